@@ -1,0 +1,96 @@
+"""Arrays of particles: scalar, vector, integer or structured."""
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.typing import NDArray
+
+from .compiling import jit
+from .sampling import mix
+
+Array = NDArray[Any]
+
+
+def plain(a: Any, dtype: Any = np.float64) -> Array:
+    """Return `a` contiguous and writable, the one layout that we compile for."""
+    a = np.ascontiguousarray(a, dtype)
+    return a if a.flags.writeable else a.copy()
+
+
+def coordinates(X: Array) -> Array:
+    """Return states of any kind as an (n, d) array of floats."""
+    if X.dtype.names:
+        X = structured_to_unstructured(X, dtype=float)
+    return plain(X).reshape(len(X), -1)
+
+
+def words(X: Array) -> Array:
+    """Return an (n, k) array of integers whose rows are equal where states are."""
+    if X.dtype.names:
+        return np.hstack([words(X[name]) for name in X.dtype.names])
+    if X.dtype.kind in "iub":
+        return plain(X, np.int64).reshape(len(X), -1)
+    # Adding zero turns -0.0 into 0.0.
+    return (plain(X) + 0.0).reshape(len(X), -1).view(np.int64)
+
+
+def same_states(X: Array, Y: Array) -> Array:
+    """Tell, row by row, whether two arrays hold the same state."""
+    return np.logical_and.reduce([a == b for a, b in zip(words(X).T, words(Y).T)])
+
+
+def group_states(X: Array) -> tuple[Array, Array]:
+    """Group equal states, in linear time.
+
+    Returns
+    -------
+    group : (n,) int array
+        The group of each particle, numbered in order of appearance.
+    first : int array
+        The first particle of each group.
+    """
+    return _group_rows(words(X))
+
+
+@jit
+def _group_rows(rows: Array) -> tuple[Array, Array]:
+    n, width = rows.shape
+    size = 4
+    while size < 3 * n:
+        size *= 2
+    slots = np.full(size, -1)  # a hash table with linear probing
+    group, first = np.empty(n, np.int64), np.empty(n, np.int64)
+    count = 0
+    for i in range(n):
+        code = np.uint64(0)
+        for k in range(width):
+            code = mix(code + np.uint64(rows[i, k]))
+        slot = np.int64(code) & (size - 1)
+        while slots[slot] >= 0:
+            equal = True
+            for k in range(width):
+                equal &= rows[first[slots[slot]], k] == rows[i, k]
+            if equal:
+                break
+            slot = (slot + 1) & (size - 1)
+        if slots[slot] < 0:
+            slots[slot], first[count] = count, i
+            count += 1
+        group[i] = slots[slot]
+    return group, first[:count]
+
+
+@jit
+def sort_by_group(group: Array, ngroups: int) -> tuple[Array, Array]:
+    """Sort by counting: group g is ``order[start[g]:start[g + 1]]``."""
+    start = np.zeros(ngroups + 2, np.int64)
+    for g in group:
+        start[g + 2] += 1
+    for g in range(ngroups):
+        start[g + 2] += start[g + 1]
+    order = np.empty(len(group), np.int64)
+    for i in range(len(group)):
+        order[start[group[i] + 1]] = i
+        start[group[i] + 1] += 1
+    return order, start[:-1]

@@ -1,0 +1,67 @@
+"""Checks on arguments, and the package's warning."""
+
+import importlib
+import inspect
+import numbers
+import os
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+# Smaller requests are not worth a look at the machine.
+_SURELY_FITS = 2**27
+
+
+class SmoothingWarning(UserWarning):
+    """The result may be poor. The message gives the cause and a cure."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SmoothingWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "particles",
+        "particles_backward",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SmoothingWarning, stacklevel=level)
+
+
+def count(name: str, value: Any) -> int:
+    """Return `value` as an int, if it is a whole number and at least 1."""
+    message = f"{name} must be a whole number, 1 or more, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(message)
+    if not (float(value) >= 1 and float(value).is_integer()):
+        raise ValueError(message)
+    return int(float(value))
+
+
+def require_memory(nbytes: float, what: str, cure: str) -> None:
+    """Refuse a request that cannot fit in memory, before it is allocated."""
+    if nbytes > _SURELY_FITS and nbytes > (limit := _memory_limit()):
+        raise MemoryError(
+            f"{what} would need {nbytes / 2**30:.3g} GiB of memory, and there are "
+            f"{limit / 2**30:.3g} GiB. {cure}"
+        )
+
+
+def _memory_limit() -> float:
+    limit = float("inf")  # Windows does not overcommit, so it refuses by itself
+    with suppress(AttributeError, ValueError):
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError, ValueError):  # a container may allow less
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit
+
+
+def optional(module: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}. Install it with: pip install {package}"
+        ) from error

@@ -1,0 +1,221 @@
+"""Random streams, and the draws that compiled loops need.
+
+Compiled code draws from SplitMix64 (Steele, Lea and Flood, 2014). Its i-th number
+depends on a key and on i alone, so results do not depend on how a loop is split
+among threads. Keys come from a `numpy.random.Generator`, or from ``np.random``.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .compiling import inline, jit
+
+Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
+
+
+def make_rng(rng: Seed) -> np.random.Generator:
+    """Return the generator for an `rng` argument; None follows ``np.random.seed``."""
+    if rng is None:
+        return np.random.default_rng(np.random.randint(2**32, size=4, dtype=np.uint32))
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a non-negative integer or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def new_key(rng: np.random.Generator | None = None) -> int:
+    """Draw the key of a fresh stream from `rng`, or else from ``np.random``."""
+    return int((np.random.random() if rng is None else rng.random()) * 2**53)
+
+
+@inline
+def mix(z: np.uint64) -> np.uint64:
+    """Scramble 64 bits."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def bits(key: int, i: int) -> np.uint64:
+    """Return the i-th 64 bits of a stream. They can be the key of another."""
+    return mix(np.uint64(key) + np.uint64(i) * _GAMMA)
+
+
+@inline
+def uniform(key: int, i: int) -> float:
+    """Return the i-th number of a stream, in [0, 1)."""
+    return np.int64(bits(key, i) >> np.uint64(11)) * 2.0**-53
+
+
+@inline
+def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
+    """Write Walker's alias table for ``w[start:stop]``, and return their sum.
+
+    The whole part of ``table[j]`` is the alias of slot j, and its fraction is the
+    chance to keep j. One number a slot means one cache miss a draw. `work` is
+    integer scratch space as long as `w`.
+    """
+    total = 0.0
+    for j in range(start, stop):
+        total += w[j]
+    n = stop - start
+    low, high = start, stop - 1
+    for j in range(start, stop):  # light slots to the left, heavy to the right
+        table[j] = w[j] / total * n
+        work[low] = work[high] = j
+        light = table[j] < 1.0
+        low += light
+        high -= not light
+    done, donor = start, low
+    if donor < stop:
+        heavy = work[donor]
+        left = table[heavy]
+        while done < low:
+            j = work[done]
+            done += 1
+            left -= 1.0 - table[j]
+            table[j] = _alias_entry(j, table[j], heavy)
+            while left < 1.0 and donor < stop - 1:  # the donor became light
+                donor += 1
+                table[heavy] = _alias_entry(heavy, left, work[donor])
+                heavy = work[donor]
+                left += table[heavy] - 1.0
+    for k in range(donor if donor < stop else done, stop):  # full, up to rounding
+        table[work[k]] = work[k]
+    return total
+
+
+@inline
+def _alias_entry(j: int, keep: float, alias: int) -> float:
+    entry = alias + max(keep, 0.0)
+    return entry if entry < alias + 1 else float(j)
+
+
+@inline
+def from_alias(table: Any, start: int, stop: int, u: float) -> int:
+    """Turn a uniform number into a draw from ``table[start:stop]``."""
+    position = u * (stop - start)
+    whole = int(position)
+    entry = table[np.uint64(start + whole)]
+    alias = int(entry)
+    # Arithmetic, not a branch, which would be mispredicted half the time.
+    return alias + (position - whole < entry - alias) * (start + whole - alias)
+
+
+@jit
+def alias_table(W: NDArray[Any]) -> NDArray[Any]:
+    """Return the table from which `draw_iid` samples in proportion to `W`."""
+    table = np.empty(len(W))
+    fill_alias(W, table, np.empty(len(W), np.uint32), 0, len(W))
+    return table
+
+
+@jit
+def draw_iid(table: NDArray[Any], n: int, key: int) -> NDArray[Any]:
+    """Draw `n` independent indices, in constant time each."""
+    out = np.empty(n, np.int64)
+    for i in range(n):
+        out[i] = from_alias(table, 0, len(table), uniform(key, i))
+    return out
+
+
+@jit
+def draw_within(w: Any, start: Any, groups: Any, key: int) -> NDArray[Any]:
+    """For each g in `groups`, draw a place in ``start[g]:start[g + 1]`` by weight."""
+    table, work = np.empty(len(w)), np.empty(len(w), np.uint32)
+    for g in range(len(start) - 1):
+        fill_alias(w, table, work, start[g], start[g + 1])
+    out = np.empty(len(groups), np.int64)
+    for i, g in enumerate(groups):
+        out[i] = from_alias(table, start[g], start[g + 1], uniform(key, i))
+    return out
+
+
+def _ziggurat_edges() -> NDArray[Any]:
+    """Return the widths of 256 layers of equal area under exp(-x**2 / 2)."""
+    tail = 3.6541528853610088  # Marsaglia and Tsang (2000)
+    height = math.exp(-(tail**2) / 2)
+    area = tail * height + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
+    edges = [area / height, tail]
+    for _ in range(254):
+        height += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat_edges()
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
+
+
+@inline
+def _ziggurat_point(word: np.uint64) -> tuple[Any, float]:
+    layer = word & np.uint64(255)
+    return layer, (np.int64(word) >> 11) * 2.0**-52 * _EDGES[layer]
+
+
+@jit
+def _normal_from_edge(word: np.uint64) -> float:
+    """Finish a ziggurat draw whose first point fell outside its layer's core."""
+    key, i = word, 1
+    while True:
+        layer, x = _ziggurat_point(word)
+        above = np.int64(layer) + 1
+        if abs(x) < _EDGES[above]:
+            return x
+        while layer == 0:  # the tail, by rejection from an exponential
+            excess = -math.log1p(-uniform(key, i)) / _EDGES[1]
+            if -2.0 * math.log1p(-uniform(key, i + 1)) > excess**2:
+                return math.copysign(_EDGES[1] + excess, x)
+            i += 2
+        y = _HEIGHTS[layer] + uniform(key, i) * (_HEIGHTS[above] - _HEIGHTS[layer])
+        if y < math.exp(-0.5 * x * x):
+            return x
+        word = bits(key, i + 1)
+        i += 2
+
+
+@inline
+def normal(key: int, i: int) -> float:
+    """Return the i-th number of a stream as a standard normal."""
+    word = bits(key, i)
+    layer, x = _ziggurat_point(word)
+    return x if abs(x) < _EDGES[layer + np.uint64(1)] else _normal_from_edge(word)
+
+
+@jit
+def normals(n: int, key: int) -> NDArray[Any]:
+    """Draw `n` standard normals, several times faster than ``np.random``."""
+    out = np.empty(n)
+    for i in range(n):
+        out[i] = normal(key, i)
+    return out
+
+
+@jit
+def _seed_numba(seed: int) -> None:
+    np.random.seed(seed)
+
+
+@contextmanager
+def global_stream(rng: Seed) -> Iterator[None]:
+    """Make code that draws from ``np.random`` follow `rng`, then restore the state."""
+    if rng is None:
+        yield
+        return
+    seed, state = make_rng(rng).integers(2**32, size=5), np.random.get_state()
+    np.random.seed(seed[:4])
+    _seed_numba(seed[4])  # numba keeps a state of its own, which "ssp" resampling uses
+    try:
+        yield
+    finally:
+        np.random.set_state(state)

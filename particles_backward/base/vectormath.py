@@ -1,0 +1,51 @@
+"""``exp`` and ``log`` for compiled loops.
+
+numba calls the C library for these, one value at a time. Written as polynomials,
+they let the compiler use vector instructions, for a relative error below 1e-15.
+"""
+
+import math
+
+import numpy as np
+
+from .compiling import inline
+
+_LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
+_SMALLEST = float(np.finfo(float).tiny)
+
+
+@inline
+def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    value = coefficients[0]
+    for k in range(1, len(coefficients)):
+        value = value * x + coefficients[k]
+    return value
+
+
+@inline
+def exp_negative(x: float) -> float:
+    """Return ``exp(x)`` for ``x <= 0``; zero if that underflows or `x` is NaN."""
+    shifted = np.float64(x * (1 / math.log(2)) + _ROUNDER)
+    k = shifted - _ROUNDER
+    series = np.float64(_polynomial(_EXP_SERIES, x - k * _LN2_HIGH - k * _LN2_LOW))
+    bits = np.int64(series.view(np.int64) + (shifted.view(np.int64) << 52))
+    return bits.view(np.float64) if x > -707.0 else 0.0
+
+
+@inline
+def log_positive(x: float) -> float:
+    """Return ``log(x)``; NaN if `x` is zero, subnormal, negative or NaN."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    k = np.int64(exponent + _ROUNDER_BITS).view(np.float64) - _ROUNDER
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    value = k * _LN2_HIGH + (s * _polynomial(_ATANH_SERIES, s * s) + k * _LN2_LOW)
+    value = value if x < np.inf else x
+    return value if x >= _SMALLEST else np.nan

@@ -1,0 +1,87 @@
+"""The Euler scheme, for single paths and coupled pairs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, plain
+from ..base.compiling import axes_of, jit
+from ..base.sampling import new_key
+from .reflection import MODIFIED, couple_gaussians
+
+
+@dataclass(frozen=True)
+class Euler:
+    """`nsteps` steps of length `h` from time `start`."""
+
+    drift: Callable[[float, Array], Any]
+    diffusion: Callable[[float, Array], Any]
+    start: float
+    h: float
+    nsteps: int
+
+    def run(self, xp: Array, owner: Array) -> tuple[Array, Array, bool]:
+        """Move the rows of `xp`; the last ones are coupled to the rows `owner`.
+
+        A coupled row is dropped when it meets its owner, so it costs nothing more.
+        Returns the rows that are left, their owners, and whether noise was singular.
+        """
+        x = plain(xp.reshape(len(xp), -1).T)
+        axes, singular = axes_of(len(x)), False
+        with np.errstate(all="ignore"):  # a path may blow up, and is dealt with later
+            for step in range(self.nsteps):
+                b, sigma = self.coefficients(step, x[0] if xp.ndim == 1 else x.T)
+                x, owner, flag = _step(x, b, sigma, self.h, owner, axes, new_key())
+                singular |= flag
+        return plain(x.T).reshape(-1, *xp.shape[1:]), owner, singular
+
+    def coefficients(self, step: int, x: Array) -> tuple[Array, Array]:
+        """Return drift and diffusion, checked, with one path a column."""
+        time, n, d = self.start + step * self.h, len(x), x[0].size
+        x = x.view()
+        x.flags.writeable = False
+        b, sigma = np.asarray(self.drift(time, x)), np.asarray(self.diffusion(time, x))
+        if b.shape != x.shape:
+            b = _constant(b, x, time, "drift", "")
+        if sigma.shape == (n, d, d):
+            return plain(b.reshape(n, d).T), plain(sigma.transpose(1, 2, 0))
+        if sigma.shape != x.shape:
+            sigma = _constant(sigma, x, time, "diffusion", f" or {(n, d, d)}")
+        return plain(b.reshape(n, d).T), plain(sigma.reshape(n, d).T)
+
+
+def _constant(value: Array, x: Array, time: float, name: str, other: str) -> Array:
+    if value.ndim:
+        raise ValueError(
+            f"At time {time:g}, {name} returned shape {value.shape}. It must return a "
+            f"scalar, or shape {x.shape}{other}, with one entry for each row of x. "
+            "np.broadcast_to repeats a constant."
+        )
+    return np.full(x.shape, value, dtype=float)
+
+
+@jit
+def _step(
+    x: Array, b: Array, sigma: Array, h: float, owner: Array, axes: Any, key: int
+) -> tuple[Array, Array, bool]:
+    d, m = x.shape
+    mean = np.empty((d, m))
+    for k in range(d):
+        for i in range(m):
+            mean[k, i] = x[k, i] + h * b[k, i]
+    x, met, singular = couple_gaussians(
+        mean, sigma, math.sqrt(h), owner, MODIFIED, axes, key
+    )
+    if not met.any():
+        return x, owner, singular
+    apart, single = np.flatnonzero(~met), m - len(owner)
+    kept = np.empty((d, single + len(apart)))
+    for k in range(d):
+        for i in range(single):
+            kept[k, i] = x[k, i]
+        for p in range(len(apart)):
+            kept[k, single + p] = x[k, single + apart[p]]
+    return kept, owner[apart], singular

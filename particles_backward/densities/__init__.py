@@ -1,0 +1,1 @@
+"""From `particles` distributions to arrays and compiled log-densities."""

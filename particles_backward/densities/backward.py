@@ -1,0 +1,230 @@
+"""The density of one backward step: how well each ancestor explains each target.
+
+Kernels see the `Density` interface alone, so each is written once for the compiled
+and the generic path. Ancestors are the N particles at t-1; targets are states at t.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiling import inline, jit, map_slices
+from ..base.sampling import bits, draw_iid, from_alias, new_key, uniform
+from ..base.vectormath import exp_negative
+from .compiled import LocScale, log_all, log_chosen, log_density, whiten
+
+# A density may pass its bound by this much on the log scale, through rounding.
+_BOUND_SLACK = 1e-8
+
+
+class Density(ABC):
+    """Log backward weights, without the filter's weights, up to a constant."""
+
+    t: int
+    #: Whether no user code runs, so that threads are safe.
+    compiled: bool
+    #: Why `log_bound` is None.
+    unbounded_because = ""
+
+    @abstractmethod
+    def pairs(self, ancestors: Array) -> Array:
+        """Evaluate ``ancestors[r, i]`` against target i, for every r and i."""
+
+    @abstractmethod
+    def rows(self, targets: Array) -> Array:
+        """Evaluate every ancestor against each of `targets`."""
+
+    @property
+    @abstractmethod
+    def log_bound(self) -> float | None:
+        """An upper bound on all values, if one is known."""
+
+    @abstractmethod
+    def batch_trials(self, pending: int, spent: int) -> int:
+        """Say how many trials a draw should get in the next call of `reject`."""
+
+    @abstractmethod
+    def reject(
+        self, table: Array, targets: Array, trials: int, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        """Run up to `trials` rejection trials a target, proposing from `table`.
+
+        Returns the accepted ancestors, -1 for none, and the number of evaluations.
+        """
+
+    def _invalid(self) -> ValueError:
+        return ValueError(
+            f"At t={self.t}, the model's log-density is NaN or +inf for a pair of "
+            "particles with positive weights. Check that the parameters of PX and PY "
+            "are finite and their scales positive for every state (write Dirac for a "
+            "scale of zero), and return -inf for an impossible move."
+        )
+
+
+class CompiledDensity(Density):
+    """A transition of a known family, evaluated in numba."""
+
+    compiled = True
+
+    def __init__(self, t: int, law: LocScale, W: Array, x: Array) -> None:
+        self.t, self.law, self.W, self.x = t, law, W, x
+
+    @cached_property
+    def whitened(self) -> tuple[LocScale, Array]:
+        """The laws and targets, with a shared scale divided out once and for all."""
+        law, x = self.law, self.x
+        if law.log_peak.ndim == 1 and law.loc.ndim == 2:
+            # Centred, since whitening a large offset would round the gaps away.
+            centre = law.loc[self.W.argmax()]
+            means, x = whiten(law, centre, law.loc), whiten(law, centre, x)
+            law = law._replace(loc=means, inv_scale=None, inv_chol=None)
+        if not all(a is None or np.isfinite(a).all() for a in (*law[:4], x)):
+            raise self._invalid()
+        return law, x
+
+    @cached_property
+    def _by_column(self) -> LocScale:
+        """The whitened laws, laid out for vector instructions across ancestors."""
+        law = self.whitened[0]
+        arrays = [a if a is None else np.asfortranarray(a) for a in law[:4]]
+        return law._make([*arrays, *law[4:]])
+
+    def pairs(self, ancestors: Array) -> Array:
+        """See `Density.pairs`."""
+        values, valid = log_chosen(self.law, ancestors, self.x)
+        if not valid:
+            raise self._invalid()
+        return values
+
+    def rows(self, targets: Array) -> Array:
+        """See `Density.rows`."""
+        return log_all(self._by_column, len(self.W), self.whitened[1], targets)
+
+    @cached_property
+    def log_bound(self) -> float:
+        """The highest peak among the laws."""
+        return float(self.whitened[0].log_peak.max())
+
+    def batch_trials(self, pending: int, spent: int) -> int:
+        """Allow a second's work at worst, since Ctrl-C waits for compiled code."""
+        return max(64, 2**27 // pending)
+
+    def reject(
+        self, table: Array, targets: Array, trials: int, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        """See `Density.reject`."""
+        law, x = self.whitened
+        found = np.full(len(targets), -1)
+        shared = (law, x, self.log_bound, table, targets, trials, new_key(rng), found)
+        work = 30 * len(
+            targets
+        )  # about ten trials a draw, three evaluations' time each
+        costs = map_slices(lambda *ends: _reject(*shared, *ends), len(targets), work)
+        return found, sum(costs)
+
+
+@inline
+def accepts(u: float, drop: float) -> bool:
+    """Tell whether ``u < exp(-drop)``. A short series settles most refusals."""
+    series = 1.0 + drop * (1.0 + drop * (0.5 + drop * (1 / 6)))
+    return u * series < 1.0 and u < exp_negative(-drop)
+
+
+@jit
+def _reject(
+    law: LocScale,
+    x: Array,
+    log_bound: float,
+    table: Array,
+    targets: Array,
+    trials: int,
+    key: int,
+    found: Array,
+    start: int,
+    stop: int,
+) -> int:
+    evaluations = 0
+    for n in range(start, stop):
+        stream, i = bits(key, n), targets[n]
+        for trial in range(trials):
+            j = from_alias(table, 0, len(table), uniform(stream, 2 * trial))
+            drop = log_bound - log_density(law, j, x, i)
+            evaluations += 1
+            if accepts(uniform(stream, 2 * trial + 1), drop):
+                found[n] = j
+                break
+    return evaluations
+
+
+class GenericDensity(Density):
+    """Any density, evaluated by the user's code on batches of pairs."""
+
+    compiled = False
+
+    def __init__(
+        self,
+        t: int,
+        log_weight: Callable[[Array, Array], Array],
+        find_bound: Callable[[], float | str],
+        Xp: Array,
+        x: Array,
+    ) -> None:
+        self.t, self.Xp, self.x = t, Xp, x
+        self._log_weight, self._find_bound = log_weight, find_bound
+
+    def _evaluate(self, xp: Array, x: Array) -> Array:
+        with np.errstate(all="ignore"):  # most pairs never occurred in the filter
+            values = self._log_weight(xp, x)
+        if not values.max() < np.inf:
+            raise self._invalid()
+        return values
+
+    def pairs(self, ancestors: Array) -> Array:
+        """See `Density.pairs`."""
+        xp = self.Xp.take(ancestors.ravel(), axis=0)
+        x = np.concatenate([self.x] * len(ancestors))
+        return self._evaluate(xp, x).reshape(ancestors.shape)
+
+    def rows(self, targets: Array) -> Array:
+        """See `Density.rows`."""
+        xp, x = all_pairs(self.Xp, self.x.take(targets, axis=0))
+        return self._evaluate(xp, x).reshape(len(targets), -1)
+
+    @cached_property
+    def log_bound(self) -> float | None:
+        """The model's own bound."""
+        bound = self._find_bound()
+        if isinstance(bound, str):
+            self.unbounded_because = bound
+            return None
+        return bound
+
+    def batch_trials(self, pending: int, spent: int) -> int:
+        """Grow by a quarter a round: few calls, and few trials past an acceptance."""
+        return max(1, min(spent // 4 + 128 // pending, 2**16 // pending))
+
+    def reject(
+        self, table: Array, targets: Array, trials: int, rng: np.random.Generator
+    ) -> tuple[Array, int]:
+        """See `Density.reject`."""
+        n = len(targets)
+        proposals = draw_iid(table, n * trials, new_key(rng))
+        x = self.x.take(targets.repeat(trials), axis=0)
+        excess = self._evaluate(self.Xp.take(proposals, axis=0), x) - self.log_bound
+        if excess.max() > _BOUND_SLACK:
+            raise ValueError(
+                f"At t={self.t}, the log transition density exceeds its bound "
+                f"{self.log_bound:.6g} by {excess.max():.3g}, so rejection would be "
+                "biased. Raise upper_bound_log_pt, or use the MCMC smoother."
+            )
+        accepted = (-rng.standard_exponential(n * trials) < excess).reshape(n, trials)
+        first = np.arange(n) * trials + accepted.argmax(axis=1)
+        return np.where(accepted.ravel()[first], proposals[first], -1), n * trials
+
+
+def all_pairs(Xp: Array, x: Array) -> tuple[Array, Array]:
+    """Return each of `Xp` against each of `x`, with `Xp` changing fastest."""
+    return np.concatenate([Xp] * len(x)), x.take(np.arange(len(x)).repeat(len(Xp)), 0)

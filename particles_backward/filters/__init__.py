@@ -1,0 +1,1 @@
+"""Forward passes: Feynman-Kac classes and coupled filters."""

@@ -1,0 +1,269 @@
+"""Online smoothing: collectors that carry additive statistics forward."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from particles import collectors
+from particles import state_space_models as ssms
+
+from .base.arrays import Array
+from .base.checks import require_memory, warn
+from .base.probing import function_of
+from .base.sampling import make_rng
+from .filters.coupled import scheme_of
+from .filters.data import time_index_of
+from .kernels.coupled import PartnerKernel, PooledKernel
+from .kernels.direct import DirectKernel
+from .kernels.genealogy import GenealogyKernel
+from .kernels.indexed import IndexedKernel
+from .kernels.mcmc import MCMCKernel
+from .kernels.model import BackwardModel
+from .kernels.protocol import Kernel
+from .kernels.rejection import PATIENCE, HybridKernel, RejectionKernel
+from .kernels.step import Generation, Step
+from .results.additive import AddFunc, Additive
+from .results.diagnostics import Monitor
+from .results.summary import Summary
+
+_COMMON = {"add_func": None, "name": None, "rng": None}
+
+
+class OnlineSmoother(collectors.Collector):
+    """The online mode. A subclass names its kernel, its options and its summary.
+
+    Particle n carries ``S[n]``, the expected sum along the paths that end at it.
+    """
+
+    signature: dict[str, Any] = _COMMON
+    default_name: str
+    kernel_class: type[Kernel]
+
+    add_func: AddFunc | None
+    name: str | None
+    rng: Any
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        if self.add_func is not None and not callable(self.add_func):
+            raise TypeError("add_func must be a function of (t, xp, x).")
+        name = self.summary_name
+        if not isinstance(name, str) or name in ("", "collect") or name[0] == "_":
+            raise ValueError(f"{name!r} cannot name an attribute of pf.summaries.")
+        if self.rng is not None:
+            make_rng(self.rng)  # refuse a bad seed now
+        own = {key: getattr(self, key) for key in self.signature if key not in _COMMON}
+        self._kernel = self.kernel_class(**own)
+        self._monitor, self._additive = Monitor(self._kernel), Additive()
+        self.summary = Summary(self._monitor)
+        # The generations not yet absorbed: one, unless a step was interrupted.
+        self._backlog: list[Generation] = []
+        self._carried: tuple[Generation, Array] | None = None
+        self._stopped = False
+
+    @property
+    def summary_name(self) -> str:
+        """The attribute of ``pf.summaries`` that holds the estimates."""
+        return self.default_name if self.name is None else self.name
+
+    def collect(self, smc: Any) -> None:
+        """Absorb the filter's current step. `particles.SMC` calls this."""
+        try:
+            self._absorb(smc)
+        except BaseException:
+            self._finish_step_of(smc)
+            raise
+
+    def _absorb(self, smc: Any) -> None:
+        if smc.t != len(self.summary):
+            raise RuntimeError(
+                f"The filter is at t={smc.t} and the collector {self.summary_name!r} at "
+                f"t={len(self.summary)}: a step was interrupted. Run a new filter."
+            )
+        self.summary.append(np.full(self._additive.shape or (), np.nan)[()])
+        self.summary._index = time_index_of(smc.fk)
+        if self._stopped:
+            return
+        retrying = self._next_time() < smc.t
+        try:
+            Generation.check(smc.t, smc.X, smc.wgts)
+            # A copy, since the user's next move may work in place.
+            X, partners = smc.X.copy(), getattr(smc, "partners", None)
+            self._backlog.append(Generation(smc.t, X, smc.A, smc.wgts, partners))
+            while self._backlog:
+                if self._backlog[0].t >= self._next_time():
+                    self._advance(smc, self._backlog[0])
+                del self._backlog[0]
+        except Exception as error:
+            if not retrying:
+                raise
+            self._stopped, self._backlog = True, []
+            warn(
+                f"The collector {self.summary_name!r} has stopped, and its estimates "
+                f"from t={self._next_time()} on are NaN. {error}"
+            )
+
+    def _next_time(self) -> int:
+        return self._carried[0].t + 1 if self._carried else 0
+
+    def _advance(self, smc: Any, now: Generation) -> None:
+        t, additive, func = now.t, self._additive, self._add_func_for(smc.fk)
+        if t != self._next_time():
+            raise RuntimeError("The filter's step at that time was lost.")
+        if self._carried is None:
+            self._start(smc)
+            S = additive.terms(func, 0, None, now.X.copy())
+            require_memory(
+                self._kernel.ndraws * (2.0 * S.nbytes + 2 * now.X.nbytes + 32 * len(S)),
+                f"{self._kernel.ndraws} draws for each of {len(S)} particles",
+                "Lower N, nsteps or Nparis.",
+            )
+        else:
+            past, S = self._carried
+            step = Step(BackwardModel(smc.fk), past, now, now.everyone())
+            matrix = self._kernel.matrix(step, self._generator)
+            own = additive.terms_without_xp(func, t, step.x)
+            if own is None:
+                S = matrix.forward(S, partial(additive.terms, func, t))
+            else:
+                S = matrix.forward(S, None) + own
+        self.summary[t] = additive.estimate(now.W @ S, t)
+        self._carried = (now, S)
+        if t:
+            self._monitor.record(
+                step, matrix.info, last=t + 1 == getattr(smc.fk, "T", 0)
+            )
+        self._monitor.look_at(now)
+
+    def _start(self, smc: Any) -> None:
+        names = [other.summary_name for other in smc.summaries._collectors]
+        if names.count(self.summary_name) > 1:
+            raise ValueError(
+                f"Two collectors are named {self.summary_name!r}, and pf.summaries would "
+                "keep only one. Give each its own, with name=..."
+            )
+        self._kernel.check(scheme_of(smc))
+        self._generator = make_rng(self.rng)
+
+    def _add_func_for(self, fk: Any) -> AddFunc:
+        if self.add_func is not None:
+            return self.add_func
+        stock = function_of(fk, "add_func") is ssms.Bootstrap.add_func
+        owner = getattr(fk, "ssm", None) if stock or not hasattr(fk, "add_func") else fk
+        if (
+            not hasattr(owner, "add_func")
+            or function_of(owner, "add_func") is ssms.StateSpaceModel.add_func
+        ):
+            raise ValueError(
+                "There is no additive function. Pass add_func=lambda t, xp, x: ... to "
+                "the collector, or give the model a method add_func(t, xp, x)."
+            )
+        return owner.add_func
+
+    def _finish_step_of(self, smc: Any) -> None:
+        """Do what the filter would have done after us, so that it can carry on.
+
+        It has already moved, weighted and stored this step. Left as it is, the next
+        ``run()`` would use the same observation again.
+        """
+        t, everyone = smc.t, smc.summaries._collectors
+        for other in everyone[everyone.index(self) + 1 :]:
+            try:
+                other.collect(smc)
+            except Exception:
+                if smc.t > t:  # one of ours, which has finished the step
+                    return
+        smc.t = t + 1
+
+
+class IMHP(OnlineSmoother):
+    """Smooth an additive function online by MCMC steps. The recommended collector.
+
+    ``pf.summaries.imhp[t]`` estimates the expectation of
+    ``sum(add_func(s, X[s - 1], X[s]) for s in range(t + 1))`` given the data to t.
+
+    Parameters
+    ----------
+    add_func : callable, optional
+        ``add_func(t, xp, x)`` gets one pair of states a row, and returns shape (n,) or
+        (n, ...). ``xp`` is None at t=0. By default, the model's own ``add_func``.
+    name : str, optional
+        The attribute of ``pf.summaries``.
+    rng : int or numpy.random.Generator, optional
+        With it, the filter's own draws stay as they are without the collector. By
+        default, ``np.random.seed`` fixes the result.
+    nsteps : int, default 1
+        Metropolis-Hastings steps. The estimate averages the chain, start included.
+    """
+
+    signature = {**_COMMON, "nsteps": 1}
+    default_name, kernel_class = "imhp", MCMCKernel
+
+
+class ParisIndexed(OnlineSmoother):
+    """PaRIS with `Nparis` exact draws from a spatial index; see `ffbs_indexed`.
+
+    The summary is ``paris_indexed``. Other parameters are those of `IMHP`.
+    """
+
+    signature = {**_COMMON, "Nparis": 2}
+    default_name, kernel_class = "paris_indexed", IndexedKernel
+
+
+class ParisHybrid(OnlineSmoother):
+    """PaRIS with `Nparis` exact draws by hybrid rejection.
+
+    The summary is ``paris_hybrid``. `max_trials` is as for `ffbs_hybrid`, and other
+    parameters are those of `IMHP`.
+    """
+
+    signature = {**_COMMON, "Nparis": 2, "max_trials": None}
+    default_name, kernel_class = "paris_hybrid", HybridKernel
+
+
+class ParisReject(OnlineSmoother):
+    """PaRIS with `Nparis` exact draws by pure rejection, whose mean cost is infinite.
+
+    The summary is ``paris_reject``. `max_trials` is as for `ffbs_reject`, and other
+    parameters are those of `IMHP`.
+    """
+
+    signature = {**_COMMON, "Nparis": 2, "max_trials": PATIENCE}
+    default_name, kernel_class = "paris_reject", RejectionKernel
+
+
+class ForwardAdditive(OnlineSmoother):
+    """The exact average over all ancestors, at a cost quadratic in N.
+
+    The summary is ``forward_additive``. It takes `add_func`, `name` and `rng`, as
+    `IMHP` does.
+    """
+
+    default_name, kernel_class = "forward_additive", DirectKernel
+
+
+class ITRC(OnlineSmoother):
+    """Online smoothing with no density, after `CoupledBootstrap` or scheme "itrc".
+
+    The summary is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    """
+
+    default_name, kernel_class = "itrc", PooledKernel
+
+
+class ITR(OnlineSmoother):
+    """Online smoothing with no density, after ``CoupledSMC(scheme="itr")``.
+
+    The summary is ``itr``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    """
+
+    default_name, kernel_class = "itr", PartnerKernel
+
+
+class Genealogy(OnlineSmoother):
+    """Sums along the filter's own ancestry. The variance grows as the square of t.
+
+    The summary is ``genealogy``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    """
+
+    default_name, kernel_class = "genealogy", GenealogyKernel

@@ -1,0 +1,1 @@
+"""What smoothers return, and how it is shown."""

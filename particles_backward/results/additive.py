@@ -1,0 +1,61 @@
+"""The user's additive function, called with care."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.probing import call_without_xp
+
+AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
+
+
+class Additive:
+    """Evaluates terms as fresh (n, k) arrays of floats, of one shape throughout."""
+
+    def __init__(self) -> None:
+        self.shape: tuple[int, ...] | None = None
+
+    def terms(self, func: AddFunc, t: int, xp: Array | None, x: Array) -> Array:
+        """Return ``func(t, xp, x)``, which may write to its arguments."""
+        try:
+            values = func(t, xp, x)
+        except (TypeError, ValueError, IndexError) as error:
+            raise ValueError(
+                f"At t={t}, add_func(t, xp, x) failed: {error}. It gets arrays with one "
+                "particle a row, and xp is None at t=0."
+            ) from error
+        return self._checked(np.asarray(values), t, len(x))
+
+    def terms_without_xp(self, func: AddFunc, t: int, x: Array) -> Array | None:
+        """Return the terms if they do not depend on the previous state."""
+        values = call_without_xp(func, t, x.copy())
+        return None if values is None else self._checked(values, t, len(x))
+
+    def _checked(self, values: Array, t: int, n: int) -> Array:
+        if values.shape[:1] != (n,) or values.dtype.kind not in "iubf":
+            raise ValueError(
+                f"At t={t}, add_func returned {values.dtype} values of shape "
+                f"{values.shape} for {n} particles. It must be vectorised, and return "
+                "real numbers of shape (n,) or (n, ...): x[:, 0] for a coordinate, "
+                "np.zeros(len(x)) for no term."
+            )
+        if self.shape is None:
+            self.shape = values.shape[1:]
+        if values.shape[1:] != self.shape:
+            raise ValueError(
+                f"At t={t}, add_func gave each particle a value of shape "
+                f"{values.shape[1:]}, and {self.shape} before. Keep one shape "
+                "throughout, at t=0 too."
+            )
+        return np.array(values, dtype=float, order="C").reshape(n, -1)
+
+    def estimate(self, flat: Array, t: int) -> Any:
+        """Give an estimate its shape, and refuse one that is not finite."""
+        if np.count_nonzero(np.isfinite(flat)) < flat.size:
+            raise ValueError(
+                f"At t={t}, add_func is NaN or infinite for a particle of positive "
+                "weight. Check it at that time, and for missing data."
+            )
+        return flat.reshape(self.shape or ())[()]

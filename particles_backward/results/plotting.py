@@ -1,0 +1,53 @@
+"""Drawing, on plain arrays. matplotlib is imported on first use."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import optional
+
+
+def get_axes(ax: Any) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    pyplot = optional("matplotlib.pyplot", "Plotting")
+    return pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
+
+
+def get_panels(axes: Any, n: int) -> Array:
+    """Return `n` axes: the given ones, or a new column with one time axis."""
+    if axes is None:
+        pyplot = optional("matplotlib.pyplot", "Plotting")
+        size = (8, 0.8 + 1.5 * n)
+        axes = pyplot.subplots(n, sharex=True, figsize=size, layout="constrained")[1]
+    if np.size(axes) != n:
+        raise ValueError(f"This plot has {n} panels: pass {n} axes, or none.")
+    return np.ravel(axes)
+
+
+def time_axis(ax: Any, index: Any, T: int) -> Any:
+    """Label the time axis, and return positions that matplotlib can place."""
+    if index is not None and hasattr(index, "to_timestamp"):
+        index = index.to_timestamp()
+    if index is None or index.dtype.kind not in "iufM":
+        ax.set_xlabel("t")
+        return np.arange(T)
+    ax.set_xlabel("time" if index.name is None else str(index.name))
+    if index.dtype.kind == "M":
+        dates = optional("matplotlib.dates", "Plotting")
+        ax.xaxis.axis_date(index.tz)
+        locator = ax.xaxis.get_major_locator()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=index.tz))
+    return index
+
+
+def draw_band(
+    ax: Any, time: Any, mean: Array, band: Array, paths: Array, **style: Any
+) -> None:
+    """Draw a mean, a (2, T) band and (T, k) sample paths, in one colour."""
+    (line,) = ax.plot(time, mean, **{"linewidth": 1.5, "zorder": 3, **style})
+    ax.fill_between(time, *band, color=line.get_color(), alpha=0.2, linewidth=0)
+    if paths.size:
+        ax.plot(time, paths, color=line.get_color(), alpha=0.45, linewidth=0.5)

@@ -1,0 +1,66 @@
+"""The result of online smoothing."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import optional
+from . import plotting
+from .diagnostics import Diagnostics, Monitor
+
+
+class Summary(list[Any]):
+    """A list of estimates: entry t is the additive sum to t, given the data to t.
+
+    Attributes
+    ----------
+    diagnostics : Diagnostics
+    time_index : pandas.Index or None
+    """
+
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__()
+        self._monitor = monitor
+        self._index: Any = None
+
+    @property
+    def time_index(self) -> Any:
+        """The data's index, up to the current time."""
+        return None if self._index is None else self._index[: len(self)]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The cost and mixing of each step so far."""
+        report = self._monitor.diagnostics(None)
+        if self._index is not None:
+            report.time_index = self._index[: len(report.evaluations)]
+        return report
+
+    def _columns(self) -> dict[str, Array]:
+        values = np.asarray(self)
+        if values.ndim == 1:
+            return {"estimate": values}
+        return {
+            f"estimate{list(k)}": values[(..., *k)]
+            for k in np.ndindex(values.shape[1:])
+        }
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame with one column for each entry of the estimate."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame(self._columns(), index=self.time_index)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the estimates over time on `ax`, and return the axes.
+
+        Other keywords go to ``Axes.plot``.
+        """
+        ax, columns = plotting.get_axes(ax), self._columns()
+        time = plotting.time_axis(ax, self.time_index, len(self))
+        for name, values in columns.items():
+            ax.plot(time, values, **{"label": name, **style})
+        ax.set_ylabel("smoothed sum")
+        if len(columns) > 1:
+            ax.legend()
+        return ax
