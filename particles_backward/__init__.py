@@ -4,6 +4,10 @@ from . import coupling, models
 from .base.checks import SmoothingWarning
 from .filters.coupled import CoupledBootstrap, CoupledSMC
 from .filters.feynman_kac import Bootstrap, GuidedPF
+from .filters.smc import SMC
+from .inference.em import em
+from .inference.replicates import replicate
+from .inference.score import score_function
 from .marginal import marginals
 from .models.diffusion import DiffusionModel
 from .offline import (
@@ -32,6 +36,7 @@ __all__ = [
     "IMHP",
     "ITR",
     "ITRC",
+    "SMC",
     "Bootstrap",
     "CoupledBootstrap",
     "CoupledSMC",
@@ -45,6 +50,7 @@ __all__ = [
     "SmoothingWarning",
     "Trajectories",
     "coupling",
+    "em",
     "ffbs_coupled",
     "ffbs_direct",
     "ffbs_genealogy",
@@ -54,5 +60,7 @@ __all__ = [
     "ffbs_reject",
     "marginals",
     "models",
+    "replicate",
+    "score_function",
     "smooth",
 ]

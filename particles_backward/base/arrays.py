@@ -18,6 +18,11 @@ def plain(a: Any, dtype: Any = np.float64) -> Array:
     return a if a.flags.writeable else a.copy()
 
 
+def all_finite(a: Array) -> bool:
+    """Return ``np.isfinite(a).all()``, at a third of its overhead."""
+    return np.count_nonzero(np.isfinite(a)) == a.size
+
+
 def coordinates(X: Array) -> Array:
     """Return states of any kind as an (n, d) array of floats."""
     if X.dtype.names:
@@ -85,12 +90,13 @@ def _group_rows(rows: Array) -> tuple[Array, Array]:
 def sort_by_group(group: Array, ngroups: int) -> tuple[Array, Array]:
     """Sort by counting: group g is ``order[start[g]:start[g + 1]]``."""
     start = np.zeros(ngroups + 2, np.int64)
-    for g in group:
-        start[g + 2] += 1
+    for i in range(len(group)):
+        start[np.uint64(group[i] + 2)] += 1
     for g in range(ngroups):
         start[g + 2] += start[g + 1]
     order = np.empty(len(group), np.int64)
     for i in range(len(group)):
-        order[start[group[i] + 1]] = i
-        start[group[i] + 1] += 1
+        cursor = np.uint64(group[i] + 1)
+        order[np.uint64(start[cursor])] = i
+        start[cursor] += 1
     return order, start[:-1]

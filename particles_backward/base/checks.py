@@ -4,8 +4,10 @@ import importlib
 import inspect
 import numbers
 import os
+import re
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,20 @@ def warn(message: str) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SmoothingWarning, stacklevel=level)
+
+
+@contextmanager
+def warnings_once() -> Iterator[None]:
+    """Hold warnings back, then issue those that differ in more than their numbers."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SmoothingWarning)
+            yield
+    finally:
+        kinds = {re.sub(r"[\d.]+", "", str(w.message)): w for w in reversed(caught)}
+        for w in reversed(kinds.values()):
+            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
 
 
 def count(name: str, value: Any) -> int:

@@ -1,6 +1,8 @@
 """How the package calls numba, and how it shares compiled work among threads."""
 
+import functools
 import hashlib
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -17,8 +19,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 # Loops over at most this many coordinates are unrolled, once per dimension.
 _MAX_UNROLLED = 12
 
-# Starting threads takes about 0.2 ms; this many density evaluations take 1 ms.
-_MIN_THREADED_WORK = 400_000
+# Handing work to a thread takes some 50 microseconds.
+_MIN_SLICE_NS = 150_000
 
 # numba's cache notices changes to a function's own file, not to helpers inlined
 # from other files. So the name of each cache entry carries a digest of those.
@@ -47,16 +49,29 @@ def axes_of(d: int) -> Any:
     return (0,) * d if d <= _MAX_UNROLLED else np.zeros(d)
 
 
-def map_slices(func: Callable[[int, int], R], n: int, work: float) -> list[R]:
+def map_slices(func: Callable[[int, int], R], n: int, nanoseconds: float) -> list[R]:
     """Call ``func(start, stop)`` on slices that cover ``range(n)``.
 
-    The slices run in threads if `work`, counted in density evaluations, pays for
-    them. No thread outlives the call, so the process stays safe to fork.
+    The slices run in threads if the whole is expected to take enough `nanoseconds`.
     """
-    threads = min(numba.config.NUMBA_NUM_THREADS, n, int(work / _MIN_THREADED_WORK) + 1)
+    threads = min(numba.config.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
     if threads <= 1:
         return [func(0, n)]
     cuts = [n * k // threads for k in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(func, cuts[1:-1], cuts[2:])
-        return [func(0, cuts[1]), *others]
+    others = _pool(os.getpid()).map(func, cuts[1:-1], cuts[2:])
+    return [func(0, cuts[1]), *others]
+
+
+@functools.cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    """Return this process's threads: a forked child does not inherit its parent's.
+
+    numba's own threads abort after a fork under OpenMP, and on concurrent calls without.
+    """
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
+
+
+# glibc hands freed memory back to the system above a threshold, and raises that
+# threshold to the size of any block, up to 32 MiB, that is freed. Freeing one such
+# block, never touched, spares each step at large N from faulting its pages in anew.
+np.empty(31 * 2**20, np.uint8)

@@ -11,6 +11,9 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from .compiling import inline, jit
@@ -18,6 +21,8 @@ from .compiling import inline, jit
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
+_ONE_BITS = np.float64(1.0).view(np.uint64)
+_SLOT = 2**32  # the mass of one slot of an alias table
 
 
 def make_rng(rng: Seed) -> np.random.Generator:
@@ -54,68 +59,75 @@ def bits(key: int, i: int) -> np.uint64:
 @inline
 def uniform(key: int, i: int) -> float:
     """Return the i-th number of a stream, in [0, 1)."""
-    return np.int64(bits(key, i) >> np.uint64(11)) * 2.0**-53
+    # Random digits under the exponent of 1.0: unlike a conversion, this vectorises.
+    return np.uint64(bits(key, i) >> np.uint64(12) | _ONE_BITS).view(np.float64) - 1.0
 
 
 @inline
 def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
     """Write Walker's alias table for ``w[start:stop]``, and return their sum.
 
-    The whole part of ``table[j]`` is the alias of slot j, and its fraction is the
-    chance to keep j. One number a slot means one cache miss a draw. `work` is
-    integer scratch space as long as `w`.
+    The high half of ``table[j]`` is the alias of slot j, and the low half is the
+    chance to keep j. One word a slot means one cache miss a draw. `work` is scratch
+    space as long as `w`. Indices are unsigned, which spares a test on each access.
     """
+    one, first, end = np.uint64(1), np.uint64(start), np.uint64(stop)
     total = 0.0
-    for j in range(start, stop):
+    for j in range(first, end):
         total += w[j]
-    n = stop - start
-    low, high = start, stop - 1
-    for j in range(start, stop):  # light slots to the left, heavy to the right
-        table[j] = w[j] / total * n
-        work[low] = work[high] = j
-        light = table[j] < 1.0
-        low += light
-        high -= not light
-    done, donor = start, low
-    if donor < stop:
-        heavy = work[donor]
+    lift = 1e200 if total < 1e-200 else 1.0  # or else the scale would overflow
+    scale = _SLOT * (stop - start) / (total * lift) if total else 0.0
+    low, high = first, end - one
+    for j in range(first, end):  # light slots to the left, heavy to the right
+        mass = int(w[j] * lift * scale + 0.5)
+        table[j], work[low], work[high] = mass, j, j
+        low += np.uint64(mass < _SLOT)
+        high -= np.uint64(mass >= _SLOT)
+    donor = first  # if no slot is heavy, all are full up to rounding
+    if low < end:
+        donor, heavy = low, work[low]
         left = table[heavy]
-        while done < low:
-            j = work[done]
-            done += 1
-            left -= 1.0 - table[j]
-            table[j] = _alias_entry(j, table[j], heavy)
-            while left < 1.0 and donor < stop - 1:  # the donor became light
-                donor += 1
-                table[heavy] = _alias_entry(heavy, left, work[donor])
+        for k in range(first, low):
+            mass = table[work[k]]
+            table[work[k]] = np.int64(heavy) * _SLOT + mass
+            left -= _SLOT - mass
+            while left < _SLOT and donor + one < end:  # the donor became light
+                donor += one
+                table[heavy] = np.int64(work[donor]) * _SLOT + left
                 heavy = work[donor]
-                left += table[heavy] - 1.0
-    for k in range(donor if donor < stop else done, stop):  # full, up to rounding
-        table[work[k]] = work[k]
+                left += table[heavy] - _SLOT
+    for k in range(donor, end):
+        table[work[k]] = np.int64(work[k]) * _SLOT
     return total
 
 
-@inline
-def _alias_entry(j: int, keep: float, alias: int) -> float:
-    entry = alias + max(keep, 0.0)
-    return entry if entry < alias + 1 else float(j)
+@intrinsic
+def _high_product(context: Any, a: Any, b: Any) -> Any:
+    """Multiply two uint64, and return the high 64 bits of the product."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(arg, wide) for arg in args))
+        return builder.trunc(builder.lshr(product, wide(64)), args[0].type)
+
+    return types.uint64(types.uint64, types.uint64), generate
 
 
 @inline
-def from_alias(table: Any, start: int, stop: int, u: float) -> int:
-    """Turn a uniform number into a draw from ``table[start:stop]``."""
-    position = u * (stop - start)
-    whole = int(position)
-    entry = table[np.uint64(start + whole)]
-    alias = int(entry)
-    # Arithmetic, not a branch, which would be mispredicted half the time.
-    return alias + (position - whole < entry - alias) * (start + whole - alias)
+def from_alias(table: Any, start: int, stop: int, word: np.uint64) -> int:
+    """Turn 64 random bits into a draw from ``table[start:stop]``."""
+    size = np.uint64(stop - start)
+    slot = np.uint64(start) + _high_product(word, size)
+    fraction, entry = np.int64((word * size) >> np.uint64(32)), table[slot]
+    alias = entry >> 32
+    # A mask, not a branch, which would be mispredicted half the time.
+    return alias + ((np.int64(slot) - alias) & (fraction - (entry & (_SLOT - 1))) >> 63)
 
 
 @jit
 def alias_table(W: NDArray[Any]) -> NDArray[Any]:
     """Return the table from which `draw_iid` samples in proportion to `W`."""
-    table = np.empty(len(W))
+    table = np.empty(len(W), np.int64)
     fill_alias(W, table, np.empty(len(W), np.uint32), 0, len(W))
     return table
 
@@ -125,19 +137,19 @@ def draw_iid(table: NDArray[Any], n: int, key: int) -> NDArray[Any]:
     """Draw `n` independent indices, in constant time each."""
     out = np.empty(n, np.int64)
     for i in range(n):
-        out[i] = from_alias(table, 0, len(table), uniform(key, i))
+        out[i] = from_alias(table, 0, len(table), bits(key, i))
     return out
 
 
 @jit
 def draw_within(w: Any, start: Any, groups: Any, key: int) -> NDArray[Any]:
     """For each g in `groups`, draw a place in ``start[g]:start[g + 1]`` by weight."""
-    table, work = np.empty(len(w)), np.empty(len(w), np.uint32)
+    table, work = np.empty(len(w), np.int64), np.empty(len(w), np.uint32)
     for g in range(len(start) - 1):
         fill_alias(w, table, work, start[g], start[g + 1])
     out = np.empty(len(groups), np.int64)
     for i, g in enumerate(groups):
-        out[i] = from_alias(table, start[g], start[g + 1], uniform(key, i))
+        out[i] = from_alias(table, start[g], start[g + 1], bits(key, i))
     return out
 
 

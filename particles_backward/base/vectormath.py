@@ -1,10 +1,11 @@
-"""``exp`` and ``log`` for compiled loops.
+"""``exp``, ``log`` and ``max`` for compiled loops.
 
-numba calls the C library for these, one value at a time. Written as polynomials,
+numba calls the C library for the first two, one value at a time. Written as polynomials,
 they let the compiler use vector instructions, for a relative error below 1e-15.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -49,3 +50,16 @@ def log_positive(x: float) -> float:
     value = k * _LN2_HIGH + (s * _polynomial(_ATANH_SERIES, s * s) + k * _LN2_LOW)
     value = value if x < np.inf else x
     return value if x >= _SMALLEST else np.nan
+
+
+@inline
+def largest(values: Any) -> float:
+    """Return the largest of some values, none of them NaN."""
+    a = b = c = d = -np.inf  # four running maxima, which the processor overlaps
+    whole = len(values) // 4
+    for k in range(whole):
+        a, b = max(a, values[4 * k]), max(b, values[4 * k + 1])
+        c, d = max(c, values[4 * k + 2]), max(d, values[4 * k + 3])
+    for j in range(4 * whole, len(values)):
+        a = max(a, values[j])
+    return max(a, b, c, d)

@@ -6,15 +6,15 @@ and the generic path. Ancestors are the N particles at t-1; targets are states a
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, all_finite
 from ..base.compiling import inline, jit, map_slices
 from ..base.sampling import bits, draw_iid, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
-from .compiled import LocScale, log_all, log_chosen, log_density, whiten
+from .compiled import LocScale, log_all, log_density, whiten
 
 # A density may pass its bound by this much on the log scale, through rounding.
 _BOUND_SLACK = 1e-8
@@ -28,10 +28,6 @@ class Density(ABC):
     compiled: bool
     #: Why `log_bound` is None.
     unbounded_because = ""
-
-    @abstractmethod
-    def pairs(self, ancestors: Array) -> Array:
-        """Evaluate ``ancestors[r, i]`` against target i, for every r and i."""
 
     @abstractmethod
     def rows(self, targets: Array) -> Array:
@@ -55,7 +51,8 @@ class Density(ABC):
         Returns the accepted ancestors, -1 for none, and the number of evaluations.
         """
 
-    def _invalid(self) -> ValueError:
+    def invalid(self) -> ValueError:
+        """Return the error for a value that is NaN or +inf."""
         return ValueError(
             f"At t={self.t}, the model's log-density is NaN or +inf for a pair of "
             "particles with positive weights. Check that the parameters of PX and PY "
@@ -81,8 +78,8 @@ class CompiledDensity(Density):
             centre = law.loc[self.W.argmax()]
             means, x = whiten(law, centre, law.loc), whiten(law, centre, x)
             law = law._replace(loc=means, inv_scale=None, inv_chol=None)
-        if not all(a is None or np.isfinite(a).all() for a in (*law[:4], x)):
-            raise self._invalid()
+        if not all(a is None or all_finite(a) for a in (*law[:4], x)):
+            raise self.invalid()
         return law, x
 
     @cached_property
@@ -91,13 +88,6 @@ class CompiledDensity(Density):
         law = self.whitened[0]
         arrays = [a if a is None else np.asfortranarray(a) for a in law[:4]]
         return law._make([*arrays, *law[4:]])
-
-    def pairs(self, ancestors: Array) -> Array:
-        """See `Density.pairs`."""
-        values, valid = log_chosen(self.law, ancestors, self.x)
-        if not valid:
-            raise self._invalid()
-        return values
 
     def rows(self, targets: Array) -> Array:
         """See `Density.rows`."""
@@ -119,10 +109,8 @@ class CompiledDensity(Density):
         law, x = self.whitened
         found = np.full(len(targets), -1)
         shared = (law, x, self.log_bound, table, targets, trials, new_key(rng), found)
-        work = 30 * len(
-            targets
-        )  # about ten trials a draw, three evaluations' time each
-        costs = map_slices(lambda *ends: _reject(*shared, *ends), len(targets), work)
+        expected = 50 * len(targets)  # nanoseconds, at some ten trials a draw
+        costs = map_slices(partial(_reject, *shared), len(targets), expected)
         return found, sum(costs)
 
 
@@ -150,7 +138,7 @@ def _reject(
     for n in range(start, stop):
         stream, i = bits(key, n), targets[n]
         for trial in range(trials):
-            j = from_alias(table, 0, len(table), uniform(stream, 2 * trial))
+            j = from_alias(table, 0, len(table), bits(stream, 2 * trial))
             drop = log_bound - log_density(law, j, x, i)
             evaluations += 1
             if accepts(uniform(stream, 2 * trial + 1), drop):
@@ -179,11 +167,11 @@ class GenericDensity(Density):
         with np.errstate(all="ignore"):  # most pairs never occurred in the filter
             values = self._log_weight(xp, x)
         if not values.max() < np.inf:
-            raise self._invalid()
+            raise self.invalid()
         return values
 
     def pairs(self, ancestors: Array) -> Array:
-        """See `Density.pairs`."""
+        """Evaluate ``ancestors[r, i]`` against target i, for every r and i."""
         xp = self.Xp.take(ancestors.ravel(), axis=0)
         x = np.concatenate([self.x] * len(ancestors))
         return self._evaluate(xp, x).reshape(ancestors.shape)

@@ -53,8 +53,9 @@ def _standardised(
     if inv_chol is None:
         return _scaled(x, i, j, k, loc, inv_scale)
     z = 0.0
-    for m in range(k + 1):
-        z += entry(inv_chol, j, k * d + m) * _scaled(x, i, j, m, loc, inv_scale)
+    for m in range(d):  # a fixed length, so that the loop is unrolled
+        if m <= k:
+            z += entry(inv_chol, j, k * d + m) * _scaled(x, i, j, m, loc, inv_scale)
     return z
 
 
@@ -90,18 +91,6 @@ def log_matched(law: LocScale, x: Array, n: int) -> Array:
     for i in range(n):
         out[i] = log_density(law, i, x, i)
     return out
-
-
-@jit
-def log_chosen(law: LocScale, chosen: Array, x: Array) -> tuple[Array, bool]:
-    """Return that of ``x[i]`` under law ``chosen[r, i]``, and whether none is NaN."""
-    out = np.empty(chosen.shape)
-    valid = True
-    for r in range(len(chosen)):
-        for i in range(len(x)):
-            out[r, i] = value = log_density(law, chosen[r, i], x, i)
-            valid &= value < np.inf
-    return out, valid
 
 
 @jit

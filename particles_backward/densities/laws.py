@@ -99,8 +99,9 @@ def _draw_gaussian(
     for i in range(n):
         for k in range(d - 1, -1, -1):  # last first, so the noise can be overwritten
             noise = 0.0
-            for m in range(k + 1):
-                noise += L[k * d + m] * x[i, m]
+            for m in range(d):
+                if m <= k:
+                    noise += L[k * d + m] * x[i, m]
             x[i, k] = entry(loc, i, k) + entry(scale, i, k) * noise
             valid &= not entry(scale, i, k) < 0
     return x, valid

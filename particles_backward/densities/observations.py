@@ -57,8 +57,12 @@ def _check_width(dist: Any, y: Array, t: int) -> None:
     if function_of(dist, "logpdf") is dists.MixMissing.logpdf:
         dist = dist.base_dist
     # Wrappers and the user's own laws often keep the default dim of 1.
-    wrapper = isinstance(dist, dists.Mixture | dists.TransformedDist | dists.StructDist)
-    if is_stock(dist) and not wrapper and y.size != dist.dim:
+    wrappers = (dists.Mixture, dists.TransformedDist, dists.StructDist)
+    if (
+        y.size != getattr(dist, "dim", 1)
+        and is_stock(dist)
+        and not isinstance(dist, wrappers)
+    ):
         raise ValueError(
             f"At t={t}, the data have width {y.size} and PY has dimension {dist.dim}. "
             "Pass one row per time, and one column per coordinate of PY."

@@ -3,17 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import particles
-from particles import resampling as rs
 from particles import smoothing
 from particles import state_space_models as ssms
 
 from ..base.arrays import Array, same_states
-from ..base.checks import count
 from ..base.probing import function_of
 from ..coupling.adjacent import adjacent_order, neighbours
 from ..coupling.transitions import couple_transitions
 from .feynman_kac import Bootstrap
+from .smc import SMC
 
 
 class CoupledBootstrap(Bootstrap):
@@ -75,7 +73,7 @@ class CoupledHistory(smoothing.ParticleHistory):
         self.partners.append(smc.partners)
 
 
-class CoupledSMC(particles.SMC):
+class CoupledSMC(SMC):
     """A particle filter for models whose transitions can only be simulated.
 
     Parameters
@@ -93,7 +91,6 @@ class CoupledSMC(particles.SMC):
         Those of `particles.SMC`, except ``qmc``.
     """
 
-    X: Array
     hist: Any
 
     def __init__(
@@ -108,7 +105,7 @@ class CoupledSMC(particles.SMC):
             )
         if options.get("qmc"):
             raise ValueError("A coupled filter cannot use qmc. Leave it out.")
-        super().__init__(fk=fk, N=count("N", N), **options)
+        super().__init__(fk=fk, N=N, **options)
         self.scheme = scheme
         self.partners: Partners | None = None
         if isinstance(self.hist, smoothing.ParticleHistory):
@@ -117,13 +114,7 @@ class CoupledSMC(particles.SMC):
     def resample_move(self) -> None:
         """Resample if it is time to, and move by the coupling."""
         X, W = self.X, self.W
-        self.rs_flag = self.fk.time_to_resample(self)
-        if self.rs_flag:
-            self.A = rs.resampling(self.resampling, W, M=self.N)
-            self.reset_weights()
-        else:
-            self.A = np.arange(self.N)
-        self.Xp = X.take(self.A, axis=0)
+        self._resample()
         if self.scheme == "itrc":
             self.X = move_in_pairs(self.fk.ssm, self.t, self.Xp)
         else:

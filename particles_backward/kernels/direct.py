@@ -9,7 +9,7 @@ import numpy as np
 from ..base.arrays import Array, sort_by_group
 from ..base.compiling import jit, map_slices
 from ..base.sampling import new_key, uniform
-from ..base.vectormath import exp_negative
+from ..base.vectormath import exp_negative, largest
 from ..densities.backward import Density, all_pairs
 from .protocol import Info, Kernel, Matrix, PairFunction, move_rate
 from .step import Step
@@ -86,8 +86,8 @@ def _for_blocks(
     results, blocks = [], range(0, len(targets), size)
     for first in range(0, len(blocks), _BATCH):
         begins = blocks[first : first + _BATCH]
-        work = len(begins) * size * step.N if compiled else 0
-        for part in map_slices(partial(run, begins), len(begins), work):
+        expected = 3 * len(begins) * size * step.N if compiled else 0
+        for part in map_slices(partial(run, begins), len(begins), expected):
             results += part
     return results
 
@@ -136,25 +136,13 @@ def _exponentiate(rows: Array, lw: Array) -> Array:
 
     Returns each row's running totals, or nothing if some row is all zero.
     """
-    N, whole = len(lw), len(lw) // 4 * 4
+    N = len(lw)
     sums = np.empty((len(rows), -(-N // _RUN)))
     for r in range(len(rows)):
         row = rows[r]
         for j in range(N):
             row[j] += lw[j]
-        # Four accumulators, here and below, let the processor overlap the steps.
-        a = b = c = d = -np.inf
-        for j in range(0, whole, 4):
-            four = row[j : j + 4]
-            a, b, c, d = (
-                max(a, four[0]),
-                max(b, four[1]),
-                max(c, four[2]),
-                max(d, four[3]),
-            )
-        for j in range(whole, N):
-            a = max(a, row[j])
-        top = max(a, b, c, d)
+        top = largest(row)
         if top == -np.inf:
             return sums[:0]
         for j in range(N):
@@ -162,7 +150,7 @@ def _exponentiate(rows: Array, lw: Array) -> Array:
         total = 0.0
         for run in range(N // _RUN):
             part = row[run * _RUN :]
-            a = b = c = d = 0.0
+            a = b = c = d = 0.0  # four sums, which the processor overlaps
             for j in range(0, _RUN, 4):
                 a, b, c, d = (
                     a + part[j],

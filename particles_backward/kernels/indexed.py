@@ -7,15 +7,15 @@ weight times that bound, then an ancestor in the cell by weight.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, sort_by_group
-from ..base.compiling import inline, jit
+from ..base.compiling import inline, jit, map_slices
 from ..base.sampling import bits, fill_alias, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
-from ..densities.backward import CompiledDensity, Density, accepts
+from ..densities.backward import CompiledDensity, Density
 from .rejection import HybridKernel
 from .step import Step
 
@@ -28,11 +28,11 @@ _CELLS_PER_PARTICLE = 8
 _SIDES = (0.1, 0.14, 0.2, 0.28, 0.4, 0.5, 0.65, 0.8)
 
 # One trial takes about as long as listing this many cells.
-_TRIAL_COST = 6
+_TRIAL_COST = 3
 
-# Ctrl-C waits for compiled code. So when the index plainly does not help, it stops
-# after about this many trials, and leaves the other draws to the direct method.
-_PATIENCE = 2**26
+# Ctrl-C waits for compiled code. So a draw gets at most this many trials, and where
+# the index plainly does not help, the direct method takes over.
+_MAX_TRIALS = 2**12
 
 
 class IndexedKernel(HybridKernel):
@@ -46,25 +46,36 @@ class IndexedKernel(HybridKernel):
             return super().attempt(step, density, targets, rng)
         assert isinstance(density, CompiledDensity)
         law, x = density.whitened
-        W, d = step.past.W, len(law.axes)
         # Beyond this distance, all ancestors together weigh less than a near one.
         reach = math.sqrt(2 * math.log(step.N) + 6)
-        corner, side, shape = _lay_grid(law.loc, W, len(targets), reach)
-        ncells = math.prod(shape)
-        sources = sort_by_group(_cells(law.loc, corner, side, shape, law.axes), ncells)
-        homes = _cells(x, corner, side, shape, law.axes)
-        queue = sort_by_group(homes.take(targets), ncells)[0]
+        corner, side, shape = _lay_grid(law.loc, len(targets), reach)
+        ncells, axes = math.prod(shape), law.axes
+        sources = sort_by_group(_cells(law.loc, corner, side, shape, axes), ncells)
+        index = _Index(*_build(law.loc, step.past.W, *sources, axes))
+        homes = _cells(x, corner, side, shape, axes).take(targets)
+        queue = sort_by_group(homes, ncells)[0]
         gaps = side * np.maximum(np.arange(math.ceil(reach / side) + 2) - 1, 0)
-        return _draw(
-            *(law.loc, W, *sources, x, targets, homes, queue),
-            *(
-                0.5 * np.minimum(gaps, reach) ** 2,
-                shape,
-                (0,) * d,
-                self.limit(step),
-                new_key(rng),
-            ),
+        drops = 0.5 * np.minimum(gaps, reach) ** 2
+        found = np.full(len(targets), -1)
+        serve = functools.partial(
+            _serve,
+            *(index, x, targets, homes, queue, drops, shape, axes),
+            *(min(self.limit(step), _MAX_TRIALS), new_key(rng), found),
         )
+        return found, sum(map_slices(serve, len(targets), 40 * len(targets)))
+
+
+class _Index(NamedTuple):
+    """The ancestors, sorted by cell. Only occupied cells are kept."""
+
+    order: Array  # the ancestor at each place
+    points: Array  # its whitened mean
+    table: Array  # alias tables, one for each cell
+    rank: Array  # for each cell of the grid, how many occupied ones come before
+    cells: Array  # for each occupied cell: its number in the grid,
+    edges: Array  # its first place,
+    mass: Array  # and its weight
+    anywhere: Array  # the alias table of those weights
 
 
 def can_index(density: Density) -> bool:
@@ -77,20 +88,22 @@ def can_index(density: Density) -> bool:
 
 
 def _lay_grid(
-    means: Array, W: Array, ndraws: int, reach: float
+    means: Array, ndraws: int, reach: float
 ) -> tuple[Array, float, tuple[int, ...]]:
     """Return the corner, cell side and 3-D shape of a grid. Any grid is exact."""
-    centre, spread = _locate(means, W)
-    sizes = spread.tolist()
+    ranked = np.sort(means[:: len(means) // 128 + 1], axis=0)
+    trim = len(ranked) // 40  # leaves two standard deviations either side, no outliers
+    low, high = ranked[trim].tolist(), ranked[-1 - trim].tolist()
+    sizes = [min((b - a) / 4, 1e100) for a, b in zip(low, high)]
     # Rounded to powers of 1.25, so that the choice of side can be cached.
     widths = tuple(1.25 ** round(math.log(1 + 3.5 * s, 1.25)) for s in sizes)
-    side = _best_side(widths, len(W), ndraws, reach)
+    side = _best_side(widths, len(means), ndraws, reach)
     # Targets lie farther out than the means, by the noise of the transition.
     spans = [8 * s + 2 * reach for s in sizes]
-    limit = _CELLS_PER_PARTICLE * len(W) + 4096
+    limit = _CELLS_PER_PARTICLE * len(means) + 4096
     while math.prod(shape := [int(span / side) + 1 for span in spans]) > limit:
         side *= 1.25
-    corner = centre - 0.5 * side * np.array(shape)
+    corner = np.array([(a + b - side * n) / 2 for a, b, n in zip(low, high, shape)])
     return corner, side, (1,) * (_MAX_DIMENSION - len(shape)) + tuple(shape)
 
 
@@ -110,21 +123,6 @@ def _best_side(widths: tuple[float, ...], N: int, ndraws: int, reach: float) -> 
 
 
 @jit
-def _locate(means: Array, W: Array) -> tuple[Array, Array]:
-    """Return the weighted mean, and a spread that outliers hardly affect."""
-    d = means.shape[1]
-    centre, spread = np.zeros(d), np.zeros(d)
-    for k in range(d):
-        mean = deviation = 0.0
-        for j in range(len(W)):
-            mean += W[j] * means[j, k]
-        for j in range(len(W)):
-            deviation += W[j] * abs(means[j, k] - mean)
-        centre[k], spread[k] = mean, min(1.25 * deviation, 1e100)
-    return centre, spread
-
-
-@jit
 def _cells(points: Array, corner: Array, side: float, shape: Any, axes: Any) -> Array:
     """Number each point's cell. The outer cells reach to infinity."""
     d, cells = len(axes), np.empty(len(points), np.int64)
@@ -139,11 +137,34 @@ def _cells(points: Array, corner: Array, side: float, shape: Any, axes: Any) -> 
 
 
 @jit
-def _draw(
-    means: Array,
-    W: Array,
-    order: Array,
-    start: Array,
+def _build(means: Array, W: Array, order: Array, start: Array, axes: Any) -> Any:
+    """Return the fields of an `_Index`."""
+    N, d = len(W), len(axes)
+    points, weights = np.empty((N, d)), np.empty(N)
+    for j in range(N):
+        source = np.uint64(order[j])
+        weights[j] = W[source]
+        for k in range(d):
+            points[j, k] = means[source, k]
+    rank = np.empty(len(start), np.int64)
+    room = min(N, len(start)) + 1
+    cells, edges = np.empty(room, np.int64), np.empty(room, np.int64)
+    count = 0
+    for c in range(len(start) - 1):
+        rank[c], cells[count], edges[count] = count, c, start[c]
+        count += start[c + 1] > start[c]
+    rank[-1], edges[count] = count, N
+    table, anywhere = np.empty(N, np.int64), np.empty(count, np.int64)
+    work, mass = np.empty(N, np.uint32), np.empty(count)
+    for r in range(count):
+        mass[r] = fill_alias(weights, table, work, edges[r], edges[r + 1])
+    fill_alias(mass, anywhere, work, 0, count)
+    return order, points, table, rank, cells, edges, mass, anywhere
+
+
+@jit
+def _serve(
+    index: _Index,
     x: Array,
     targets: Array,
     homes: Array,
@@ -153,80 +174,57 @@ def _draw(
     axes: Any,
     limit: int,
     key: int,
-) -> tuple[Array, int]:
-    """Serve the draws in `queue`, cell by cell.
+    found: Array,
+    start: int,
+    stop: int,
+) -> int:
+    """Make the draws ``queue[start:stop]``, which are sorted by home cell.
 
     ``drops[k]`` bounds from below how far the log-density falls across k cells along
     an axis. The last one holds for every cell outside the window.
     """
-    d = len(axes)
-    points, table, rank, edges, cells, mass = _index(means, W, order, start, axes)
-    work = np.empty(len(cells) + 1, np.uint32)
-    anywhere = np.empty(len(cells))
-    total = fill_alias(mass, anywhere, work, 0, len(cells))
+    order, points, table, rank, cells, edges, mass, anywhere = index
     # The menu of one home cell. Entry 0 stands for all that is outside its window.
-    menu, floors = np.empty(len(cells) + 1, np.int64), np.empty(len(cells) + 1)
-    chances, choices = np.empty(len(cells) + 1), np.empty(len(cells) + 1)
-    listed = np.full(len(cells), -1)
-    floors[0], chances[0] = drops[-1], total * exp_negative(-drops[-1])
-    found = np.full(len(targets), -1)
-    home, size, evaluations = -1, 0, 0
-    for n in queue:
-        if evaluations > _PATIENCE + 64 * len(queue):
-            break
-        i = targets[n]
-        if homes[i] != home:
-            home = homes[i]
-            size = _list_window(home, rank, cells, drops, shape, menu, floors)
-            for e in range(1, size):
-                chances[e] = mass[menu[e]] * exp_negative(-floors[e])
-                listed[menu[e]] = home
-            fill_alias(chances, choices, work, 0, size)
-        stream = bits(key, n)
+    menu, choices = np.zeros(len(mass) + 1, np.int64), np.empty(len(mass) + 1, np.int64)
+    floors, chances = np.empty(len(menu)), np.empty(len(menu))
+    work, listed = np.empty(len(menu), np.uint32), np.full(len(mass), -1)
+    floors[0], chances[0] = drops[-1], mass.sum() * exp_negative(-drops[-1])
+    pending, evaluations = np.empty(stop - start, np.uint64), 0
+    while start < stop:
+        home, waiting = homes[queue[start]], 0
+        while start < stop and homes[queue[start]] == home:
+            pending[waiting] = queue[start]
+            start, waiting = start + 1, waiting + 1
+        size = _list_window(home, rank, cells, drops, shape, menu, floors)
+        for e in range(1, size):
+            chances[e], listed[menu[e]] = mass[menu[e]], home
+        for e in range(1, size):
+            chances[e] *= exp_negative(-floors[e])
+        fill_alias(chances, choices, work, 0, size)
+        # In rounds, with no branch on the outcome, so that trials overlap in the CPU.
         for trial in range(limit):
-            evaluations += 1
-            e = from_alias(choices, 0, size, uniform(stream, 4 * trial))
-            c = menu[e]
-            if e == 0:
-                c = from_alias(anywhere, 0, len(cells), uniform(stream, 4 * trial + 1))
-                if listed[c] == home:
-                    continue
-            j = from_alias(
-                table, edges[c], edges[c + 1], uniform(stream, 4 * trial + 2)
-            )
-            drop = -floors[e]
-            for k in range(d):
-                drop += 0.5 * (x[i, k] - points[j, k]) ** 2
-            if accepts(uniform(stream, 4 * trial + 3), max(drop, 0.0)):
-                found[n] = order[j]
+            stream, refused = bits(key, trial), 0
+            for p in range(waiting):
+                n = pending[p]
+                draw = 4 * np.int64(n)
+                entry = np.uint64(from_alias(choices, 0, size, bits(stream, draw)))
+                c, valid = menu[entry], True
+                if entry == 0:
+                    c = from_alias(anywhere, 0, len(mass), bits(stream, draw + 1))
+                    valid = listed[c] != home
+                first, end = edges[np.uint64(c)], edges[np.uint64(c + 1)]
+                j = np.uint64(from_alias(table, first, end, bits(stream, draw + 2)))
+                i, excess = np.uint64(targets[n]), floors[entry]
+                for k in range(len(axes)):
+                    excess -= 0.5 * (x[i, k] - points[j, k]) ** 2
+                accept = valid & (uniform(stream, draw + 3) < exp_negative(excess))
+                found[n] = (order[j] + 1) * accept - 1
+                pending[refused] = n
+                refused += not accept
+            evaluations, waiting = evaluations + waiting, refused
+            if not waiting:
                 break
-    return found, evaluations
-
-
-@jit
-def _index(means: Array, W: Array, order: Array, start: Array, axes: Any) -> Any:
-    """Sort the means by cell, and prepare to draw by weight within each cell.
-
-    Only occupied cells are kept: ``rank[c]`` of them come before grid cell c. The r-th
-    is grid cell ``cells[r]``, weighs ``mass[r]``, and holds ``edges[r]:edges[r + 1]``.
-    """
-    N, d = len(W), len(axes)
-    points, weights = np.empty((N, d)), np.empty(N)
-    for j in range(N):
-        weights[j] = W[order[j]]
-        for k in range(d):
-            points[j, k] = means[order[j], k]
-    rank = np.empty(len(start), np.int64)
-    cells, edges = np.empty(N + 1, np.int64), np.empty(N + 1, np.int64)
-    count = 0
-    for c in range(len(start) - 1):
-        rank[c], cells[count], edges[count] = count, c, start[c]
-        count += start[c + 1] > start[c]
-    rank[-1], edges[count] = count, N
-    table, work, mass = np.empty(N), np.empty(N, np.uint32), np.empty(count)
-    for r in range(count):
-        mass[r] = fill_alias(weights, table, work, edges[r], edges[r + 1])
-    return points, table, rank, edges, cells[:count], mass
+    return evaluations
 
 
 @inline

@@ -1,18 +1,26 @@
 """Independent Metropolis-Hastings steps, started at the filter's ancestor."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.checks import count
-from ..base.compiling import jit
-from ..base.sampling import from_alias, new_key, uniform
+from ..base.compiling import inline, jit, map_slices
+from ..base.sampling import bits, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
+from ..densities.backward import CompiledDensity, GenericDensity
+from ..densities.compiled import log_density
 from .protocol import Info, Kernel
 from .step import Step
 
 # Calling the model on chosen pairs beats calling it on all N particles when the
 # pairs are this many times fewer.
 _FEW = 8
+
+# Chains advance this many at a time, which keeps them in the first-level cache.
+_TILE = 256
 
 
 class MCMCKernel(Kernel):
@@ -31,45 +39,87 @@ class MCMCKernel(Kernel):
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
         """Return the whole chain, its start included."""
         density = step.density(few=_FEW * self.ndraws * step.n < step.N)
-        chain = _propose(step.ancestors, step.proposals(), self.nsteps, new_key(rng))
-        moves = _accept(chain, density.pairs(chain), new_key(rng))
-        if moves < 0:
+        chain = np.empty((self.ndraws, step.n), np.int64)
+        chain[0] = step.ancestors
+        table, key = step.proposals(), new_key(rng)
+        if isinstance(density, GenericDensity):
+            _propose(table, key, chain)
+            source: tuple[Any, ...] = (None, None, density.pairs(chain))
+        else:
+            assert isinstance(density, CompiledDensity)
+            source = (density.law, density.x, None)
+        expected = 12 * self.nsteps * step.n  # nanoseconds
+        parts = map_slices(partial(_run, *source, table, key, chain), step.n, expected)
+        moves, invalid, impossible = map(sum, zip(*parts))
+        if invalid:
+            raise density.invalid()
+        if impossible:
             raise ValueError(
                 f"At t={step.t}, the transition density is zero for a move that the "
-                "filter made. Check that logpt, or the logpdf of PX, matches the sampler."
+                "filter made. Check that logpt, or the logpdf of PX, fits the sampler."
             )
         return chain, Info(self.nsteps, moves / (self.nsteps * step.n))
 
 
 @jit
-def _propose(ancestors: Array, table: Array, nsteps: int, key: int) -> Array:
-    n = len(ancestors)
-    chain = np.empty((nsteps + 1, n), np.int64)
-    for i in range(n):
-        chain[0, i] = ancestors[i]
-    for k in range(1, nsteps + 1):
-        for i in range(n):
-            chain[k, i] = from_alias(table, 0, len(table), uniform(key, k * n + i))
-    return chain
+def _propose(table: Array, key: int, chain: Array) -> None:
+    for k in range(1, len(chain)):
+        _propose_row(table, bits(key, 2 * k), chain[k], 0)
+
+
+@inline
+def _propose_row(table: Array, stream: int, row: Array, first: int) -> None:
+    for i in range(len(row)):
+        row[i] = from_alias(table, 0, len(table), bits(stream, first + i))
+
+
+@inline
+def _evaluate_row(
+    law: Any, x: Any, values: Any, k: int, row: Array, first: int, out: Array
+) -> None:
+    for i in range(len(row)):
+        if law is not None:
+            out[i] = log_density(law, row[i], x, first + i)
+        if values is not None:
+            out[i] = values[k, first + i]
 
 
 @jit
-def _accept(chain: Array, logp: Array, key: int) -> int:
-    """Turn proposals into the chain, and count the states that left its start.
+def _run(
+    law: Any,
+    x: Any,
+    values: Any,
+    table: Array,
+    key: int,
+    chain: Array,
+    start: int,
+    stop: int,
+) -> tuple[int, int, int]:
+    """Run the chains of targets `start` to `stop`, from their states in ``chain[0]``.
 
-    Returns -1 if a chain starts where the density is zero.
+    Densities come from `law` and `x`, or were computed beforehand as `values`, for the
+    same proposals. Counts the moves, the invalid densities and the impossible starts.
     """
-    n, moves = chain.shape[1], 0
-    impossible = False
-    for i in range(n):
-        impossible |= logp[0, i] == -np.inf
-    for k in range(1, len(chain)):
-        old, new, log_old, log_new = chain[k - 1], chain[k], logp[k - 1], logp[k]
-        for i in range(n):
-            ratio = exp_negative(min(log_new[i] - log_old[i], 0.0))
-            accept = uniform(key, k * n + i) < ratio
-            new[i] = new[i] if accept else old[i]
-            log_new[i] = log_new[i] if accept else log_old[i]
-        for i in range(n):
-            moves += new[i] != chain[0, i]
-    return -1 if impossible else moves
+    moves = invalid = impossible = 0
+    log_old, log_new = np.empty(_TILE), np.empty(_TILE)
+    for first in range(start, stop, _TILE):
+        last = min(first + _TILE, stop)
+        origin = chain[0, first:last]
+        _evaluate_row(law, x, values, 0, origin, first, log_old)
+        for i in range(len(origin)):
+            invalid += not log_old[i] < np.inf
+            impossible += log_old[i] == -np.inf
+        for k in range(1, len(chain)):
+            old, new = chain[k - 1, first:last], chain[k, first:last]
+            _propose_row(table, bits(key, 2 * k), new, first)
+            _evaluate_row(law, x, values, k, new, first, log_new)
+            stream = bits(key, 2 * k + 1)
+            for i in range(len(new)):  # free of branches, so that it vectorises
+                a, b, log_a, log_b = old[i], new[i], log_old[i], log_new[i]
+                u = uniform(stream, first + i)
+                accept = (log_b >= log_a) | (u < exp_negative(log_b - log_a))
+                new[i], log_old[i] = (b, log_b) if accept else (a, log_a)
+            for i in range(len(new)):
+                invalid += not log_new[i] < np.inf
+                moves += new[i] != origin[i]
+    return moves, invalid, impossible

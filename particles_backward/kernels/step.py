@@ -26,7 +26,7 @@ class Generation:
         self.X, self.A = X, np.arange(len(X)) if A is None else plain(A, np.int64)
         #: For each particle, itself or its stand-in; None if all are living.
         self.living: Array | None = None
-        if self.lw[self.lw.argmin()] == -np.inf:  # argmin is quicker than min
+        if self.W[self.W.argmin()] == 0 and self.lw.min() == -np.inf:
             self.living = np.where(
                 self.lw > -np.inf, np.arange(len(X)), self.lw.argmax()
             )

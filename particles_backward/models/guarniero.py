@@ -36,4 +36,4 @@ class Guarniero(kalman.MVLinearGauss):
 
     def add_func(self, t: int, xp: Array | None, x: Array) -> Array:
         """Return the paper's additive function, the first coordinate."""
-        return x[:, 0]
+        return x[..., 0]

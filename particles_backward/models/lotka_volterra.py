@@ -74,4 +74,4 @@ class LotkaVolterra(DiffusionModel):
 
     def add_func(self, t: int, xp: Array | None, x: Array) -> Array:
         """Return the paper's additive function, the prey's excess over 100."""
-        return x[:, 0] - 100.0
+        return x[..., 0] - 100.0

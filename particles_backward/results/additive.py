@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, all_finite
 from ..base.probing import call_without_xp
 
 AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
@@ -53,7 +53,7 @@ class Additive:
 
     def estimate(self, flat: Array, t: int) -> Any:
         """Give an estimate its shape, and refuse one that is not finite."""
-        if np.count_nonzero(np.isfinite(flat)) < flat.size:
+        if not all_finite(flat):
             raise ValueError(
                 f"At t={t}, add_func is NaN or infinite for a particle of positive "
                 "weight. Check it at that time, and for missing data."

@@ -1,0 +1,21 @@
+"""Run the benchmarks, and print their tables in Markdown."""
+
+import argparse
+import warnings
+
+import particles_backward as pb
+
+from . import coupled, footprint, speed
+
+sections = {s.__name__: s for m in (speed, footprint, coupled) for s in m.SECTIONS}
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
+chosen = parser.parse_args().sections or sections
+if unknown := set(chosen) - set(sections):
+    parser.error(f"unknown sections {sorted(unknown)}")
+
+# Some sizes are too small for their model on purpose.
+warnings.simplefilter("ignore", pb.SmoothingWarning)
+for name in chosen:
+    print(f"\n## {name}: {sections[name].__doc__}")
+    sections[name]()

@@ -1,0 +1,78 @@
+"""The coupled smoother on Lotka-Volterra, with N=1000 and 100 Euler steps."""
+
+from functools import partial
+
+import numba
+import numpy as np
+
+import particles_backward as pb
+
+from .tools import best_times, row, run, table
+
+N = 1000
+MODEL = pb.models.LotkaVolterra()
+
+
+def data(T):
+    np.random.seed(1)
+    return MODEL.simulate(T)[1]
+
+
+def genealogy(y):
+    fk = pb.Bootstrap(ssm=MODEL, data=y)
+    return run(fk, N, collect=[pb.Genealogy()]).summaries.genealogy
+
+
+def itrc(y):
+    fk = pb.CoupledBootstrap(ssm=MODEL, data=y)
+    return run(fk, N, collect=[pb.ITRC()]).summaries.itrc
+
+
+@numba.njit
+def plain_euler(x, nsteps):
+    """The yardstick: this model alone, fully compiled, with no coupling or filter."""
+    h, root = 1 / nsteps, nsteps**-0.5
+    for n in range(len(x)):
+        prey, predators = x[n]
+        for _ in range(nsteps):
+            u, v = np.random.standard_normal(), np.random.standard_normal()
+            births = (0.3125 - prey / 1600 - predators / 400) * h + 0.1 * root * u
+            kills = (prey / 400 - 0.25) * h + root * (0.05 * u + 0.0075**0.5 * v)
+            prey, predators = prey * (1 + births), predators * (1 + kills)
+        x[n] = prey, predators
+
+
+def coupled_cost():
+    """ns a particle and Euler step, T=100"""
+    y = data(100)
+
+    def yardstick():
+        x = np.full((N, 2), 100.0)
+        for _ in y[1:]:
+            plain_euler(x, MODEL.nsteps)
+
+    times = best_times(yardstick, partial(genealogy, y), partial(itrc, y))
+    table("pass", "time", "times the compiled loop", "times genealogy")
+    for name, t in zip(("compiled Euler loop", "genealogy", "ITRC"), times):
+        row(name, 1e9 * t / (N * 99 * MODEL.nsteps), t / times[0], t / times[1])
+
+
+def coupled_variance():
+    """the additive estimate at T=1000, over 30 runs"""
+    y = data(1000)
+
+    def outcome(smoother):
+        summary = smoother(y)
+        meetings = summary.diagnostics.meeting_rate
+        return summary[-1], 0.0 if meetings is None else meetings[1:].mean()
+
+    table("smoother", "mean", "variance", "meeting rate")
+    variances = []
+    for smoother in genealogy, itrc:
+        runs = pb.replicate(partial(outcome, smoother), 30, n_jobs=-1, rng=1)
+        variances.append(runs.values[:, 0].var(ddof=1))
+        row(smoother.__name__, runs.mean[0], variances[-1], runs.mean[1])
+    row("ratio", "", variances[0] / variances[1], "")
+
+
+SECTIONS = (coupled_cost, coupled_variance)

@@ -1,0 +1,107 @@
+"""Memory and start-up, beside particles 0.4."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+
+import numpy as np
+
+import particles_backward as pb
+
+from .models import problem
+from .speed import cuthbert
+from .tools import best_times, row, run, table
+
+
+def peak(job):
+    """Return the result of a job, and the most memory that it held, in MB."""
+    tracemalloc.start()  # it sees the arrays of NumPy and numba alike
+    result = job()
+    used = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, used / 1e6
+
+
+def memory():
+    """peak MB on the linear 2-D model"""
+    model, y = problem("linear 2-D", 200)
+    pf = run(pb.Bootstrap(ssm=model, data=y), 5000, store_history=True)
+    table("offline, N=5000, T=200", "peak", "times the paths", "times the result")
+    jobs = {
+        f.__name__: partial(f, pf)
+        for f in (pb.ffbs_mcmc, pb.ffbs_indexed, pb.ffbs_hybrid, pb.ffbs_direct)
+    }
+    jobs["particles, MCMC"] = partial(pf.hist.backward_sampling_mcmc, 5000)
+    for name, job in jobs.items():
+        job()
+        paths, used = peak(job)
+        size = np.asarray(paths).nbytes / 1e6
+        indices = paths.indices.nbytes / 1e6 if hasattr(paths, "indices") else 0
+        row(name, used, used / size, used / (size + indices))
+
+    table("IMHP, N=1000, T", "peak", "of which summaries", "working memory")
+    for T in 10**3, 10**4, 10**5:
+        fk = pb.Bootstrap(ssm=model, data=np.resize(y, (T, 2)))
+        run(pb.Bootstrap(ssm=model, data=y), 1000, collect=[pb.IMHP()])
+        tracemalloc.start()
+        summaries = run(fk, 1000, collect=[pb.IMHP()]).summaries
+        held, used = tracemalloc.get_traced_memory()
+        del summaries
+        kept = held - tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        row(T, used / 1e6, kept / 1e6, (used - kept) / 1e6)
+
+    table("whole process, N=100000, T=100", "peak resident")
+    for name, program in ("ours", OURS), ("particles", STOCK):
+        report = "import resource; print(resource.getrusage(0).ru_maxrss)"
+        row(name, int(python(program.format(N=10**5) + report)) * 1024 / 1e6)
+    if answer := cuthbert("linear 2-D", y[:100], 10**5, runs=0):
+        row("cuthbert", answer["peak"] / 1e6)
+
+
+SETUP = """
+import numpy as np, particles
+from particles import kalman, state_space_models as ssms
+model = kalman.MVLinearGauss_Guarniero_etal()
+y = model.simulate(100)[1]
+"""
+FILTER = """
+pf = particles.SMC(fk=%s.Bootstrap(ssm=model, data=y), N={N}, store_history=True)
+pf.run()
+"""
+STOCK = SETUP + FILTER % "ssms" + "pf.hist.backward_sampling_mcmc({N})\n"
+OURS = SETUP + "import particles_backward as pb" + FILTER % "pb" + "pb.ffbs_mcmc(pf)\n"
+
+
+def python(program, cache=None):
+    env = {**os.environ, **({"NUMBA_CACHE_DIR": cache} if cache else {})}
+    return subprocess.check_output([sys.executable, "-c", program], env=env)
+
+
+def startup():
+    """seconds for a new process, on the linear 2-D model with N=1000 and T=100"""
+    programs = {
+        "import particles": "import particles",
+        "import particles_backward": "import particles_backward",
+        "particles: filter and smooth": STOCK.format(N=1000),
+        "ours: filter and smooth, warm cache": OURS.format(N=1000),
+    }
+    table("program", "seconds")
+    jobs = [partial(python, program) for program in programs.values()]
+    for name, seconds in zip(programs, best_times(*jobs, budget=20)):
+        row(name, seconds)
+    for smoother in "ffbs_mcmc", "ffbs_hybrid", "ffbs_indexed":
+        with tempfile.TemporaryDirectory() as cache:
+            job = partial(
+                python, OURS.format(N=1000).replace("ffbs_mcmc", smoother), cache
+            )
+            row(f"ours: filter and {smoother}, cold cache", *best_times(job, rounds=0))
+    if answer := cuthbert("linear 2-D", problem("linear 2-D", 100)[1], 1000, runs=0):
+        first = answer["first"]
+        row("cuthbert: first call, without imports", first["filter"] + first["smooth"])
+
+
+SECTIONS = (memory, startup)

@@ -1,0 +1,43 @@
+"""Timing and tables."""
+
+import time
+
+import particles
+
+
+def best_times(*jobs, rounds=5, budget=6.0):
+    """Time jobs in turn, so that they share the machine's noise, and keep the best.
+
+    A job stops when it has used `budget` seconds, not counting up to ten seconds of
+    its first run, which may compile.
+    """
+    times = [[] for _ in jobs]
+    for _ in range(rounds + 1):
+        for job, spent in zip(jobs, times):
+            if sum(spent) - min(sum(spent[:1]), 10) < budget:
+                start = time.perf_counter()
+                job()
+                spent.append(time.perf_counter() - start)
+    return [min(spent) for spent in times]
+
+
+def run(fk, N, smc=particles.SMC, **options):
+    """Run a filter as the paper does, resampling systematically at every step."""
+    pf = smc(fk=fk, N=N, ESSrmin=1.0, **options)
+    pf.run()
+    return pf
+
+
+def table(*header):
+    print()
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def row(*cells):
+    def show(cell):
+        if isinstance(cell, str):
+            return cell
+        return f"{cell:,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+
+    print("|", " | ".join(map(show, cells)), "|", flush=True)

@@ -1,0 +1,113 @@
+"""`particles.SMC`, with its three costliest lines compiled."""
+
+import math
+from typing import Any
+
+import numpy as np
+import particles
+from particles import resampling as rs
+
+from ..base.arrays import Array
+from ..base.checks import count, require_memory
+from ..base.compiling import jit
+from ..base.vectormath import exp_negative, largest
+
+
+class SMC(particles.SMC):
+    """A drop-in `particles.SMC` that is quicker with cheap models.
+
+    Systematic resampling, gathering ancestors and normalising weights are compiled.
+    From one seed, the results are those of `particles.SMC`, up to rounding. Every
+    collector and smoother works with either class.
+
+    Parameters
+    ----------
+    fk : particles.FeynmanKac
+    N : int
+    **options
+        Those of `particles.SMC`.
+    """
+
+    X: Array
+
+    def __init__(self, fk: Any = None, N: int = 100, **options: Any) -> None:
+        N = count("N", N)
+        stored = getattr(fk, "T", 0) if options.get("store_history") is True else 0
+        require_memory(
+            8.0 * N * (stored + 2) * (3 + getattr(fk, "du", 1)),
+            f"A filter of {N} particles",
+            "Lower N, or keep no history and smooth online.",
+        )
+        super().__init__(fk=fk, N=N, **options)
+        self.wgts = _Weights()
+
+    def reset_weights(self) -> None:
+        """Reset the weights after resampling."""
+        super().reset_weights()
+        self.wgts = _Weights(self.wgts.lw)
+
+    def resample_move(self) -> None:
+        """Resample if it is time to, and move."""
+        self._resample()
+        self.X = self.fk.M(self.t, self.Xp)
+
+    def _resample(self) -> None:
+        self.rs_flag = self.fk.time_to_resample(self)
+        if not self.rs_flag:
+            self.A, self.Xp = np.arange(self.N), self.X
+            return
+        if self.resampling == "systematic" and self.aux.ESS > 0:
+            self.A = _systematic(self.aux.W, self.N, np.random.random())
+        else:
+            self.A = rs.resampling(self.resampling, self.aux.W, M=self.N)
+        # take is four times quicker than indexing on rows; SMC samplers have no take.
+        is_array = isinstance(self.X, np.ndarray)
+        self.Xp = self.X.take(self.A, axis=0) if is_array else self.X[self.A]
+        self.reset_weights()
+
+
+class _Weights(rs.Weights):
+    def __init__(self, lw: Any = None) -> None:
+        usual = isinstance(lw, np.ndarray) and lw.ndim == 1 and lw.dtype == np.float64
+        if usual and lw.flags.carray:
+            self.lw = lw
+            self.W, self.log_mean, self.ESS = _normalise(lw)
+        else:
+            super().__init__(lw)
+
+
+@jit
+def _normalise(lw: Array) -> tuple[Array, float, float]:
+    N = len(lw)
+    for n in range(N):
+        lw[n] = lw[n] if lw[n] == lw[n] else -np.inf  # as particles does
+    top = largest(lw)
+    W = np.empty(N)
+    for n in range(N):
+        W[n] = exp_negative(lw[n] - top)
+    total = squares = 0.0
+    for n in range(N):
+        total += W[n]
+        squares += W[n] * W[n]
+    scale = 1.0 / total  # all weights become NaN if the top is not finite
+    for n in range(N):
+        W[n] *= scale
+    log_mean = top + math.log(total / N) if total else np.nan
+    return W, log_mean, total * total / squares
+
+
+@jit
+def _systematic(W: Array, N: int, u: float) -> Array:
+    """Mark where each particle's offspring begin, then fill in, with no search."""
+    A = np.zeros(N + 1, np.int64)
+    last = len(W) - 1
+    while last and not W[last]:  # rounding must not give these any offspring
+        last -= 1
+    total = 0.0
+    for j in range(last):
+        total += W[j]
+        A[np.uint64(min(math.ceil(total * N - u), N))] = j + 1
+    parent = 0
+    for n in range(N):
+        A[n] = parent = max(parent, A[n])
+    return A[:N]

@@ -1,0 +1,1 @@
+"""What people smooth for: gradients, fitted parameters and error bars."""

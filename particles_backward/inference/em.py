@@ -1,0 +1,191 @@
+"""Maximum likelihood by Monte Carlo EM."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.arrays import Array
+from ..base.checks import count, optional, warn, warnings_once
+from ..base.progress import track
+from ..base.sampling import Seed, global_stream
+from ..filters.data import read_data
+from ..filters.feynman_kac import Bootstrap
+from ..filters.smc import SMC
+from ..offline import smooth
+from ..results import plotting
+from ..results.posterior import Trajectories
+from .joint import INVALID, MakeModel, mean_log_joint, read_theta, require_density
+from .newton import maximise
+
+# Fewer iterations than this say too little about the noise.
+_MIN_ITERATIONS = 20
+
+
+@dataclass(repr=False, eq=False)
+class EMResult:
+    """The outcome of `em`.
+
+    Attributes
+    ----------
+    theta : (p,) array
+        The estimate: the mean of the later half of the iterates if they converged,
+        and else the last one.
+    converged : bool
+    iterates : (n + 1, p) array
+        The parameters, from ``theta0`` on.
+    logliks : (n,) array
+        The filter's log-likelihood estimate at each iterate but the last.
+    """
+
+    theta: Array
+    converged: bool
+    iterates: Array
+    logliks: Array
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"EMResult(theta={self.theta}, {state} after {len(self.logliks)} iterations)"
+
+    def _columns(self) -> dict[str, Array]:
+        columns = {f"theta[{k}]": values for k, values in enumerate(self.iterates.T)}
+        return {**columns, "loglik": np.append(self.logliks, np.nan)}
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame of the iterates and their log-likelihoods."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame(self._columns()).rename_axis("iteration")
+
+    def plot(self, ax: Any = None, **style: Any) -> Array:
+        """Draw each parameter, then the log-likelihood, against the iteration.
+
+        `ax` may give those p + 1 axes, which are returned. Other keywords go to
+        ``Axes.plot``.
+        """
+        panels = plotting.get_panels(ax, len(self.theta) + 1)
+        for panel, (name, values) in zip(panels, self._columns().items()):
+            panel.plot(values, **style)
+            panel.set_ylabel(name)
+        for panel, estimate in zip(panels, self.theta):
+            panel.axhline(estimate, color="grey", linestyle=":")
+        panels[-1].set_xlabel("iteration")
+        return panels
+
+
+def em(
+    make_model: MakeModel,
+    theta0: ArrayLike,
+    data: Any,
+    N: int = 500,
+    *,
+    bounds: Sequence[tuple[float | None, float | None]] | None = None,
+    m_step: Callable[[Trajectories], ArrayLike] | None = None,
+    max_iter: int = 200,
+    fk_class: Callable[..., Any] = Bootstrap,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> EMResult:
+    """Fit a state-space model by maximum likelihood.
+
+    Each iteration filters, draws N trajectories with `smooth`, and maximises their mean
+    joint log-density. It stops when, over the later half of the iterations, no parameter
+    has drifted more than its Monte Carlo noise explains.
+
+    Parameters
+    ----------
+    make_model : callable
+        Builds the model from a vector of parameters. For invalid ones it may raise
+        `ValueError`, or give NaN densities: the search then steps back.
+    theta0 : (p,) array
+        The starting point.
+    data : as for `Bootstrap`
+    N : int
+        The number of particles.
+    bounds : sequence of (low, high), optional
+        One pair a parameter, with None for no bound.
+    m_step : callable, optional
+        ``m_step(paths)`` returns the next parameters from `Trajectories`, in place of
+        the numerical search.
+    max_iter : int
+        If the iterates still drift by then, there is a warning.
+    fk_class : class
+        The filter, such as `GuidedPF`.
+    rng, progress
+        As for `smooth`.
+
+    Returns
+    -------
+    EMResult
+    """
+    theta, N, max_iter = read_theta(theta0), count("N", N), count("max_iter", max_iter)
+    low, high = _read_bounds(bounds, theta)
+    data = read_data(data)
+    require_density(make_model(theta.copy()), len(data))
+    iterates, logliks, converged = [theta], [], False
+    with global_stream(rng), warnings_once():
+        for _ in track(range(max_iter), max_iter, "EM", progress):
+            fk = fk_class(ssm=make_model(theta.copy()), data=data)
+            pf = SMC(fk=fk, N=N, store_history=True)
+            pf.run()
+            paths = smooth(pf, progress=False)
+            if m_step is None:
+                objective = partial(_objective, make_model, np.asarray(paths), data)
+                theta = maximise(objective, theta, low, high)
+            else:
+                theta = np.clip(_like(theta, m_step(paths)), low, high)
+            iterates.append(theta)
+            logliks.append(pf.logLt)
+            if converged := _settled(np.array(iterates)):
+                theta = np.mean(iterates[len(iterates) // 2 :], axis=0)
+                break
+    if not converged:
+        warn(
+            f"EM has not converged after {max_iter} iterations. Raise max_iter, or go on "
+            "from result.theta; result.plot() shows the drift."
+        )
+    return EMResult(theta, converged, np.array(iterates), np.array(logliks))
+
+
+def _read_bounds(bounds: Any, theta: Array) -> tuple[Array, Array]:
+    pairs = np.array([(None, None)] * len(theta) if bounds is None else bounds, float)
+    if pairs.shape != (len(theta), 2):
+        raise ValueError(
+            f"bounds must hold {len(theta)} pairs (low, high), not {bounds}."
+        )
+    low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
+    if np.any((theta < low) | (theta > high)):
+        raise ValueError(f"theta0={theta} lies outside the bounds {bounds}.")
+    return low, high
+
+
+def _like(theta: Array, proposed: ArrayLike) -> Array:
+    vector = np.array(proposed, dtype=float, ndmin=1)
+    if vector.shape != theta.shape or not np.isfinite(vector).all():
+        raise ValueError(
+            f"m_step must return {len(theta)} finite numbers, not {proposed}."
+        )
+    return vector
+
+
+def _objective(make_model: MakeModel, paths: Array, data: Array, theta: Array) -> float:
+    try:
+        with np.errstate(all="ignore"):
+            value = mean_log_joint(make_model(theta.copy()), paths, data)
+    except INVALID:
+        return -np.inf
+    return value if np.isfinite(value) else -np.inf
+
+
+def _settled(iterates: Array) -> bool:
+    """Tell whether the later half moved no more than a random walk would."""
+    if len(iterates) <= _MIN_ITERATIONS:
+        return False
+    steps = np.diff(iterates[len(iterates) // 2 :], axis=0)
+    # Differences of steps see the noise and not the drift. For Gaussian steps, their
+    # median size is 0.954 standard deviations.
+    noise = np.median(np.abs(np.diff(steps, axis=0)), axis=0) / 0.954
+    allowed = noise * np.sqrt(len(steps)) + 1e-8 * np.abs(iterates[-1])
+    return bool(np.all(np.abs(steps.sum(axis=0)) <= allowed))

@@ -1,0 +1,181 @@
+"""Independent runs, for error bars, on one machine or many."""
+
+import threading
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import SmoothingWarning, count, warn, warnings_once
+from ..base.progress import track
+from ..base.sampling import Seed, global_stream, make_rng
+
+# particles draws from np.random, which a process's threads share. So they take turns.
+_TURN = threading.RLock()
+_RUNNING = threading.local()
+
+
+@dataclass(repr=False, eq=False)
+class Replicates:
+    """The outcome of `replicate`.
+
+    Attributes
+    ----------
+    values : array, or list
+        What the finished runs returned, in order: one array if they are numbers of one
+        shape.
+    failures : dict
+        The traceback of each run that did not finish, by its number.
+    """
+
+    values: Any
+    failures: dict[int, str]
+
+    def _numbers(self) -> Array:
+        if not isinstance(self.values, np.ndarray):
+            raise TypeError(
+                "The runs did not return numbers of one shape, so they have no mean. "
+                "They are in .values."
+            )
+        return self.values
+
+    @property
+    def mean(self) -> Any:
+        """The mean over runs."""
+        return self._numbers().mean(axis=0)
+
+    @property
+    def stderr(self) -> Any:
+        """The standard error of `mean`. It does not cover the bias of a finite N."""
+        values = self._numbers()
+        if len(values) < 2:
+            return np.full(values.shape[1:], np.nan)[()]
+        return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+    def __repr__(self) -> str:
+        text = f"{len(self.values)} runs"
+        if self.failures:
+            text += f", {len(self.failures)} more failed"
+        if isinstance(self.values, np.ndarray):
+            with np.printoptions(precision=4, threshold=8):
+                text += f", mean={np.array(self.mean)}, stderr={np.array(self.stderr)}"
+        return f"Replicates({text})"
+
+
+def replicate(
+    func: Callable[[], Any],
+    nruns: int,
+    n_jobs: int | None = None,
+    rng: Seed = None,
+    *,
+    progress: bool | None = None,
+) -> Replicates:
+    """Call ``func()`` many times, each on its own stream of ``np.random``.
+
+    The values do not depend on the number or kind of workers. A run that fails is left
+    out, with a warning. After Ctrl-C, the finished runs are the ``replicates``
+    attribute of the exception.
+
+    Parameters
+    ----------
+    func : callable
+        Takes no arguments. It should set no seed of its own.
+    nruns : int
+    n_jobs : int, optional
+        Workers, as in joblib: -1 is all cores. By default, what an enclosing
+        ``joblib.parallel_config`` says, which may name a Dask cluster, or else one.
+    rng, progress
+        As for `smooth`.
+
+    Returns
+    -------
+    Replicates
+        With ``values``, ``mean``, ``stderr`` and ``failures``.
+    """
+    nruns = count("nruns", nruns)
+    if not callable(func):
+        raise TypeError("func must be a function that takes no arguments.")
+    entropy = make_rng(rng).integers(2**63, size=2).tolist()
+    if getattr(_RUNNING, "now", False):
+        n_jobs = 1  # threads started from within a run would wait for its turn forever
+    tasks = (joblib.delayed(_run)(func, entropy, k) for k in range(nruns))
+    outcomes: dict[int, _Outcome] = {}
+    lost = "Interrupted."
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")
+        for outcome in track(parallel(tasks), nruns, "Replicates", progress):
+            outcomes[outcome.run] = outcome
+    except KeyboardInterrupt as interrupt:
+        interrupt.replicates = _gather(outcomes, nruns, lost)  # type: ignore[attr-defined]
+        raise
+    except Exception:  # a worker died
+        if not outcomes:
+            raise
+        lost = traceback.format_exc()
+    result = _gather(outcomes, nruns, lost)
+    _report(result, outcomes)
+    return result
+
+
+class _Outcome(NamedTuple):
+    run: int
+    value: Any
+    failure: str | None
+    warned: list[tuple[str, type[Warning]]]
+
+
+def _run(func: Callable[[], Any], entropy: list[int], run: int) -> _Outcome:
+    seed = np.random.SeedSequence(entropy, spawn_key=(run,))
+    value = failure = None
+    with _TURN, global_stream(seed), warnings.catch_warnings(record=True) as caught:
+        outer, _RUNNING.now = getattr(_RUNNING, "now", False), True
+        # A worker's warnings would not reach the user, so they travel with the value.
+        warnings.simplefilter("always", SmoothingWarning)
+        try:
+            value = func()
+        except Exception:
+            failure = traceback.format_exc()
+        finally:
+            _RUNNING.now = outer
+    return _Outcome(run, value, failure, [(str(w.message), w.category) for w in caught])
+
+
+def _gather(outcomes: dict[int, _Outcome], nruns: int, lost: str) -> Replicates:
+    runs = [outcomes.get(k, _Outcome(k, None, lost, [])) for k in range(nruns)]
+    values = [run.value for run in runs if run.failure is None]
+    failures = {run.run: run.failure for run in runs if run.failure is not None}
+    try:
+        stacked = np.asarray(values)
+    except ValueError:  # shapes differ
+        return Replicates(values, failures)
+    return Replicates(stacked if stacked.dtype.kind in "biufc" else values, failures)
+
+
+def _report(result: Replicates, outcomes: dict[int, _Outcome]) -> None:
+    with warnings_once():
+        for _, outcome in sorted(outcomes.items()):
+            for message, category in outcome.warned:
+                warnings.warn(message, category, stacklevel=3)
+    values, failures = result.values, result.failures
+    if failures:
+        first = f"The first was run {min(failures)}:\n{failures[min(failures)]}"
+        if not len(values):
+            raise RuntimeError(f"Every run failed. {first}")
+        warn(
+            f"{len(failures)} of {len(failures) + len(values)} runs failed and are left "
+            f"out, which may bias the mean; see .failures. {first}"
+        )
+    if (
+        isinstance(values, np.ndarray)
+        and len(values) > 1
+        and (values == values[0]).all()
+    ):
+        warn(
+            "All runs returned the same value, so the standard error is zero. If func "
+            "sets a seed, or reuses a filter that was run outside it, stop it doing so."
+        )
