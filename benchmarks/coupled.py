@@ -29,17 +29,16 @@ def itrc(y):
 
 
 @numba.njit
-def plain_euler(x, nsteps):
+def plain_euler(x, nsteps, rng):
     """The yardstick: this model alone, fully compiled, with no coupling or filter."""
     h, root = 1 / nsteps, nsteps**-0.5
-    for n in range(len(x)):
-        prey, predators = x[n]
-        for _ in range(nsteps):
-            u, v = np.random.standard_normal(), np.random.standard_normal()
+    for _ in range(nsteps):
+        for n in range(len(x)):
+            prey, predators = x[n, 0], x[n, 1]
+            u, v = rng.standard_normal(), rng.standard_normal()
             births = (0.3125 - prey / 1600 - predators / 400) * h + 0.1 * root * u
             kills = (prey / 400 - 0.25) * h + root * (0.05 * u + 0.0075**0.5 * v)
-            prey, predators = prey * (1 + births), predators * (1 + kills)
-        x[n] = prey, predators
+            x[n, 0], x[n, 1] = prey * (1 + births), predators * (1 + kills)
 
 
 def coupled_cost():
@@ -47,9 +46,9 @@ def coupled_cost():
     y = data(100)
 
     def yardstick():
-        x = np.full((N, 2), 100.0)
+        x, rng = np.full((N, 2), 100.0), np.random.default_rng(1)
         for _ in y[1:]:
-            plain_euler(x, MODEL.nsteps)
+            plain_euler(x, MODEL.nsteps, rng)
 
     times = best_times(yardstick, partial(genealogy, y), partial(itrc, y))
     table("pass", "time", "times the compiled loop", "times genealogy")

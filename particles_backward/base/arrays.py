@@ -6,10 +6,14 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import NDArray
 
-from .compiling import jit
+from .compiling import axes_of, jit
 from .sampling import mix
 
 Array = NDArray[Any]
+
+# Below this many rows, calling compiled code costs more than it saves.
+_MANY_ROWS = 2000
+_TAKEN = (np.dtype(np.float64), np.dtype(np.int64))
 
 
 def plain(a: Any, dtype: Any = np.float64) -> Array:
@@ -21,6 +25,25 @@ def plain(a: Any, dtype: Any = np.float64) -> Array:
 def all_finite(a: Array) -> bool:
     """Return ``np.isfinite(a).all()``, at a third of its overhead."""
     return np.count_nonzero(np.isfinite(a)) == a.size
+
+
+def take(a: Array, rows: Array) -> Array:
+    """Return ``a[rows]``, for valid indices, several times quicker than NumPy."""
+    if len(rows) > _MANY_ROWS and a.dtype in _TAKEN and a.ndim < 3 and a.flags.carray:
+        return _take(a, rows, axes_of(a.size // len(a)))
+    return a.take(rows, axis=0)
+
+
+@jit
+def _take(a: Array, rows: Array, axes: Any) -> Array:
+    out = np.empty(rows.shape + a.shape[1:], a.dtype)
+    for i in range(len(rows)):
+        if a.ndim == 1:
+            out[i] = a[np.uint64(rows[i])]
+        else:
+            for k in range(len(axes)):
+                out[i, k] = a[np.uint64(rows[i]), k]
+    return out
 
 
 def coordinates(X: Array) -> Array:

@@ -39,18 +39,21 @@ class Euler:
         return plain(x.T).reshape(-1, *xp.shape[1:]), owner, singular
 
     def coefficients(self, step: int, x: Array) -> tuple[Array, Array]:
-        """Return drift and diffusion, checked, with one path a column."""
-        time, n, d = self.start + step * self.h, len(x), x[0].size
-        x = x.view()
-        x.flags.writeable = False
+        """Return drift and diffusion, checked, with one path a column.
+
+        `x` must be a view of its own, since it is made read-only.
+        """
+        time, shape = self.start + step * self.h, x.shape
+        x.setflags(write=False)
         b, sigma = np.asarray(self.drift(time, x)), np.asarray(self.diffusion(time, x))
-        if b.shape != x.shape:
+        full = shape + shape[1:] if x.ndim == 2 else (*shape, 1, 1)
+        if b.shape != shape:
             b = _constant(b, x, time, "drift", "")
-        if sigma.shape == (n, d, d):
-            return plain(b.reshape(n, d).T), plain(sigma.transpose(1, 2, 0))
-        if sigma.shape != x.shape:
-            sigma = _constant(sigma, x, time, "diffusion", f" or {(n, d, d)}")
-        return plain(b.reshape(n, d).T), plain(sigma.reshape(n, d).T)
+        if sigma.shape != full and sigma.shape != shape:
+            sigma = _constant(sigma, x, time, "diffusion", f" or {full}")
+        if x.ndim == 1:
+            return plain(b[None]), plain(sigma.reshape(1, -1))
+        return plain(b.T), plain(sigma.T if sigma.ndim == 2 else sigma.transpose(1, 2, 0))
 
 
 def _constant(value: Array, x: Array, time: float, name: str, other: str) -> Array:

@@ -43,7 +43,9 @@ def couple_gaussians(
         stream = bits(key, k)
         for i in range(m):
             noise[k, i] = normal(stream, i)
-    met, singular = _correlate(noise, mean, sigma, factor, owner, how, axes, key)
+    met, singular = np.zeros(0, np.bool_), False
+    if len(owner):
+        met, singular = _correlate(noise, mean, sigma, factor, owner, how, axes, key)
     x = np.empty((d, m))
     for k in range(d):
         for i in range(m):

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..base.arrays import Array, all_finite
+from ..base.arrays import Array, all_finite, take
 from ..base.compiling import inline, jit, map_slices
 from ..base.sampling import bits, draw_iid, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
@@ -172,7 +172,7 @@ class GenericDensity(Density):
 
     def pairs(self, ancestors: Array) -> Array:
         """Evaluate ``ancestors[r, i]`` against target i, for every r and i."""
-        xp = self.Xp.take(ancestors.ravel(), axis=0)
+        xp = take(self.Xp, ancestors.ravel())
         x = np.concatenate([self.x] * len(ancestors))
         return self._evaluate(xp, x).reshape(ancestors.shape)
 
@@ -215,4 +215,4 @@ class GenericDensity(Density):
 
 def all_pairs(Xp: Array, x: Array) -> tuple[Array, Array]:
     """Return each of `Xp` against each of `x`, with `Xp` changing fastest."""
-    return np.concatenate([Xp] * len(x)), x.take(np.arange(len(x)).repeat(len(Xp)), 0)
+    return np.concatenate([Xp] * len(x)), take(x, np.arange(len(x)).repeat(len(Xp)))

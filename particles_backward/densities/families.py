@@ -45,6 +45,8 @@ def read(dist: Any, n: int) -> LocScale | None:
 
 def per_particle(value: Any, n: int, d: int) -> Array | None:
     """Return a parameter with shape (d,) or (n, d); None if it fits neither."""
+    if isinstance(value, float):
+        return _repeated(value, d)
     a = plain(value)
     if a.shape == (n, d) or a.shape == (d,):
         return a
@@ -56,40 +58,61 @@ def per_particle(value: Any, n: int, d: int) -> Array | None:
 def _read_multivariate(dist: Any, n: int, has_scale: bool) -> LocScale | None:
     L = plain(dist.L)
     d = L.shape[-1]
-    L = L.reshape(-1, d, d)
     loc = per_particle(dist.loc, n, d)
-    if loc is None or len(L) not in (1, n):
+    if loc is None:
         return None
-    inv_chol, log_peak = invert_triangles(L, d * _log_peak(GAUSSIAN))
+    if L.size == d * d:
+        inv_chol, log_peak = _invert_shared_triangle(L.tobytes(), d)
+    elif L.shape == (n, d, d):
+        inv_chol, log_peak = invert_triangles(L, d * _log_peak(GAUSSIAN))
+    else:
+        return None
     inv_scale = None
     if has_scale and not (isinstance(dist.scale, float) and dist.scale == 1.0):
-        scale = per_particle(dist.scale, n, d)
-        if scale is None:
+        if (scale := per_particle(dist.scale, n, d)) is None:
             return None
         inv_scale, shift = invert_scales(scale.reshape(-1, d), 0.0)
-        inv_scale, log_peak = _shared(inv_scale), log_peak + shift
-    return LocScale(
-        loc, inv_scale, _shared(inv_chol), _shared(log_peak), None, axes_of(d)
-    )
+        inv_scale, log_peak = _shared(inv_scale), log_peak + _shared(shift)
+    return LocScale(loc, inv_scale, inv_chol, log_peak, None, axes_of(d))
 
 
 def _read_product(factors: Any, n: int) -> LocScale | None:
-    shapes = [_shape(factor) for factor in factors]
-    if None in shapes:
+    shapes = tuple(map(_shape, factors))
+    if None in shapes or (loc := _columns([f.loc for f in factors], n)) is None:
         return None
-    loc = _columns([factor.loc for factor in factors], n)
-    scale = _columns([factor.scale for factor in factors], n)
-    if loc is None or scale is None:
+    scales = tuple(f.scale for f in factors)
+    if all(isinstance(scale, float) for scale in scales):
+        return LocScale(_shared(loc), *_invert_shared_scales(scales, shapes))
+    if (scale := _columns(scales, n)) is None:
         return None
-    inv_scale, log_peak = invert_scales(scale, sum(map(_log_peak, shapes)))
-    return LocScale(
-        _shared(loc),
-        _shared(inv_scale),
-        None,
-        _shared(log_peak),
-        None if set(shapes) == {GAUSSIAN} else np.array(shapes),
-        axes_of(len(shapes)),
-    )
+    return LocScale(_shared(loc), *_invert_scales(scale, shapes))
+
+
+def _invert_scales(scale: Array, shapes: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return all the fields of a `LocScale` but the first."""
+    inverse, log_peak = invert_scales(scale, sum(map(_log_peak, shapes)))
+    codes = None if set(shapes) == {GAUSSIAN} else np.array(shapes)
+    return _shared(inverse), None, _shared(log_peak), codes, axes_of(len(shapes))
+
+
+# Most models give the same scale at every step, so these three are cached.
+
+
+@functools.lru_cache(maxsize=64)
+def _invert_shared_scales(scales: Any, shapes: Any) -> tuple[Any, ...]:
+    return _invert_scales(np.array([scales]), shapes)
+
+
+@functools.lru_cache(maxsize=16)
+def _invert_shared_triangle(L: bytes, d: int) -> tuple[Array, Array]:
+    triangle = np.frombuffer(L).reshape(1, d, d).copy()
+    inverse, log_peak = invert_triangles(triangle, d * _log_peak(GAUSSIAN))
+    return inverse[0], log_peak[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _repeated(value: float, d: int) -> Array:
+    return np.full(d, value)
 
 
 def _shape(dist: Any) -> float | None:
@@ -110,13 +133,14 @@ def _log_peak(shape: float) -> float:
     return -0.5 * math.log(shape) - float(betaln(0.5, shape / 2))
 
 
-def _columns(values: list[Any], n: int) -> Array | None:
+def _columns(values: Any, n: int) -> Array | None:
     """Set scalars and (n,) arrays side by side, in one row if all are scalars."""
+    if len(values) == 1:
+        column = plain(values[0])
+        return column[:, None] if column.shape in ((1,), (n,)) else None
     columns = [plain(value) for value in values]
     if any(column.shape not in ((1,), (n,)) for column in columns):
         return None
-    if len(columns) == 1:
-        return columns[0].reshape(-1, 1)
     out = np.empty((max(map(len, columns)), len(columns)))
     for k, column in enumerate(columns):
         out[:, k] = column

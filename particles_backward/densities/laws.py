@@ -13,6 +13,8 @@ from ..base.sampling import new_key, normal
 from . import families
 from .compiled import entry, log_matched
 
+_ONE = np.ones(1)
+
 
 class NoDensityError(NotImplementedError):
     """The model's transition density cannot be computed."""
@@ -67,15 +69,19 @@ def rvs(dist: Any, n: int) -> Array:
         return np.stack([rvs(factor, n) for factor in dist.dists], axis=1)
     if kind is dists.Student and np.all(np.greater(dist.scale, 0)):
         return dist.loc + dist.scale * np.random.standard_t(dist.df, n)
-    if kind is dists.Normal and np.ndim(dist.loc) < 2 and np.ndim(dist.scale) < 2:
-        loc, scale = plain(dist.loc)[:, None], plain(dist.scale)[:, None]
-        if (x := _gaussian_sample(loc, scale, np.ones(1), n, 1)) is not None:
+    if kind is dists.Normal:
+        loc, scale = _as_column(dist.loc), _as_column(dist.scale)
+        if (x := _gaussian_sample(loc, scale, _ONE, n, 1)) is not None:
             return x.reshape(n)
     elif kind is dists.MvNormal:
         L = plain(dist.L).ravel()
         if (x := _gaussian_sample(dist.loc, dist.scale, L, n, dist.dim)) is not None:
             return x
     return dist.rvs(size=n)
+
+
+def _as_column(value: Any) -> Any:
+    return value if isinstance(value, float) else plain(value)[..., None]
 
 
 def _gaussian_sample(loc: Any, scale: Any, L: Array, n: int, d: int) -> Array | None:

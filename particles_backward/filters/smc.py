@@ -7,7 +7,7 @@ import numpy as np
 import particles
 from particles import resampling as rs
 
-from ..base.arrays import Array
+from ..base.arrays import Array, take
 from ..base.checks import count, require_memory
 from ..base.compiling import jit
 from ..base.vectormath import exp_negative, largest
@@ -43,8 +43,10 @@ class SMC(particles.SMC):
 
     def reset_weights(self) -> None:
         """Reset the weights after resampling."""
-        super().reset_weights()
-        self.wgts = _Weights(self.wgts.lw)
+        if self.fk.isAPF:
+            super().reset_weights()
+        else:
+            self.wgts = _Weights()
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move."""
@@ -60,9 +62,8 @@ class SMC(particles.SMC):
             self.A = _systematic(self.aux.W, self.N, np.random.random())
         else:
             self.A = rs.resampling(self.resampling, self.aux.W, M=self.N)
-        # take is four times quicker than indexing on rows; SMC samplers have no take.
-        is_array = isinstance(self.X, np.ndarray)
-        self.Xp = self.X.take(self.A, axis=0) if is_array else self.X[self.A]
+        is_array = type(self.X) is np.ndarray  # those of SMC samplers are not
+        self.Xp = take(self.X, self.A) if is_array else self.X[self.A]
         self.reset_weights()
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, take
 from .step import Step
 
 #: A function of pairs ``(xp, x)`` with one row of values a pair.
@@ -79,9 +79,9 @@ class Sparse:
     def forward(self, S: Array, psi: PairFunction | None) -> Array:
         """See `Matrix.forward`."""
         step, chosen, k = self.step, self.ancestors.ravel(), len(self.ancestors)
-        terms = S.take(chosen, axis=0)
+        terms = take(S, chosen)
         if psi is not None:
-            terms += psi(step.past.X.take(chosen, axis=0), np.concatenate([step.x] * k))
+            terms += psi(take(step.past.X, chosen), np.concatenate([step.x] * k))
         terms = terms.reshape(k, step.n, -1)
         if self.shares is None:
             return terms.sum(axis=0) / k

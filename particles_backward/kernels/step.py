@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, plain
+from ..base.arrays import Array, plain, take
 from ..base.sampling import alias_table
 from ..densities.backward import Density
 from ..filters.coupled import Partners
@@ -75,7 +75,7 @@ class Step:
     ) -> None:
         self.model, self.past, self.now, self.rows = model, past, now, rows
         self.t, self.N, self.n = now.t, len(past.X), len(rows)
-        self.x, self.ancestors = now.X.take(rows, axis=0), now.A.take(rows)
+        self.x, self.ancestors = take(now.X, rows), take(now.A, rows)
 
     def density(self, few: bool = False) -> Density:
         """Return the backward density; say if `few` pairs will be evaluated."""

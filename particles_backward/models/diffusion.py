@@ -155,7 +155,7 @@ class _EulerLaw(dists.ProbDist):
         scheme, n = self.model._scheme(self.t), len(self.xp)
         if scheme.nsteps > 1:
             raise NoDensityError
-        b, sigma = scheme.coefficients(0, self.xp)
+        b, sigma = scheme.coefficients(0, self.xp.view())
         loc = self.xp.reshape(n, -1) + scheme.h * b.T
         if sigma.ndim == 2:
             law = dists.MvNormal(loc=loc, scale=scheme.h**0.5 * np.abs(sigma.T))

@@ -1,5 +1,6 @@
 """The paper's predator-prey diffusion."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,17 +56,18 @@ class LotkaVolterra(DiffusionModel):
 
     def drift(self, t: float, x: Array) -> Array:
         """Return the growth of both populations."""
-        prey, predators = x.T
-        rate = np.empty_like(x)
-        rate[:, 0] = self.beta0 - 0.5 * self.tau0 * prey - self.tau1 * predators
-        rate[:, 1] = self.tau1 * prey - self.beta1
-        return rate * x
+        encounters = np.array([[-0.5 * self.tau0, -self.tau1], [self.tau1, 0.0]])
+        growth = encounters.dot(x.T)
+        growth[0] += self.beta0
+        growth[1] -= self.beta1
+        return growth.T * x
 
     def diffusion(self, t: float, x: Array) -> Array:
         """Return noise in proportion to each population."""
-        (a, b), (_, c) = self.covE
-        # The Cholesky factor of covE, by hand: LAPACK takes as long as the rest.
-        factor = np.array([[a**0.5, 0.0], [b / a**0.5, (c - b * b / a) ** 0.5]])
+        # The Cholesky factor of covE, by hand: LAPACK takes as long as all the rest.
+        (a, b), (_, c) = np.asarray(self.covE).tolist()
+        root = math.sqrt(a)
+        factor = np.array([[root, 0.0], [b / root, math.sqrt(c - b * b / a)]])
         return (factor[:, :, None] * x.T[:, None]).transpose(2, 0, 1)
 
     def admissible(self, x: Array) -> Array:
