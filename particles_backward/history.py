@@ -57,8 +57,8 @@ def _whole_history(source: Any) -> Any:
             )
         kept = "no history" if hist is None else "only a partial or rolling history"
         raise ValueError(
-            f"The filter kept {kept}, and offline smoothing needs all of it. Run it with "
-            "store_history=True, or smooth online with a collector such as pb.IMHP."
+            f"The filter kept {kept}, and offline smoothing needs all of it. Run it "
+            "with store_history=True, or smooth online with a collector like pb.IMHP."
         )
     if not hist.X:
         raise ValueError("The filter has not been run. Call pf.run() first.")

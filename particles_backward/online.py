@@ -77,8 +77,8 @@ class OnlineSmoother(collectors.Collector):
     def _absorb(self, smc: Any) -> None:
         if smc.t != len(self.summary):
             raise RuntimeError(
-                f"The filter is at t={smc.t} and the collector {self.summary_name!r} at "
-                f"t={len(self.summary)}: a step was interrupted. Run a new filter."
+                f"The filter is at t={smc.t} and the collector {self.summary_name!r} "
+                f"at t={len(self.summary)}: a step was interrupted. Run a new filter."
             )
         self.summary.append(np.full(self._additive.shape or (), np.nan)[()])
         self.summary._index = time_index_of(smc.fk)
@@ -139,8 +139,8 @@ class OnlineSmoother(collectors.Collector):
         names = [other.summary_name for other in smc.summaries._collectors]
         if names.count(self.summary_name) > 1:
             raise ValueError(
-                f"Two collectors are named {self.summary_name!r}, and pf.summaries would "
-                "keep only one. Give each its own, with name=..."
+                f"Two collectors are named {self.summary_name!r}, and pf.summaries "
+                "would keep only one. Give each its own, with name=..."
             )
         self._kernel.check(scheme_of(smc))
         self._generator = make_rng(self.rng)
@@ -149,7 +149,7 @@ class OnlineSmoother(collectors.Collector):
         if self.add_func is not None:
             return self.add_func
         stock = function_of(fk, "add_func") is ssms.Bootstrap.add_func
-        owner = getattr(fk, "ssm", None) if stock or not hasattr(fk, "add_func") else fk
+        owner = fk if hasattr(fk, "add_func") and not stock else getattr(fk, "ssm", fk)
         if (
             not hasattr(owner, "add_func")
             or function_of(owner, "add_func") is ssms.StateSpaceModel.add_func

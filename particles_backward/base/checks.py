@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,29 +19,34 @@ class SmoothingWarning(UserWarning):
     """The result may be poor. The message gives the cause and a cure."""
 
 
-def warn(message: str) -> None:
-    """Issue a `SmoothingWarning` that points at the user's own line."""
+def warn(message: str, category: type[Warning] = SmoothingWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
         "particles",
         "particles_backward",
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SmoothingWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
-def warnings_once() -> Iterator[None]:
-    """Hold warnings back, then issue those that differ in more than their numbers."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SmoothingWarning)
-            yield
-    finally:
-        kinds = {re.sub(r"[\d.]+", "", str(w.message)): w for w in reversed(caught)}
-        for w in reversed(kinds.values()):
-            warnings.warn_explicit(w.message, w.category, w.filename, w.lineno)
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Hold warnings back. Their texts and classes are in the list on leaving."""
+    held: list[tuple[str, type[Warning]]] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SmoothingWarning)
+        yield held
+    held += [(str(w.message), w.category) for w in caught]
+
+
+def release(held: Iterable[tuple[str, type[Warning]]]) -> None:
+    """Issue held warnings, but for those that differ only in their numbers."""
+    kinds: dict[str, tuple[str, type[Warning]]] = {}
+    for message, category in held:
+        kinds.setdefault(re.sub(r"[\d.]+", "", message), (message, category))
+    for message, category in kinds.values():
+        warn(message, category)
 
 
 def count(name: str, value: Any) -> int:

@@ -13,8 +13,10 @@ import numpy as np
 
 R = TypeVar("R")
 
+_CONFIG: Any = numba.config  # its attributes are set at run time
+
 # Fused multiply-adds only: the other fast-math flags give up NaN and infinity.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 # Loops over at most this many coordinates are unrolled, once per dimension.
 _MAX_UNROLLED = 12
@@ -24,7 +26,7 @@ _MIN_SLICE_NS = 150_000
 
 # numba's cache notices changes to a function's own file, not to helpers inlined
 # from other files. So the name of each cache entry carries a digest of those.
-_digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+_digest = hashlib.sha256(str(_CONFIG.BOUNDSCHECK).encode())
 
 
 def inline(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,13 +37,18 @@ def inline(func: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **_OPTIONS)(func)
 
 
-def jit(func: Callable[..., Any]) -> Callable[..., Any]:
+def jit(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
     """Compile a function on first use, and cache it on disk where possible."""
     func.__qualname__ += "_" + _digest.hexdigest()[:8]
     try:
-        return numba.njit(cache=True, **_OPTIONS)(func)
+        return numba.njit(cache=True, **options)(func)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**_OPTIONS)(func)
+        return numba.njit(**options)(func)
+
+
+def jit_sums(func: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile as `jit` does, and let sums be reordered for vector instructions."""
+    return jit(func, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
 
 
 def axes_of(d: int) -> Any:
@@ -54,7 +61,7 @@ def map_slices(func: Callable[[int, int], R], n: int, nanoseconds: float) -> lis
 
     The slices run in threads if the whole is expected to take enough `nanoseconds`.
     """
-    threads = min(numba.config.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
+    threads = min(_CONFIG.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
     if threads <= 1:
         return [func(0, n)]
     cuts = [n * k // threads for k in range(threads + 1)]
@@ -66,9 +73,9 @@ def map_slices(func: Callable[[int, int], R], n: int, nanoseconds: float) -> lis
 def _pool(pid: int) -> ThreadPoolExecutor:
     """Return this process's threads: a forked child does not inherit its parent's.
 
-    numba's own threads abort after a fork under OpenMP, and on concurrent calls without.
+    numba's own threads abort after a fork with OpenMP, and on concurrent calls without.
     """
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
+    return ThreadPoolExecutor(_CONFIG.NUMBA_NUM_THREADS)
 
 
 # glibc hands freed memory back to the system above a threshold, and raises that

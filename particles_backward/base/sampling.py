@@ -57,7 +57,7 @@ def bits(key: int, i: int) -> np.uint64:
 
 
 @inline
-def uniform(key: int, i: int) -> float:
+def uniform(key: int, i: int) -> Any:
     """Return the i-th number of a stream, in [0, 1)."""
     # Random digits under the exponent of 1.0: unlike a conversion, this vectorises.
     return np.uint64(bits(key, i) >> np.uint64(12) | _ONE_BITS).view(np.float64) - 1.0
@@ -101,8 +101,7 @@ def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
     return total
 
 
-@intrinsic
-def _high_product(context: Any, a: Any, b: Any) -> Any:
+def _type_high_product(context: Any, a: Any, b: Any) -> Any:
     """Multiply two uint64, and return the high 64 bits of the product."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -111,6 +110,9 @@ def _high_product(context: Any, a: Any, b: Any) -> Any:
         return builder.trunc(builder.lshr(product, wide(64)), args[0].type)
 
     return types.uint64(types.uint64, types.uint64), generate
+
+
+_high_product: Any = intrinsic(_type_high_product)
 
 
 @inline
@@ -202,15 +204,6 @@ def normal(key: int, i: int) -> float:
     word = bits(key, i)
     layer, x = _ziggurat_point(word)
     return x if abs(x) < _EDGES[layer + np.uint64(1)] else _normal_from_edge(word)
-
-
-@jit
-def normals(n: int, key: int) -> NDArray[Any]:
-    """Draw `n` standard normals, several times faster than ``np.random``."""
-    out = np.empty(n)
-    for i in range(n):
-        out[i] = normal(key, i)
-    return out
 
 
 @jit

@@ -1,7 +1,7 @@
 """``exp``, ``log`` and ``max`` for compiled loops.
 
-numba calls the C library for the first two, one value at a time. Written as polynomials,
-they let the compiler use vector instructions, for a relative error below 1e-15.
+numba calls the C library for the first two, one value at a time. As polynomials, they
+let the compiler use vector instructions, for a relative error below 1e-15.
 """
 
 import math
@@ -31,7 +31,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @inline
-def exp_negative(x: float) -> float:
+def exp_negative(x: float) -> Any:
     """Return ``exp(x)`` for ``x <= 0``; zero if that underflows or `x` is NaN."""
     shifted = np.float64(x * (1 / math.log(2)) + _ROUNDER)
     k = shifted - _ROUNDER

@@ -61,7 +61,7 @@ def neighbours(X: Array, W: Array, A: Array) -> Array:
 
 
 def _places(X: Array) -> tuple[Array, int]:
-    """Number the distinct states along the curve.
+    """Rank the distinct states along the curve.
 
     A pair that met is two copies of one state, so indices would not do.
     """

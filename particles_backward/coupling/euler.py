@@ -53,7 +53,9 @@ class Euler:
             sigma = _constant(sigma, x, time, "diffusion", f" or {full}")
         if x.ndim == 1:
             return plain(b[None]), plain(sigma.reshape(1, -1))
-        return plain(b.T), plain(sigma.T if sigma.ndim == 2 else sigma.transpose(1, 2, 0))
+        return plain(b.T), plain(
+            sigma.T if sigma.ndim == 2 else sigma.transpose(1, 2, 0)
+        )
 
 
 def _constant(value: Array, x: Array, time: float, name: str, other: str) -> Array:

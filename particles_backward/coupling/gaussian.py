@@ -102,8 +102,8 @@ def _factors(sigma: ArrayLike, shape: tuple[int, ...], d: int) -> Array:
     sigma, n = np.asarray(sigma, dtype=float), shape[0]
     if n == d > 1 and sigma.shape == (d, d):
         raise ValueError(
-            f"With {n} pairs in {d} dimensions, a sigma of shape {sigma.shape} could be "
-            "one matrix or a diagonal a pair. Pass shape (1, d, d) or (n, d, d)."
+            f"With {n} pairs in {d} dimensions, a sigma of shape {sigma.shape} could "
+            "be one matrix or a diagonal a pair. Pass shape (1, d, d) or (n, d, d)."
         )
     if sigma.shape == shape:
         return sigma.reshape(n, d)

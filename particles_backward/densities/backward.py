@@ -7,6 +7,7 @@ and the generic path. Ancestors are the N particles at t-1; targets are states a
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -86,8 +87,8 @@ class CompiledDensity(Density):
     def _by_column(self) -> LocScale:
         """The whitened laws, laid out for vector instructions across ancestors."""
         law = self.whitened[0]
-        arrays = [a if a is None else np.asfortranarray(a) for a in law[:4]]
-        return law._make([*arrays, *law[4:]])
+        arrays: Any = [a if a is None else np.asfortranarray(a) for a in law[:4]]
+        return law._replace(**dict(zip(law._fields, arrays)))
 
     def rows(self, targets: Array) -> Array:
         """See `Density.rows`."""
@@ -215,4 +216,8 @@ class GenericDensity(Density):
 
 def all_pairs(Xp: Array, x: Array) -> tuple[Array, Array]:
     """Return each of `Xp` against each of `x`, with `Xp` changing fastest."""
-    return np.concatenate([Xp] * len(x)), take(x, np.arange(len(x)).repeat(len(Xp)))
+    if x.ndim > 1:
+        return np.concatenate([Xp] * len(x)), take(x, np.arange(len(x)).repeat(len(Xp)))
+    xp, repeated = (np.empty((len(x), len(Xp)), a.dtype) for a in (Xp, x))
+    xp[:], repeated[:] = Xp, x[:, None]  # several times quicker than repeat
+    return xp.ravel(), repeated.ravel()

@@ -27,8 +27,8 @@ class OnSurvivors(dists.ProbDist):
     def rvs(self, size: int | None = None) -> Array:
         """Refuse: a lost path has no observation."""
         raise ValueError(
-            f"The simulated path blew up, or left the admissible states, by t={self.t}. "
-            "Raise nsteps, or check the drift."
+            f"The simulated path blew up, or left the admissible states, by "
+            f"t={self.t}. Raise nsteps, or check the drift."
         )
 
 
@@ -69,7 +69,7 @@ def _check_width(dist: Any, y: Array, t: int) -> None:
         )
 
 
-def _complete(dist: Any, y: Array, n: int) -> Array:
+def _complete(dist: Any, y: Array, n: int) -> Any:
     family = function_of(dist, "logpdf")
     if family is dists.IndepProd.logpdf:
         return sum(_complete(*pair, n) for pair in zip(dist.dists, y.ravel()))

@@ -29,8 +29,8 @@ def read_data(data: Any) -> Array:
         values = values[:, 0]
     if values.ndim > 2:
         raise ValueError(
-            f"The data have shape {values.shape}, not (T,) or (T, d). If they come from "
-            "simulate(), which returns (x, y), pass y alone."
+            f"The data have shape {values.shape}, not (T,) or (T, d). If they come "
+            "from simulate(), which returns (x, y), pass y alone."
         )
     if values.dtype.kind == "f" and np.isinf(values).any():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
-from ..base.checks import count, optional, warn, warnings_once
+from ..base.checks import count, held_warnings, optional, release, warn
 from ..base.progress import track
 from ..base.sampling import Seed, global_stream
 from ..filters.data import read_data
@@ -19,10 +19,13 @@ from ..offline import smooth
 from ..results import plotting
 from ..results.posterior import Trajectories
 from .joint import INVALID, MakeModel, mean_log_joint, read_theta, require_density
-from .newton import maximise
+from .newton import Objective, maximise
 
 # Fewer iterations than this say too little about the noise.
-_MIN_ITERATIONS = 20
+_MIN_ITERATIONS = 30
+
+# A stride grows by this factor an iteration, up to a limit, since it scales the noise.
+_GROWTH, _MAX_STRIDE = 1.5, 8.0
 
 
 @dataclass(repr=False, eq=False)
@@ -48,7 +51,8 @@ class EMResult:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return f"EMResult(theta={self.theta}, {state} after {len(self.logliks)} iterations)"
+        done = len(self.logliks)
+        return f"EMResult(theta={self.theta}, {state} after {done} iterations)"
 
     def _columns(self) -> dict[str, Array]:
         columns = {f"theta[{k}]": values for k, values in enumerate(self.iterates.T)}
@@ -91,8 +95,9 @@ def em(
     """Fit a state-space model by maximum likelihood.
 
     Each iteration filters, draws N trajectories with `smooth`, and maximises their mean
-    joint log-density. It stops when, over the later half of the iterations, no parameter
-    has drifted more than its Monte Carlo noise explains.
+    joint log-density. While a parameter keeps moving one way, the numerical search
+    lengthens its steps. EM stops when, over the later half of the iterations, no
+    parameter has drifted more than its Monte Carlo noise explains.
 
     Parameters
     ----------
@@ -125,15 +130,18 @@ def em(
     data = read_data(data)
     require_density(make_model(theta.copy()), len(data))
     iterates, logliks, converged = [theta], [], False
-    with global_stream(rng), warnings_once():
+    stride = _Stride(low, high)
+    with global_stream(rng):
         for _ in track(range(max_iter), max_iter, "EM", progress):
-            fk = fk_class(ssm=make_model(theta.copy()), data=data)
-            pf = SMC(fk=fk, N=N, store_history=True)
-            pf.run()
-            paths = smooth(pf, progress=False)
+            with held_warnings() as held:
+                fk = fk_class(ssm=make_model(theta.copy()), data=data)
+                pf = SMC(fk=fk, N=N, store_history=True)
+                pf.run()
+                paths = smooth(pf, progress=False)
             if m_step is None:
                 objective = partial(_objective, make_model, np.asarray(paths), data)
-                theta = maximise(objective, theta, low, high)
+                top = maximise(objective, theta, low, high)
+                theta = stride(objective, theta, top)
             else:
                 theta = np.clip(_like(theta, m_step(paths)), low, high)
             iterates.append(theta)
@@ -141,10 +149,11 @@ def em(
             if converged := _settled(np.array(iterates)):
                 theta = np.mean(iterates[len(iterates) // 2 :], axis=0)
                 break
+    release(held)  # the last iteration's: a poor filter far from the top does no harm
     if not converged:
         warn(
-            f"EM has not converged after {max_iter} iterations. Raise max_iter, or go on "
-            "from result.theta; result.plot() shows the drift."
+            f"EM has not converged after {max_iter} iterations. Raise max_iter, or "
+            "go on from result.theta; result.plot() shows the drift."
         )
     return EMResult(theta, converged, np.array(iterates), np.array(logliks))
 
@@ -165,7 +174,7 @@ def _like(theta: Array, proposed: ArrayLike) -> Array:
     vector = np.array(proposed, dtype=float, ndmin=1)
     if vector.shape != theta.shape or not np.isfinite(vector).all():
         raise ValueError(
-            f"m_step must return {len(theta)} finite numbers, not {proposed}."
+            f"m_step must return {len(theta)} finite numbers, not {proposed!r}."
         )
     return vector
 
@@ -177,6 +186,26 @@ def _objective(make_model: MakeModel, paths: Array, data: Array, theta: Array) -
     except INVALID:
         return -np.inf
     return value if np.isfinite(value) else -np.inf
+
+
+class _Stride:
+    """Over-relaxation: where the states hold most of the information, EM creeps."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high = low, high
+        self.step, self.length = np.zeros(len(low)), np.ones(len(low))
+
+    def __call__(self, objective: Objective, theta: Array, top: Array) -> Array:
+        step = top - theta
+        longer = np.minimum(_GROWTH * self.length, _MAX_STRIDE)
+        self.step, self.length = step, np.where(step * self.step > 0, longer, 1.0)
+        # EM is slowest near an edge such as a variance of zero: go half-way at most.
+        extra = (self.length - 1) * step
+        extra[(top + 2 * extra < self.low) | (top + 2 * extra > self.high)] = 0.0
+        if extra.any() and objective(top + 2 * extra) > -np.inf:
+            return top + extra
+        self.length[:] = 1.0
+        return top
 
 
 def _settled(iterates: Array) -> bool:

@@ -24,7 +24,7 @@ def read_theta(theta: ArrayLike) -> Array:
     """Return parameters as a new vector of floats."""
     vector = np.array(theta, dtype=float, ndmin=1)
     if vector.ndim > 1 or not vector.size or not np.isfinite(vector).all():
-        raise ValueError(f"The parameters must be a vector of finite numbers: {theta}.")
+        raise ValueError(f"theta must be a vector of finite numbers, not {theta!r}.")
     return vector
 
 
@@ -55,7 +55,7 @@ def _log_move(model: Any, t: int, xp: Array | None, x: Array) -> Array:
 
 def mean_log_joint(model: Any, paths: Array, data: Array) -> float:
     """Average the joint log-density over `paths`, of shape (T, M, ...)."""
-    T, M = paths.shape[:2]
+    M = paths.shape[1]
     total = log_term(model, 0, None, paths[0], data[0]).sum()
     together = _can_mix_times(model, paths, data)
     for t in np.flatnonzero(~together)[1:].tolist():

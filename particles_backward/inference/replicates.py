@@ -2,7 +2,6 @@
 
 import threading
 import traceback
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import joblib
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import SmoothingWarning, count, warn, warnings_once
+from ..base.checks import count, held_warnings, release, warn
 from ..base.progress import track
 from ..base.sampling import Seed, global_stream, make_rng
 
@@ -132,17 +131,16 @@ class _Outcome(NamedTuple):
 def _run(func: Callable[[], Any], entropy: list[int], run: int) -> _Outcome:
     seed = np.random.SeedSequence(entropy, spawn_key=(run,))
     value = failure = None
-    with _TURN, global_stream(seed), warnings.catch_warnings(record=True) as caught:
+    # A worker's warnings would not reach the user, so they travel with the value.
+    with _TURN, global_stream(seed), held_warnings() as held:
         outer, _RUNNING.now = getattr(_RUNNING, "now", False), True
-        # A worker's warnings would not reach the user, so they travel with the value.
-        warnings.simplefilter("always", SmoothingWarning)
         try:
             value = func()
         except Exception:
             failure = traceback.format_exc()
         finally:
             _RUNNING.now = outer
-    return _Outcome(run, value, failure, [(str(w.message), w.category) for w in caught])
+    return _Outcome(run, value, failure, held)
 
 
 def _gather(outcomes: dict[int, _Outcome], nruns: int, lost: str) -> Replicates:
@@ -157,18 +155,15 @@ def _gather(outcomes: dict[int, _Outcome], nruns: int, lost: str) -> Replicates:
 
 
 def _report(result: Replicates, outcomes: dict[int, _Outcome]) -> None:
-    with warnings_once():
-        for _, outcome in sorted(outcomes.items()):
-            for message, category in outcome.warned:
-                warnings.warn(message, category, stacklevel=3)
+    release(held for run in sorted(outcomes) for held in outcomes[run].warned)
     values, failures = result.values, result.failures
     if failures:
         first = f"The first was run {min(failures)}:\n{failures[min(failures)]}"
         if not len(values):
             raise RuntimeError(f"Every run failed. {first}")
         warn(
-            f"{len(failures)} of {len(failures) + len(values)} runs failed and are left "
-            f"out, which may bias the mean; see .failures. {first}"
+            f"{len(failures)} of {len(failures) + len(values)} runs failed and are "
+            f"left out, which may bias the mean; see .failures. {first}"
         )
     if (
         isinstance(values, np.ndarray)

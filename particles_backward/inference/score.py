@@ -72,8 +72,8 @@ class _Score:
             else:
                 return (up - down) / ((self.theta[k] + h) - (self.theta[k] - h))
         raise ValueError(
-            f"the log-density has no derivative in theta[{k}] = {self.theta[k]:g}. Move "
-            "it off the edge of its valid range"
+            f"the log-density has no derivative in theta[{k}] = {self.theta[k]:g}. "
+            "Move it off the edge of its valid range"
         )
 
     def _term(self, k: int, shift: float, t: int, xp: Array | None, x: Array) -> Array:

@@ -26,7 +26,7 @@ class _CoupledKernel(Kernel):
         if scheme != self.scheme:
             raise ValueError(
                 f'The filter was coupled by the scheme "{scheme}". Collect with '
-                f'pb.{scheme.upper()}, or run pb.CoupledSMC with scheme="{self.scheme}".'
+                f'pb.{scheme.upper()}, or run pb.CoupledSMC(scheme="{self.scheme}").'
             )
 
 

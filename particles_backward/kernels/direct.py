@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.arrays import Array, sort_by_group
-from ..base.compiling import jit, map_slices
+from ..base.compiling import axes_of, jit, jit_sums, map_slices
 from ..base.sampling import new_key, uniform
 from ..base.vectormath import exp_negative, largest
 from ..densities.backward import Density, all_pairs
@@ -111,10 +111,11 @@ class _Dense:
         step, out = self.step, np.empty((self.step.n, S.shape[1]))
 
         def average(block: slice, weights: Array, totals: Array) -> None:
-            out[block] = weights @ S
-            if psi is not None:
+            if psi is None:
+                out[block] = weights @ S
+            else:
                 values = psi(*all_pairs(step.past.X, step.x[block]))
-                out[block] += _weighted_sums(weights, values)
+                out[block] = _weighted_sums(weights, S, values, axes_of(S.shape[1]))
             out[block] /= totals[:, None]
 
         self._sweep(average, threads=psi is None)
@@ -152,12 +153,8 @@ def _exponentiate(rows: Array, lw: Array) -> Array:
             part = row[run * _RUN :]
             a = b = c = d = 0.0  # four sums, which the processor overlaps
             for j in range(0, _RUN, 4):
-                a, b, c, d = (
-                    a + part[j],
-                    b + part[j + 1],
-                    c + part[j + 2],
-                    d + part[j + 3],
-                )
+                a, b = a + part[j], b + part[j + 1]
+                c, d = c + part[j + 2], d + part[j + 3]
             total += (a + b) + (c + d)
             sums[r, run] = total
         for j in range(N // _RUN * _RUN, N):
@@ -198,16 +195,18 @@ def _stay(weights: Array, sums: Array, ancestors: Array) -> float:
     return total
 
 
-@jit
-def _weighted_sums(weights: Array, values: Array) -> Array:
-    """Sum each row's values by weight. Those of weight zero may be NaN."""
-    rows, N = weights.shape
-    out = np.empty((rows, values.shape[1]))
+@jit_sums
+def _weighted_sums(weights: Array, S: Array, values: Array, axes: Any) -> Array:
+    """Sum ``S + values`` by weight, row by row. Values of weight zero may be NaN."""
+    (rows, N), width = weights.shape, len(axes)
+    out, past = np.empty((rows, width)), S.ravel()
     for r in range(rows):
-        part = values[r * N :]
-        for k in range(values.shape[1]):
+        part, w = values[r * N :].ravel(), weights[r]
+        for k in range(width):
             total = 0.0
             for j in range(N):
-                total += weights[r, j] * part[j, k] if weights[r, j] > 0 else 0.0
+                at = np.uint64(j * width + k)
+                term = w[j] * (past[at] + part[at])
+                total += term if w[j] > 0 else 0.0
             out[r, k] = total
     return out

@@ -124,7 +124,7 @@ def _best_side(widths: tuple[float, ...], N: int, ndraws: int, reach: float) -> 
 
 @jit
 def _cells(points: Array, corner: Array, side: float, shape: Any, axes: Any) -> Array:
-    """Number each point's cell. The outer cells reach to infinity."""
+    """Find each point's cell. The outer cells reach to infinity."""
     d, cells = len(axes), np.empty(len(points), np.int64)
     for i in range(len(points)):
         cell = 0

@@ -33,7 +33,8 @@ class BackwardModel:
     """The densities of one Feynman-Kac model, as smoothers need them."""
 
     def __init__(self, fk: Any) -> None:
-        self.fk, self.ssm = fk, getattr(fk, "ssm", None)
+        self.fk = fk
+        self.ssm: Any = getattr(fk, "ssm", None)
         self._stock_logpt = function_of(fk, "logpt") is ssms.Bootstrap.logpt
         self._observation = self._find_observation_factor()
 

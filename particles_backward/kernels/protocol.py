@@ -47,7 +47,7 @@ class Kernel(ABC):
     #: What to tell a user whose draws almost never move; None if that is expected.
     advice: str | None = (
         "The transition is nearly deterministic, or the state has many dimensions. "
-        "Raise N, add noise to deterministic components, or leave them out of the state."
+        "Raise N, add noise to deterministic components, or drop them from the state."
     )
     #: The number of rows that `draw` returns.
     ndraws = 1

@@ -23,8 +23,8 @@ class Additive:
             values = func(t, xp, x)
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(
-                f"At t={t}, add_func(t, xp, x) failed: {error}. It gets arrays with one "
-                "particle a row, and xp is None at t=0."
+                f"At t={t}, add_func(t, xp, x) failed: {error}. It gets arrays with "
+                "one particle a row, and xp is None at t=0."
             ) from error
         return self._checked(np.asarray(values), t, len(x))
 

@@ -17,8 +17,13 @@ _STUCK_RATE = 0.02
 _WINDOW_STEPS = 50
 _WINDOW_DRAWS = 250  # fewer would trip the test by chance
 
-# The filter has collapsed when its effective sample size is below this.
-_COLLAPSED_ESS = 2.0
+# A healthy filter of a few hundred particles has the odd step with an effective sample
+# size below 3. That is a collapse if the filter is large, if it happens at one step in
+# ten, or if the tenth best particle is far behind, as it is after an outlier.
+_LOW_ESS = 3.0
+_LARGE_N = 3000
+_OFTEN, _SEVERAL = 0.1, 5
+_FAR_BEHIND = 10.0  # in log-weight
 
 
 @dataclass(repr=False, eq=False)
@@ -107,16 +112,24 @@ class Monitor:
         self._records = {
             name: array("d") for name in ("evaluations", "move_rate", *kernel.reports)
         }
-        self._collapsed = False
+        self._collapsed, self._low_steps = False, 0
 
     def look_at(self, generation: Generation) -> None:
         """Warn if the filter has collapsed."""
-        if generation.ESS < _COLLAPSED_ESS and not self._collapsed:
+        if generation.ESS >= _LOW_ESS or self._collapsed:
+            return
+        self._low_steps += 1
+        N, steps = len(generation.W), len(self._records["move_rate"])
+        if (
+            not _LOW_ESS < N < _LARGE_N
+            or self._low_steps >= max(_SEVERAL, _OFTEN * steps)
+            or np.ptp(np.sort(generation.lw)[-10:]) > _FAR_BEHIND
+        ):
             self._collapsed = True
             warn(
-                f"At t={generation.t} the filter collapsed: its effective sample size is "
-                f"{generation.ESS:.1f} of {len(generation.W)} particles. No smoother can "
-                "recover what it missed. Raise N, use a guided filter, or check that "
+                f"At t={generation.t} the filter collapsed: its effective sample size "
+                f"is {generation.ESS:.1f} of {N} particles. No smoother can recover "
+                "what it missed. Raise N, use a guided filter, or check that "
                 "observation for an outlier."
             )
 

@@ -42,7 +42,7 @@ class Summary(list[Any]):
         if values.ndim == 1:
             return {"estimate": values}
         return {
-            f"estimate{list(k)}": values[(..., *k)]
+            f"estimate{list(k)}": np.moveaxis(values, 0, -1)[k]
             for k in np.ndindex(values.shape[1:])
         }
 
