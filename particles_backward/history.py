@@ -21,7 +21,7 @@ class History:
     def __init__(self, source: Any) -> None:
         self._hist = hist = _whole_history(source)
         self.T, self.N = len(hist.X), len(hist.wgts[0].lw)
-        self.model, self.scheme = BackwardModel(hist.fk), scheme_of(hist)
+        self.model, self.scheme = BackwardModel(hist.fk, hist.X), scheme_of(hist)
         index = time_index_of(hist.fk)
         self.time_index = None if index is None else index[: self.T]
         for t, X in enumerate(hist.X):

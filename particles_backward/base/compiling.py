@@ -61,9 +61,9 @@ def map_slices(func: Callable[[int, int], R], n: int, nanoseconds: float) -> lis
 
     The slices run in threads if the whole is expected to take enough `nanoseconds`.
     """
-    threads = min(_CONFIG.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
-    if threads <= 1:
+    if nanoseconds < 2 * _MIN_SLICE_NS or min(_CONFIG.NUMBA_NUM_THREADS, n) < 2:
         return [func(0, n)]
+    threads = min(_CONFIG.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
     cuts = [n * k // threads for k in range(threads + 1)]
     others = _pool(os.getpid()).map(func, cuts[1:-1], cuts[2:])
     return [func(0, cuts[1]), *others]

@@ -21,7 +21,7 @@ def function_of(owner: Any, name: str) -> Any:
     return getattr(getattr(owner, name, None), "__func__", None)
 
 
-def never_reads(func: Callable[..., Any], position: int) -> bool:
+def never_reads(func: Any, position: int) -> bool:
     """Tell whether the code of `func` never mentions its argument at `position`."""
     if inspect.ismethod(func):
         func, position = func.__func__, position + 1

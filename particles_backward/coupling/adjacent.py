@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from particles import resampling as rs
 
-from ..base.arrays import Array, group_states, sort_by_group
+from ..base.arrays import Array, group_states, sort_by_group, take
 from ..base.compiling import jit
 from ..base.sampling import Seed, draw_within, global_stream, new_key, uniform
 from .hilbert import hilbert_order
@@ -67,7 +67,7 @@ def _places(X: Array) -> tuple[Array, int]:
     """
     group, first = group_states(X)
     rank = np.empty(len(first), np.int64)
-    rank[hilbert_order(X.take(first, axis=0))] = np.arange(len(first))
+    rank[hilbert_order(take(X, first))] = np.arange(len(first))
     return rank[group], len(first)
 
 

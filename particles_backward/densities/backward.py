@@ -179,7 +179,7 @@ class GenericDensity(Density):
 
     def rows(self, targets: Array) -> Array:
         """See `Density.rows`."""
-        xp, x = all_pairs(self.Xp, self.x.take(targets, axis=0))
+        xp, x = all_pairs(self.Xp, take(self.x, targets))
         return self._evaluate(xp, x).reshape(len(targets), -1)
 
     @cached_property
@@ -201,8 +201,8 @@ class GenericDensity(Density):
         """See `Density.reject`."""
         n = len(targets)
         proposals = draw_iid(table, n * trials, new_key(rng))
-        x = self.x.take(targets.repeat(trials), axis=0)
-        excess = self._evaluate(self.Xp.take(proposals, axis=0), x) - self.log_bound
+        x = take(self.x, targets.repeat(trials))
+        excess = self._evaluate(take(self.Xp, proposals), x) - self.log_bound
         if excess.max() > _BOUND_SLACK:
             raise ValueError(
                 f"At t={self.t}, the log transition density exceeds its bound "

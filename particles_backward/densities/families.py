@@ -61,18 +61,19 @@ def _read_multivariate(dist: Any, n: int, has_scale: bool) -> LocScale | None:
     loc = per_particle(dist.loc, n, d)
     if loc is None:
         return None
+    inv_scale = None
     if L.size == d * d:
-        inv_chol, log_peak = _invert_shared_triangle(L.tobytes(), d)
+        inv_scale, inv_chol, log_peak = _invert_shared_triangle(L.tobytes(), d)
     elif L.shape == (n, d, d):
         inv_chol, log_peak = invert_triangles(L, d * _log_peak(GAUSSIAN))
     else:
         return None
-    inv_scale = None
     if has_scale and not (isinstance(dist.scale, float) and dist.scale == 1.0):
         if (scale := per_particle(dist.scale, n, d)) is None:
             return None
-        inv_scale, shift = invert_scales(scale.reshape(-1, d), 0.0)
-        inv_scale, log_peak = _shared(inv_scale), log_peak + _shared(shift)
+        inverse, shift = map(_shared, invert_scales(scale.reshape(-1, d), 0.0))
+        inv_scale = inverse if inv_scale is None else inverse * inv_scale
+        log_peak = log_peak + shift
     return LocScale(loc, inv_scale, inv_chol, log_peak, None, axes_of(d))
 
 
@@ -104,10 +105,12 @@ def _invert_shared_scales(scales: Any, shapes: Any) -> tuple[Any, ...]:
 
 
 @functools.lru_cache(maxsize=16)
-def _invert_shared_triangle(L: bytes, d: int) -> tuple[Array, Array]:
+def _invert_shared_triangle(L: bytes, d: int) -> tuple[Any, Any, Array]:
     triangle = np.frombuffer(L).reshape(1, d, d).copy()
-    inverse, log_peak = invert_triangles(triangle, d * _log_peak(GAUSSIAN))
-    return inverse[0], log_peak[0]
+    (inverse,), (log_peak,) = invert_triangles(triangle, d * _log_peak(GAUSSIAN))
+    if np.tril(triangle, -1).any():
+        return None, inverse, log_peak
+    return inverse[:: d + 1].copy(), None, log_peak  # a diagonal is only a scale
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..base.arrays import Array, group_states, same_states, sort_by_group
+from ..base.arrays import Array, group_states, same_states, sort_by_group, take
 from ..base.sampling import draw_within, new_key
 from .protocol import Info, Kernel, Matrix, PairFunction, Sparse, move_rate
 from .step import Step
@@ -68,8 +68,8 @@ class _Pools:
         np.maximum.at(top, self.group, now.lw)
         weight = np.exp(now.lw - top[self.group])
         self.share = weight / np.bincount(self.group, weight)[self.group]
-        origin = step.past.X.take(now.A, axis=0)
-        foreign = ~same_states(origin, origin.take(first[self.group], axis=0))
+        origin = take(step.past.X, now.A)
+        foreign = ~same_states(origin, take(origin, first[self.group]))
         met = np.bincount(self.group, foreign)[self.group] > 0
         self.info = Info(meeting_rate=float(np.mean(met & (now.lw > -np.inf))))
         self._own = Sparse(step, step.ancestors[None], self.info)
@@ -77,7 +77,7 @@ class _Pools:
     def forward(self, S: Array, psi: PairFunction | None) -> Array:
         terms = self.share[:, None] * self._own.forward(S, psi)
         pooled = [np.bincount(self.group, column) for column in terms.T]
-        return np.column_stack(pooled).take(self.group, axis=0)
+        return take(np.column_stack(pooled), self.group)
 
     def backward(self, w: Array) -> Array:
         return self._own.backward(self.share * np.bincount(self.group, w)[self.group])

@@ -68,13 +68,14 @@ def _for_blocks(
     safe in threads.
     """
     size = max(1, (_COMPILED_BLOCK if compiled else _GENERIC_BLOCK) // step.N)
+    lw = step.past.lw
 
     def run(begins: range, first: int, last: int) -> list[R]:
         results = []
         for begin in begins[first:last]:
             block = slice(begin, begin + size)
             weights = density.rows(targets[block])
-            sums = _exponentiate(weights, step.past.lw)
+            sums = _exponentiate(weights, lw)
             if not len(sums):
                 raise ValueError(
                     f"At t={step.t}, a particle has density zero under every ancestor. "

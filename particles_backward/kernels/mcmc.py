@@ -42,15 +42,15 @@ class MCMCKernel(Kernel):
         chain = np.empty((self.ndraws, step.n), np.int64)
         chain[0] = step.ancestors
         table, key = step.proposals(), new_key(rng)
-        if isinstance(density, GenericDensity):
-            _propose(table, key, chain)
-            source: tuple[Any, ...] = (None, None, density.pairs(chain))
+        if isinstance(density, CompiledDensity):
+            source: tuple[Any, ...] = (density.law, density.x, None)
         else:
-            assert isinstance(density, CompiledDensity)
-            source = (density.law, density.x, None)
+            assert isinstance(density, GenericDensity)
+            _propose(table, key, chain)
+            source = (None, None, density.pairs(chain))
         expected = 12 * self.nsteps * step.n  # nanoseconds
         parts = map_slices(partial(_run, *source, table, key, chain), step.n, expected)
-        moves, invalid, impossible = map(sum, zip(*parts))
+        moves, invalid, impossible = map(sum, zip(*parts)) if parts[1:] else parts[0]
         if invalid:
             raise density.invalid()
         if impossible:

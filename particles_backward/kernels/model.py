@@ -5,7 +5,7 @@ factor is dropped only where it provably does not depend on ``xp``.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from particles import state_space_models as ssms
 
 from ..base.arrays import Array, plain
 from ..base.probing import call_without_xp, function_of, never_reads
-from ..densities import families
 from ..densities.backward import CompiledDensity, Density, GenericDensity
 from ..densities.laws import NoDensityError, is_discrete, logpdf
 from ..densities.observations import log_likelihood
+from ..densities.transitions import Transitions
 from ..filters.coupled import BOOTSTRAP_MOVES
 from ..filters.feynman_kac import Bootstrap, GuidedPF, proposal_of
 
@@ -32,9 +32,10 @@ _STOCK_POTENTIALS = (
 class BackwardModel:
     """The densities of one Feynman-Kac model, as smoothers need them."""
 
-    def __init__(self, fk: Any) -> None:
+    def __init__(self, fk: Any, stored: Sequence[Array] = ()) -> None:
         self.fk = fk
         self.ssm: Any = getattr(fk, "ssm", None)
+        self._moves = Transitions(self.ssm, stored)
         self._stock_logpt = function_of(fk, "logpt") is ssms.Bootstrap.logpt
         self._observation = self._find_observation_factor()
 
@@ -47,7 +48,7 @@ class BackwardModel:
             call_without_xp(self._observation, t, x.copy()) is None
         )
         if self._stock_logpt and not (observed or few or x.dtype.names):
-            law = families.read(self._transition(t, Xp.copy()), len(Xp))
+            law = self._moves.law(t, Xp)
             if law is not None and x.shape[1:] in ((len(law.axes),), ()):
                 points = plain(x).reshape(len(x), len(law.axes))
                 return CompiledDensity(t, law, W, points)
@@ -82,12 +83,6 @@ class BackwardModel:
         """Return the factor that the user's own logG adds to the transition."""
         proposal = logpdf(proposal_of(self.fk, t, xp), x, len(x))
         return self.fk.logG(t, xp, x) + proposal - self._logpt(t, xp, x)
-
-    def _transition(self, t: int, xp: Array) -> Any:
-        try:
-            return self.ssm.PX(t, xp)
-        except NotImplementedError as error:
-            raise NoDensityError from error
 
     def _logpt(self, t: int, xp: Array, x: Array) -> Array:
         try:
@@ -129,7 +124,9 @@ class BackwardModel:
                         f"At t={t}, {name} must return one finite number, not {bound}."
                     )
                 return np.asarray(bound, dtype=float).item()
-        if self._stock_logpt and is_discrete(self._transition(t, Xp[:2].copy())):
+        if self._stock_logpt and is_discrete(
+            self._moves.distribution(t, Xp[:2].copy())
+        ):
             return 0.0
         return (
             "the transition density has no known bound (give the model a method "

@@ -54,9 +54,8 @@ class HybridKernel(Kernel):
         self, step: Step, density: Density, targets: Array, rng: np.random.Generator
     ) -> tuple[Array, int]:
         """Make the draws that `attempt` left, and count the evaluations."""
-        return draw_directly(step, density, targets, rng), step.N * len(
-            set(targets.tolist())
-        )
+        evaluations = step.N * len(set(targets.tolist()))
+        return draw_directly(step, density, targets, rng), evaluations
 
 
 class RejectionKernel(HybridKernel):

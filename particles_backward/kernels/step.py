@@ -22,15 +22,19 @@ class Generation:
         self, t: int, X: Array, A: Array | None, wgts: Any, partners: Partners | None
     ) -> None:
         self.t, self.ESS, self.partners = t, wgts.ESS, partners
-        self.W, self.lw = plain(wgts.W), plain(wgts.lw)
-        self.X, self.A = X, np.arange(len(X)) if A is None else plain(A, np.int64)
+        self.X, self.W, self._wgts = X, plain(wgts.W), wgts
+        # The copy brings A into the cache in order, before it is read at random.
+        self.A = np.arange(len(X)) if A is None else A.astype(np.int64)
         #: For each particle, itself or its stand-in; None if all are living.
         self.living: Array | None = None
-        if self.W[self.W.argmin()] == 0 and self.lw.min() == -np.inf:
-            self.living = np.where(
-                self.lw > -np.inf, np.arange(len(X)), self.lw.argmax()
-            )
+        if self.W[self.W.argmin()] == 0 and (lw := self.lw).min() == -np.inf:
+            self.living = np.where(lw > -np.inf, np.arange(len(X)), lw.argmax())
             self.X, self.A = X[self.living], self.A[self.living]
+
+    @property
+    def lw(self) -> Array:
+        """The log-weights, which tell apart what `W` rounds to zero."""
+        return plain(self._wgts.lw)
 
     @staticmethod
     def check(t: int, X: Any, wgts: Any) -> None:
@@ -75,7 +79,7 @@ class Step:
     ) -> None:
         self.model, self.past, self.now, self.rows = model, past, now, rows
         self.t, self.N, self.n = now.t, len(past.X), len(rows)
-        self.x, self.ancestors = take(now.X, rows), take(now.A, rows)
+        self.x, self.ancestors = take(now.X, rows), now.A[rows]
 
     def density(self, few: bool = False) -> Density:
         """Return the backward density; say if `few` pairs will be evaluated."""

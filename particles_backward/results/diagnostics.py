@@ -109,9 +109,9 @@ class Monitor:
 
     def __init__(self, kernel: Kernel) -> None:
         self._advice = kernel.advice
-        self._records = {
-            name: array("d") for name in ("evaluations", "move_rate", *kernel.reports)
-        }
+        self._shown = ("evaluations", "move_rate", *kernel.reports)
+        self._records = array("d")  # the fields of each step's Info, end to end
+        self._steps = 0
         self._collapsed, self._low_steps = False, 0
 
     def look_at(self, generation: Generation) -> None:
@@ -119,10 +119,10 @@ class Monitor:
         if generation.ESS >= _LOW_ESS or self._collapsed:
             return
         self._low_steps += 1
-        N, steps = len(generation.W), len(self._records["move_rate"])
+        N = len(generation.W)
         if (
             not _LOW_ESS < N < _LARGE_N
-            or self._low_steps >= max(_SEVERAL, _OFTEN * steps)
+            or self._low_steps >= max(_SEVERAL, _OFTEN * self._steps)
             or np.ptp(np.sort(generation.lw)[-10:]) > _FAR_BEHIND
         ):
             self._collapsed = True
@@ -135,13 +135,12 @@ class Monitor:
 
     def record(self, step: Step, info: Info, last: bool) -> None:
         """Note a step, and warn if the latest ones hardly left the genealogy."""
-        for name, values in self._records.items():
-            values.append(getattr(info, name))
-        rates = self._records["move_rate"]
-        window = max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // step.n))
-        if self._advice and (last or len(rates) % window == 0):
-            recent = rates[-window:]
-            rate = sum(recent) / len(recent)
+        self._records.extend(info)
+        self._steps += 1
+        if self._advice and (last or self._steps % _WINDOW_STEPS == 0):
+            window = max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // step.n))
+            recent = _columns(self._records[-window * len(info) :])["move_rate"]
+            rate = recent.mean()
             if rate < _STUCK_RATE and len(recent) * step.n >= _WINDOW_DRAWS:
                 advice, self._advice = self._advice, None
                 warn(
@@ -152,8 +151,13 @@ class Monitor:
 
     def diagnostics(self, time_index: Any, backward: bool = False) -> Diagnostics:
         """Return the record in time order; say if the steps ran `backward`."""
+        columns = _columns(self._records)
         arrays = {
-            name: np.concatenate([[0.0], np.array(values)[:: -1 if backward else 1]])
-            for name, values in self._records.items()
+            name: np.append(0.0, columns[name][:: -1 if backward else 1])
+            for name in self._shown
         }
         return Diagnostics(**arrays, time_index=time_index)
+
+
+def _columns(records: Any) -> dict[str, Array]:
+    return dict(zip(Info._fields, np.array(records).reshape(-1, len(Info._fields)).T))
