@@ -1,0 +1,73 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+import particles_backward as pb
+from tests.tools import bootstrap, state
+from tests.zoo import AR, Y
+
+
+@pytest.mark.parametrize(
+    ("sampler", "N"),
+    [
+        (pb.ffbs_mcmc, 10**5),
+        (pb.ffbs_indexed, 30_000),
+        (pb.ffbs_hybrid, 30_000),
+        (pb.ffbs_direct, 2000),
+    ],
+)
+def test_results_do_not_depend_on_the_number_of_threads(sampler, N, monkeypatch):
+    results = []
+    for threads in 1, 3:
+        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        np.random.seed(1)
+        collect = [
+            pb.ForwardAdditive(add_func=state) if N < 5000 else pb.IMHP(add_func=state)
+        ]
+        pf = bootstrap(AR(), Y[:3], N, collect=collect)
+        results.append(
+            (sampler(pf).indices, getattr(pf.summaries, collect[0].summary_name))
+        )
+    np.testing.assert_equal(*results)
+
+
+PROGRAM = """
+import particles, particles_backward as pb
+from particles import kalman
+pf = particles.SMC(fk=particles.state_space_models.Bootstrap(
+    ssm=kalman.LinearGauss(sigmaY=1.0), data=[0.0, 1.0]), store_history=True)
+pf.run()
+print(pb.__file__, pb.ffbs_genealogy(pf))
+"""
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    # Files in the place of the cache folders stop root too, as permissions would not.
+    package = tmp_path / "particles_backward"
+    skip = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(pb.__file__).parent, package, ignore=skip)
+    for source in package.rglob("__init__.py"):
+        source.with_name("__pycache__").touch()
+    nowhere = str(package / "__pycache__")
+    env = {
+        **os.environ,
+        **dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), nowhere),
+    }
+    output = subprocess.check_output(
+        [sys.executable, "-c", PROGRAM], cwd=tmp_path, env=env, text=True
+    )
+    assert str(package) in output and "Trajectories(T=2, M=100)" in output
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_optional_libraries_are_not_imported():
+    program = "import sys, particles_backward; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "particles_backward.online" in loaded
+    assert not {"pandas", "matplotlib", "tqdm", "dask"} & set(loaded)

@@ -1,0 +1,26 @@
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from particles_backward.base.sampling import global_stream
+
+matplotlib.use("Agg")
+
+# No deadline, since a first example may compile.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    with global_stream(1):  # it seeds numba's stream too
+        np.random.seed(1)
+        yield

@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from particles import distributions as dists
+from particles import state_space_models as ssms
+
+import particles_backward as pb
+from tests.tools import assert_agrees, run
+from tests.zoo import AR, Y
+
+
+@pytest.mark.parametrize("fk_class", [ssms.Bootstrap, ssms.AuxiliaryPF, pb.GuidedPF])
+@pytest.mark.parametrize("options", [{}, {"ESSrmin": 1.0}, {"resampling": "residual"}])
+def test_it_repeats_the_stock_filter(fk_class, options):
+    fk = fk_class(ssm=AR(), data=Y)
+    stock = run(fk, **options)
+    np.random.seed(1)
+    ours = run(fk, smc=pb.SMC, **options)
+    np.testing.assert_allclose(ours.hist.X, stock.hist.X)
+    np.testing.assert_allclose(ours.W, stock.W)
+    np.testing.assert_allclose(ours.summaries.logLts, stock.summaries.logLts)
+
+
+@pytest.mark.parametrize("fk_class", [pb.Bootstrap, pb.GuidedPF])
+def test_the_likelihood_is_unbiased(fk_class):
+    fk, loglik = fk_class(ssm=AR(), data=Y), AR().posterior(Y)[2]
+    ratios = [np.exp(run(fk, 50, pb.SMC).logLt - loglik) for _ in range(500)]
+    assert_agrees(ratios, 1.0, within=0.15)
+
+
+def test_bad_requests():
+    fk = pb.Bootstrap(ssm=AR(), data=Y)
+    with pytest.raises(ValueError, match="N must be"):
+        pb.SMC(fk=fk, N=0)
+    with pytest.raises(MemoryError, match="Lower N"):
+        pb.SMC(fk=fk, N=10**13)
+    with pytest.raises(TypeError, match="instance"):
+        pb.Bootstrap(ssm=AR, data=Y)
+
+
+def test_a_likelihood_of_the_wrong_shape():
+    model = AR(PY=lambda t, xp, x: dists.Normal(x[:, None]))
+    with pytest.raises(ValueError, match=r"t=0.*shape \(300, 1\)"):
+        run(pb.Bootstrap(ssm=model, data=Y))

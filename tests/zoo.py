@@ -1,0 +1,100 @@
+"""Models that several test files share."""
+
+import numpy as np
+from particles import distributions as dists
+from particles import state_space_models as ssms
+
+import particles_backward as pb
+
+from . import exact
+
+Y = np.array([0.4, -1.1, 0.3, 1.5, 0.9, -0.2])
+
+
+class AR(ssms.StateSpaceModel):
+    default_params = {"rho": 0.8, "sigma": 0.7, "noise": 0.8}
+
+    def PX0(self):
+        return dists.Normal()
+
+    def PX(self, t, xp):
+        return dists.Normal(loc=self.rho * xp, scale=self.sigma)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=x, scale=self.noise)
+
+    # Far from optimal, so that wrong weights would show.
+    def proposal0(self, data):
+        return dists.Normal(loc=0.5 * data[0], scale=1.2)
+
+    def proposal(self, t, xp, data):
+        return dists.Normal(loc=0.4 * xp + 0.6 * data[t], scale=0.9)
+
+    def logeta(self, t, x, data):
+        return -0.5 * (data[t + 1] - x) ** 2
+
+    def posterior(self, y, **extra):
+        F, Q, R = self.rho, self.sigma**2, self.noise**2
+        return exact.gaussian_posterior(y, F, Q, 1.0, R, 1.0, **extra)
+
+
+class OwnNormal(dists.Normal):
+    """A density of its own sends a model down the generic path."""
+
+    def logpdf(self, x):
+        return -0.5 * ((x - self.loc) / self.scale) ** 2 - np.log(
+            self.scale * np.sqrt(2 * np.pi)
+        )
+
+
+class GenericAR(AR):
+    def PX(self, t, xp):
+        return OwnNormal(loc=self.rho * xp, scale=self.sigma)
+
+    def upper_bound_log_pt(self, t):
+        return -np.log(self.sigma * np.sqrt(2 * np.pi))
+
+
+class Lagged(AR):
+    """At odd times, the observation depends on the previous state."""
+
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=x - 1.2 * xp if t % 2 else x, scale=self.noise)
+
+    def posterior(self, y):
+        return super().posterior(y, lag=-1.2 * (np.arange(len(y)) % 2)[:, None, None])
+
+
+class Moves(AR):
+    """A model whose transition is the function `law` of the previous states."""
+
+    def PX(self, t, xp):
+        return self.law(xp)
+
+
+class OU(pb.DiffusionModel):
+    default_params = {"rate": 0.5, "sigma": 0.9, "noise": 0.8}
+
+    def PX0(self):
+        return dists.Normal()
+
+    def PY(self, t, xp, x):
+        return dists.Normal(loc=x, scale=self.noise)
+
+    def drift(self, t, x):
+        return -self.rate * x
+
+    def diffusion(self, t, x):
+        return self.sigma
+
+    def posterior(self, y, **extra):
+        """The Euler scheme is linear and Gaussian too."""
+        h = np.append(1.0, np.broadcast_to(self.dt, len(y) - 1)) / self.nsteps
+        a = 1 - self.rate * h[:, None, None]
+        Q = (
+            self.sigma**2
+            * h[:, None, None]
+            * sum(a ** (2 * k) for k in range(self.nsteps))
+        )
+        F, R = a**self.nsteps, self.noise**2
+        return exact.gaussian_posterior(y, F, Q, 1.0, R, 1.0, **extra)
