@@ -79,6 +79,7 @@ class RejectionKernel(HybridKernel):
             "Use the hybrid method (ParisHybrid, ffbs_hybrid), which has the same law"
         )
         if density.log_bound is None:
+            density.rows(targets[:1])  # a model with no density at all says so first
             raise ValueError(
                 f"At t={step.t}, pure rejection cannot run: "
                 f"{density.unbounded_because}. {cure} and needs no bound."
