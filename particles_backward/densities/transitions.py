@@ -18,7 +18,7 @@ _ROWS = 2**14
 
 
 class Transitions:
-    """Calls ``ssm.PX``. Given the `stored` particles, it reads ahead, going backward."""
+    """Calls ``ssm.PX``, ahead of a backward pass if given the `stored` particles."""
 
     def __init__(self, ssm: Any, stored: Sequence[Array] = ()) -> None:
         self.ssm = ssm

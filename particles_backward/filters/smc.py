@@ -8,7 +8,7 @@ import particles
 from particles import resampling as rs
 
 from ..base.arrays import Array, take
-from ..base.checks import count, require_memory
+from ..base.checks import count, require_memory, warn
 from ..base.compiling import jit
 from ..base.vectormath import exp_negative, largest
 
@@ -29,6 +29,7 @@ class SMC(particles.SMC):
     """
 
     X: Array
+    _failed = False
 
     def __init__(self, fk: Any = None, N: int = 100, **options: Any) -> None:
         N = count("N", N)
@@ -47,6 +48,17 @@ class SMC(particles.SMC):
             super().reset_weights()
         else:
             self.wgts = _Weights()
+
+    def reweight_particles(self) -> None:
+        """Weight the particles, and warn if none is left."""
+        super().reweight_particles()
+        if not (self.wgts.ESS > 0 or self._failed):
+            self._failed = True
+            warn(
+                f"At t={self.t} the filter's weights all became zero or NaN, so its "
+                "results from then on are void. Check the data and PY at that time, or "
+                "raise N. For missing values, filter with pb.Bootstrap."
+            )
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from particles import distributions as dists
 
 from ..base.arrays import Array
 from ..base.probing import never_reads
@@ -74,7 +75,14 @@ def _can_mix_times(model: Any, paths: Array, data: Array) -> Array:
     together = np.zeros(len(data), bool)
     if len(data) > 1 and never_reads(model.PX, 0) and never_reads(model.PY, 0):
         law = model.PY(1, paths[0], paths[1])
-        # Only plain stock laws are known to take one observation for each particle.
-        if is_stock(law) and not hasattr(law, "base_dist") and not data.dtype.names:
+        if _takes_many_points(law) and not data.dtype.names:
             together[1:] = ~np.isnan(data[1:]).reshape(len(data) - 1, -1).any(axis=1)
     return together
+
+
+def _takes_many_points(law: Any) -> bool:
+    """Tell whether `law` surely takes one observation a particle, as floats."""
+    if not is_stock(law) or isinstance(law, dists.Categorical | dists.Mixture):
+        return False
+    parts = getattr(law, "dists", ())
+    return not hasattr(law, "base_dist") and all(map(_takes_many_points, parts))

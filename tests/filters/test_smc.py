@@ -27,6 +27,33 @@ def test_the_likelihood_is_unbiased(fk_class):
     assert_agrees(ratios, 1.0, within=0.15)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(ssms.StochVol(), ssms.StochVolLeverage(phi=0.5), ssms.ThetaLogistic()),
+        *(ssms.Gordon_etal(), ssms.BearingsOnly(), ssms.DiscreteCox()),
+        ssms.MVStochVol(
+            mu=np.zeros(2), covX=np.eye(2), corY=(np.eye(2) + 1) / 2, F=np.eye(2) / 2
+        ),
+    ],
+    ids=type,
+)
+def test_stock_models_get_the_stock_weights(model):
+    y = model.simulate(3)[1]
+    ours, stock = (kind(ssm=model, data=y) for kind in (pb.Bootstrap, ssms.Bootstrap))
+    xp = ours.M0(20)
+    x = ours.M(1, xp)
+    assert x.shape == stock.M(1, stock.M0(20)).shape
+    np.testing.assert_allclose(ours.logG(1, xp, x), stock.logG(1, xp, x))
+
+
+def test_weights_that_all_vanish():
+    model = AR(PY=lambda t, xp, x: dists.Uniform(x - 1, x + 1))
+    with pytest.warns(pb.SmoothingWarning, match="t=1.*zero or NaN") as caught:
+        run(pb.Bootstrap(ssm=model, data=[0, 50, 0]), smc=pb.SMC)
+    assert len(caught) == 1
+
+
 def test_bad_requests():
     fk = pb.Bootstrap(ssm=AR(), data=Y)
     with pytest.raises(ValueError, match="N must be"):

@@ -102,6 +102,19 @@ def test_the_joint_density_with_a_gap(model):
     assert mean_log_joint(model, x, y) == pytest.approx(np.sum(terms) / 5)
 
 
+def test_a_law_that_takes_one_observation_at_a_time():
+    class Single(dists.Normal):
+        def logpdf(self, x):
+            return super().logpdf(np.ravel(x)[0])
+
+    class Nested(AR):
+        def PY(self, t, xp, x):
+            return dists.IndepProd(Single(x, self.noise))
+
+    x = np.random.randn(6, 4)
+    assert mean_log_joint(Nested(), x, Y) == pytest.approx(mean_log_joint(AR(), x, Y))
+
+
 @pytest.mark.parametrize(
     ("options", "says"),
     [

@@ -1,0 +1,55 @@
+# Each target sets up what it needs in a local virtual environment.
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+SUPPORTED := import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 12))
+PYTHON ?= $(shell for p in python3 python3.12 python3.11 python3.10; do \
+	$$p -c '$(SUPPORTED)' 2>/dev/null && echo $$p && break; done)
+
+.PHONY: demo test test-bounds mutants lint notebooks install-check benchmark paper
+
+demo: $(VENV)/has-plot
+	$(BIN)/python examples/volatility.py
+
+# The workers already fill the cores, so BLAS gets one thread.
+test: $(VENV)/has-dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+test-bounds: $(VENV)/has-dev
+	NUMBA_BOUNDSCHECK=1 $(MAKE) test ARGS="tests/test_properties.py $(ARGS)"
+
+mutants: $(VENV)/has-dev
+	$(BIN)/python -m tests.mutants $(ARGS)
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS=--inplace stores the new outputs.
+notebooks: $(VENV)/has-notebooks
+	$(BIN)/jupyter-execute $(ARGS) notebooks/*.ipynb
+
+install-check: $(VENV)/has-dev
+	bash .ci/install-check $(BIN)/python
+
+benchmark: $(VENV)/has-plot $(VENV)-cuthbert/ready
+	CUTHBERT_PYTHON=$(VENV)-cuthbert/bin/python $(BIN)/python -m benchmarks $(ARGS)
+
+paper: $(VENV)/has-plot
+	$(BIN)/python -m experiments $(or $(ARGS),quick)
+
+$(VENV)/has-%: setup.cfg pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "This needs Python 3.10 to 3.12:" \
+		"make PYTHON=/path/to/python3.12"; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+# JAX needs NumPy 2, which particles 0.4 excludes.
+$(VENV)-cuthbert/ready: | $(BIN)/pip
+	$(BIN)/python -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet cuthbert==0.1.1
+	touch $@

@@ -1,0 +1,104 @@
+"""Break a copy of the package on purpose, and confirm that the suite notices.
+
+Run it with `make mutants`. Arguments choose the mutants whose names contain them.
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAWS, INDEXED = "kernels/test_laws.py", "kernels/test_indexed.py"
+POOLS, PASSES = "kernels/test_coupled.py", "filters/test_coupled.py"
+
+# name: (source file, right text, wrong text, test file that must fail)
+# fmt: off
+MUTANTS = {
+    "genealogy: own index": ("kernels/genealogy.py",
+        "step.ancestors[", "step.rows[", LAWS),
+    "genealogy: sorted": ("kernels/genealogy.py",
+        "step.ancestors[", "np.sort(step.ancestors)[", LAWS),
+    "direct: no weights": ("kernels/direct.py",
+        "row[j] += lw[j]", "pass", LAWS),
+    "direct: no density": ("kernels/direct.py",
+        "row[j] += lw[j]", "row[j] = lw[j]", LAWS),
+    "direct: one uniform a row": ("kernels/direct.py",
+        "uniform(key, n)", "uniform(key, r)", LAWS),
+    "direct: no past sums": ("kernels/direct.py",
+        "past[at] + part", "part", "test_online.py"),
+    "rejection: no weights": ("kernels/rejection.py",
+        "density, step.proposals()", "density, np.arange(step.N) << 32", LAWS),
+    "rejection: low bound": ("densities/backward.py",
+        "log_peak.max()", "log_peak.min()", LAWS),
+    "rejection: early refusal": ("densities/backward.py",
+        "u * series < 1.0", "u * series < 0.9", LAWS),
+    "rejection: generic accepts all": ("densities/backward.py",
+        "< excess)", "< 0 * excess)", LAWS),
+    "rejection: wrong fallback target": ("kernels/rejection.py",
+        "density, targets[failed]", "density, targets[failed - 1]", LAWS),
+    "mcmc: no density": ("kernels/mcmc.py",
+        "(log_b >= log_a) |", "True |", LAWS),
+    "mcmc: no weights": ("kernels/mcmc.py",
+        "= step.proposals(),", "= np.arange(step.N) << 32,", LAWS),
+    "mcmc: sorted proposals": ("kernels/mcmc.py",
+        "new, first)\n", "new, first)\n            new.sort()\n", LAWS),
+    "mcmc: stale density": ("kernels/mcmc.py",
+        "(b, log_b) if", "(b, log_a) if", LAWS),
+    "mcmc: wrong start": ("kernels/mcmc.py",
+        "= step.ancestors", "= step.ancestors[::-1]", LAWS),
+    "indexed: truncated": ("kernels/indexed.py",
+        "valid = listed[c] != home", "valid = False", INDEXED),
+    "indexed: cells counted twice": ("kernels/indexed.py",
+        "valid = listed[c] != home", "valid = True", INDEXED),
+    "indexed: low bounds": ("kernels/indexed.py",
+        "+ 2) - 1, 0)", "+ 2), 0)", INDEXED),
+    "indexed: no weights": ("kernels/indexed.py",
+        "= W[source]", "= 1.0", INDEXED),
+    "itrc: no weights": ("kernels/coupled.py",
+        "np.exp(now.lw - top[self.group])", "np.ones(len(now.lw))", POOLS),
+    "itrc: no pooling": ("kernels/coupled.py",
+        "group_states(now.X)", "group_states(np.arange(len(now.X)))", POOLS),
+    "itr: shares swapped": ("kernels/coupled.py",
+        "step.n) < share", "step.n) > share", POOLS),
+    "itr: pairs that did not meet": ("filters/coupled.py",
+        "np.where(same_states(x_a, x_b), B, A)", "B[::-1]", PASSES),
+    "itr: shares ignore the data": ("filters/coupled.py",
+        "1 / (1 + odds)", "odds / (1 + odds)", PASSES),
+    "all: no observation factor": ("kernels/model.py",
+        "move, move + sight", "move, move", "kernels/test_model.py"),
+}
+# fmt: on
+
+
+def survives(copy, source, right, wrong, tests):
+    file = copy / "particles_backward" / source
+    text = file.read_text()
+    assert text.count(right) == 1, f"{source} has changed: update this mutant"
+    file.write_text(text.replace(right, wrong))
+    command = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{tests}"]
+    result = subprocess.run(command, cwd=copy, capture_output=True, text=True)
+    file.write_text(text)
+    # A mutant that does not even compile would prove nothing.
+    assert result.returncode in (0, 1) and "TypingError" not in result.stdout, result
+    return result.returncode == 0
+
+
+def main():
+    chosen = [n for n in MUTANTS if any(word in n for word in sys.argv[1:] or [""])]
+    survivors = []
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in "particles_backward", "tests":
+            shutil.copytree(ROOT / name, copy / name)
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        for name in chosen:
+            if survives(copy, *MUTANTS[name]):
+                survivors.append(name)
+            print("SURVIVED" if name in survivors else "caught  ", name, flush=True)
+    sys.exit(len(survivors))
+
+
+if __name__ == "__main__":
+    main()
