@@ -33,7 +33,7 @@ MUTANTS = {
     "rejection: low bound": ("densities/backward.py",
         "log_peak.max()", "log_peak.min()", LAWS),
     "rejection: early refusal": ("densities/backward.py",
-        "u * series < 1.0", "u * series < 0.9", LAWS),
+        "u * series < 1.0", "u * series < 0.9", "densities/test_backward.py"),
     "rejection: generic accepts all": ("densities/backward.py",
         "< excess)", "< 0 * excess)", LAWS),
     "rejection: wrong fallback target": ("kernels/rejection.py",

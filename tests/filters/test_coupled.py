@@ -44,6 +44,15 @@ def test_tiny_filters_are_unbiased(scheme, N):
     assert_agrees(values, np.append(1, mean), within=0.25)
 
 
+def test_two_ancestors_share_a_particle_by_their_likelihoods():
+    pf = coupled(Lagged(), Y[:2], 50, "itr")
+    own, other = (
+        Lagged().PY(1, pf.hist.X[0][A], pf.X).pdf(Y[1]) for A in (pf.A, pf.partners.A)
+    )
+    assert np.mean(own != other) > 0.3
+    np.testing.assert_allclose(pf.partners.share, other / (own + other))
+
+
 def test_a_plain_smc_runs_the_same_pass():
     expected = run(pb.Bootstrap(ssm=OU(), data=Y), 101, pb.CoupledSMC).hist.X
     np.random.seed(1)
