@@ -13,6 +13,14 @@ import numpy as np
 
 R = TypeVar("R")
 
+# Older versions can mistake one named tuple's type for another's, and then run the
+# wrong compiled code without a word.
+if numba.version_info.short < (0, 61):
+    raise ImportError(
+        f"numba {numba.__version__} can give wrong results in particles_backward. "
+        'Upgrade it: pip install "numba>=0.61"'
+    )
+
 _CONFIG: Any = numba.config  # its attributes are set at run time
 
 # Fused multiply-adds only: the other fast-math flags give up NaN and infinity.

@@ -66,6 +66,15 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     assert not list(tmp_path.rglob("*.nbi"))
 
 
+def test_an_old_numba_is_refused():
+    program = (
+        "import numba; numba.version_info = numba.version_info._replace(short=(0, 60));"
+        "import particles_backward"
+    )
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True)
+    assert result.returncode and b"numba>=0.61" in result.stderr
+
+
 def test_optional_libraries_are_not_imported():
     program = "import sys, particles_backward; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
