@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import particles
 from particles import collectors, kalman
 from particles import state_space_models as ssms
 
@@ -42,17 +43,24 @@ def our_pipeline(model, y, N, smoother=pb.ffbs_mcmc, smc=pb.SMC):
 def mcmc():
     """the MCMC smoother alone, and with its filter"""
     columns = ("ours", "particles", "cuthbert", "ratio")
-    table("model", "N", *columns, *(f"with filter: {c}" for c in columns))
+    table(
+        "model",
+        "N",
+        *columns,
+        *(f"with filter: {c}" for c in columns),
+        "ratio in particles.SMC",
+    )
     for name in MODELS:
         for N in (100, *SIZES, 10**6):
             model, y = problem(name, T=int(np.clip(2 * 10**6 // N, 6, 100)))
             pf = run(ssms.Bootstrap(ssm=model, data=y), N, store_history=True)
-            times = best_times(
+            *times, plain = best_times(
                 partial(pb.ffbs_mcmc, pf),
                 partial(pf.hist.backward_sampling_mcmc, N),
                 partial(our_pipeline, model, y, N),
                 partial(stock_pipeline, model, y, N),
-                rounds=7,
+                partial(our_pipeline, model, y, N, smc=particles.SMC),
+                rounds=15,
                 budget=2.0,
             )
             peer = [np.inf, np.inf]
@@ -66,7 +74,7 @@ def mcmc():
                 shown = [1e9 * t / (N * len(y)) for t in (ours, stock, other)]
                 cells += [t if t < np.inf else "-" for t in shown]
                 cells.append(min(stock, other) / ours)
-            row(name, N, *cells)
+            row(name, N, *cells, min(times[3], peer[1]) / plain)
 
 
 def compare(name, label, N, T, ours, stock):

@@ -52,8 +52,11 @@ class Transitions:
             self._stored = ()
             return
         count = t - first
-        fields = [
-            a.reshape(count, N, -1) if getattr(a, "ndim", 0) == 2 else [a] * count
-            for a in law
-        ]
+        fields = [_by_time(field, count) for field in law]
         self._ahead = dict(enumerate(map(LocScale, *fields), first + 1))
+
+
+def _by_time(field: Any, count: int) -> Any:
+    if getattr(field, "ndim", 0) == 2:
+        return field.reshape(count, -1, field.shape[1])
+    return [field] * count
