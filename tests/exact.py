@@ -1,7 +1,7 @@
 """Exact answers, computed without the package under test."""
 
 import numpy as np
-from particles import kalman
+from particles import distributions, kalman
 from scipy import special, stats
 
 
@@ -67,7 +67,14 @@ def grid_smoother(model, y, grid):
     return np.array(smoothed[::-1]), loglik
 
 
+def logpdf(dist, x):
+    """Return ``dist.logpdf(x)``, even for the class in which NumPy 2 breaks it."""
+    if not isinstance(dist, distributions.VaryingCovNormal):
+        return dist.logpdf(x)
+    return list(map(stats.multivariate_normal.logpdf, x, dist.loc, dist.cov))
+
+
 def backward_probabilities(model, Xp, lw, x):
     """Return the exact backward law of the ancestor of one state at t=1."""
     points = np.repeat(x[None], len(Xp), axis=0)
-    return special.softmax(lw + model.PX(1, Xp).logpdf(points))
+    return special.softmax(lw + logpdf(model.PX(1, Xp), points))

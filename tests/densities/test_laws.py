@@ -5,6 +5,7 @@ from scipy import stats
 
 from particles_backward.densities import families
 from particles_backward.densities.laws import logpdf, rvs
+from tests import exact
 
 n = 7
 rng = np.random.default_rng(0)
@@ -40,9 +41,9 @@ OTHERS = [
 def test_densities_match_those_of_particles(dist):
     x = dist.rvs(size=n)
     assert (families.read(dist, n) is not None) == (dist in COMPILED)
-    np.testing.assert_allclose(logpdf(dist, x, n), dist.logpdf(x), rtol=1e-12)
+    np.testing.assert_allclose(logpdf(dist, x, n), exact.logpdf(dist, x), rtol=1e-12)
     np.testing.assert_allclose(
-        logpdf(dist, x[:1], n), dist.logpdf(x[[0] * n]), rtol=1e-12
+        logpdf(dist, x[:1], n), exact.logpdf(dist, x[[0] * n]), rtol=1e-12
     )
 
 
