@@ -1,7 +1,7 @@
 """The models that are timed, as a user of `particles` would write them."""
 
 import numpy as np
-from particles import datasets
+from particles import datasets, kalman
 from particles import distributions as dists
 from particles import state_space_models as ssms
 
@@ -62,7 +62,7 @@ def problem(name, T):
 
 
 def exact_means(model, y):
-    if isinstance(model, pb.models.Guarniero):
+    if isinstance(model, kalman.MVLinearGauss):
         return exact.kalman_means(model, y)
     grid = np.linspace(-15, 15, 1500)
     return (exact.grid_smoother(model, y, grid)[0] @ grid)[:, None]

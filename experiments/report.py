@@ -9,6 +9,7 @@ from benchmarks.tools import row, table
 from .runs import FILTERS, MEETING_STEPS
 
 KERNELS = ("genealogy", "pure", "hybrid", "mcmc")
+GROWTH = ("slope, T/300 to T/10", "slope, T/10 to T", "squared IQR at T")
 
 
 def report(results, folder):
@@ -24,18 +25,20 @@ def squared_iqr(estimates):
 
 
 def draw_growth(ax, estimates, label, **style):
-    """Draw the squared IQR against t, and return its slope from T / 30 on."""
+    """Draw the squared IQR against t. Return its early and late slopes, and its end."""
     T = estimates.shape[1]
     t = np.unique(np.geomspace(1, T, 60).round().astype(int))
-    spread, late = squared_iqr(estimates[:, t - 1]), t >= T / 30
+    spread = squared_iqr(estimates[:, t - 1])
     ax.loglog(t, spread, label=label, linewidth=1.2, **style)
     ax.set(xlabel="t", ylabel="squared interquartile range")
     ax.grid(alpha=0.3)
-    return np.polyfit(np.log(t[late]), np.log(spread[late]), 1)[0], spread[-1]
+    parts = (t >= T / 300) & (t <= T / 10), t >= T / 10
+    slopes = (np.polyfit(np.log(t[p]), np.log(spread[p]), 1)[0] for p in parts)
+    return *slopes, spread[-1]
 
 
 def draw_errors(ax, results, mode):
-    table("filter", "kernel", "slope", "squared IQR at T")
+    table("filter", "kernel", *GROWTH)
     for name, dashes in zip(FILTERS, ("-", "--")):
         for k, kernel in enumerate(KERNELS):
             estimates = results[f"{mode}-{name}-0.5"][kernel]
@@ -61,7 +64,7 @@ def draw_costs(ax, jobs, title):
                 ax.plot([place] * capped.sum(), cost[capped], "^", color="C3")
                 labels.append(f"{kernel}\n{name}")
                 row(name, kernel, np.median(cost), cost.min(), cost.max(), capped.sum())
-    ax.set_xticks(range(len(labels)), labels, fontsize="x-small")
+    ax.set_xticks(range(len(labels)), labels, fontsize=6.5)
     ax.set(yscale="log", ylabel="evaluations a particle and step", title=title)
 
 
@@ -92,7 +95,7 @@ def predators(results, figure):
     boxes.boxplot([runs[name][:, -1] for name in names])
     boxes.set_xticks([1, 2], names)
     boxes.set_ylabel("estimate at T")
-    table("smoother", "slope", "squared IQR at T", "mean", "variance")
+    table("smoother", *GROWTH, "mean", "variance")
     for name in names:
         last = runs[name][:, -1]
         row(name, *draw_growth(growth, runs[name], name), last.mean(), last.var(ddof=1))
