@@ -20,6 +20,9 @@ from .compiled import LocScale, log_all, log_density, whiten
 # A density may pass its bound by this much on the log scale, through rounding.
 _BOUND_SLACK = 1e-8
 
+# Compiled rejection takes this many draws at a time, and ends the last few one by one.
+_TILE, _STRAGGLERS = 512, 16
+
 
 class Density(ABC):
     """Log backward weights, without the filter's weights, up to a constant."""
@@ -135,16 +138,42 @@ def _reject(
     start: int,
     stop: int,
 ) -> int:
-    evaluations = 0
-    for n in range(start, stop):
-        stream, i = bits(key, n), targets[n]
-        for trial in range(trials):
-            j = from_alias(table, 0, len(table), bits(stream, 2 * trial))
-            drop = log_bound - log_density(law, j, x, i)
-            evaluations += 1
-            if accepts(uniform(stream, 2 * trial + 1), drop):
-                found[n] = j
-                break
+    evaluations, pending = 0, np.empty(_TILE, np.uint64)
+    streams, drawn, drops = (
+        np.empty(_TILE, np.uint64),
+        np.empty(_TILE, np.int64),
+        np.empty(_TILE),
+    )
+    for first in range(start, stop, _TILE):
+        waiting, done = min(_TILE, stop - first), 0
+        for p in range(waiting):
+            pending[p], streams[p] = first + p, bits(key, first + p)
+        # Most draws end early. Rounds with no branch let their cache misses overlap.
+        while waiting > _STRAGGLERS and done < trials:
+            for p in range(waiting):
+                drawn[p] = from_alias(table, 0, len(table), bits(streams[p], 2 * done))
+            for p in range(waiting):
+                drops[p] = log_density(law, drawn[p], x, targets[pending[p]])
+            for p in range(waiting):
+                drops[p] = exp_negative(drops[p] - log_bound) - uniform(
+                    streams[p], 2 * done + 1
+                )
+            refused = 0
+            for p in range(waiting):
+                n, accept = pending[p], drops[p] > 0
+                found[n] = (drawn[p] + 1) * accept - 1
+                pending[refused], streams[refused] = n, streams[p]
+                refused += not accept
+            evaluations, waiting, done = evaluations + waiting, refused, done + 1
+        for p in range(waiting):
+            n, stream = pending[p], streams[p]
+            for trial in range(done, trials):
+                j = from_alias(table, 0, len(table), bits(stream, 2 * trial))
+                drop = log_bound - log_density(law, j, x, targets[n])
+                evaluations += 1
+                if accepts(uniform(stream, 2 * trial + 1), drop):
+                    found[n] = j
+                    break
     return evaluations
 
 

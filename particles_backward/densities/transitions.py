@@ -22,8 +22,9 @@ class Transitions:
 
     def __init__(self, ssm: Any, stored: Sequence[Array] = ()) -> None:
         self.ssm = ssm
-        steady = stored and never_reads(getattr(ssm, "PX", None), 0)
-        self._stored = stored if steady and 2 * len(stored[0]) <= _ROWS else ()
+        self._steady = bool(stored) and never_reads(getattr(ssm, "PX", None), 0)
+        self._stored = stored if self._steady and 2 * len(stored[0]) <= _ROWS else ()
+        self._unknown = False  # a steady model's family is not worth a second look
         self._ahead: dict[int, LocScale] = {}
 
     def distribution(self, t: int, xp: Array) -> Any:
@@ -35,12 +36,16 @@ class Transitions:
 
     def law(self, t: int, Xp: Array) -> LocScale | None:
         """Return the laws of moves from `Xp` as arrays; None for an unknown family."""
+        if self._unknown:
+            return None
         if self._stored and Xp is self._stored[t - 1]:
             if t not in self._ahead:
                 self._read_ahead(t, len(Xp))
             if t in self._ahead:
                 return self._ahead[t]
-        return families.read(self.distribution(t, Xp.copy()), len(Xp))
+        law = families.read(self.distribution(t, Xp.copy()), len(Xp))
+        self._unknown = law is None and self._steady
+        return law
 
     def _read_ahead(self, t: int, N: int) -> None:
         first, law = max(t - _ROWS // N, 0), None
