@@ -13,7 +13,7 @@ from .history import History
 from .kernels.coupled import coupled_kernel
 from .kernels.direct import DirectKernel
 from .kernels.genealogy import GenealogyKernel
-from .kernels.indexed import IndexedKernel, can_index
+from .kernels.indexed import IndexedKernel
 from .kernels.mcmc import MCMCKernel
 from .kernels.protocol import Kernel
 from .kernels.rejection import PATIENCE, HybridKernel, RejectionKernel
@@ -21,18 +21,13 @@ from .kernels.step import Step
 from .results.diagnostics import Monitor
 from .results.posterior import Trajectories
 
-# Where one MCMC step moves less often than this, the indexed kernel has the lower
-# error at equal time; see docs/performance.md.
-_SLOW_MIXING = 0.25
-
 
 def smooth(
     pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Draw smoothed trajectories by the method that suits the filter.
 
-    That is `ffbs_coupled` after a coupled pass, `ffbs_indexed` for narrow Gaussian
-    transitions where one MCMC step seldom moves, and `ffbs_mcmc` otherwise.
+    That is `ffbs_coupled` after a coupled pass, and `ffbs_mcmc` otherwise.
 
     Parameters
     ----------
@@ -51,7 +46,8 @@ def smooth(
     Trajectories
     """
     history = History(pf)
-    return _sample(history, _recommended(history), M, rng, progress)
+    kernel = coupled_kernel(history.scheme) if history.scheme else MCMCKernel()
+    return _sample(history, kernel, M, rng, progress)
 
 
 def ffbs_mcmc(
@@ -143,26 +139,6 @@ def ffbs_genealogy(
     return _sample(History(pf), GenealogyKernel(), M, rng, progress)
 
 
-def _recommended(history: History) -> Kernel:
-    if history.scheme:
-        return coupled_kernel(history.scheme)
-    # A pilot at a few times, on its own stream, so that the choice is not random.
-    mcmc, rng, rates = MCMCKernel(), np.random.default_rng(0), []
-    for t in range(history.T - 1, 0, -max(history.T // 4, 10)):
-        now = history.generation(t)
-        step = Step(
-            history.model, history.generation(t - 1), now, _start(now.W, 200, rng)
-        )
-        if not can_index(step.density()):
-            return mcmc
-        rates.append(mcmc.draw(step, rng)[1].move_rate)
-    return IndexedKernel() if rates and np.mean(rates) < _SLOW_MIXING else mcmc
-
-
-def _start(W: Array, M: int, rng: np.random.Generator) -> Array:
-    return draw_iid(alias_table(W), M, new_key(rng))
-
-
 def _sample(
     history: History, kernel: Kernel, M: int | None, seed: Seed, progress: bool | None
 ) -> Trajectories:
@@ -178,7 +154,7 @@ def _sample(
     states = np.empty((T, M, *history.state_shape), history.dtype)
     indices, distinct = np.empty((T, M), np.int32), np.empty(T, np.int64)
     now = history.generation(T - 1)
-    rows = _start(now.W, M, rng)
+    rows = draw_iid(alias_table(now.W), M, new_key(rng))
     for t in track(reversed(range(T)), T, "Smoothing", progress):
         monitor.look_at(now)
         distinct[t] = _store(rows, indices[t], history.N)

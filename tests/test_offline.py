@@ -54,10 +54,9 @@ def test_seeds(sampler):
     assert pickle.dumps(pf) == before
 
 
-def test_smooth_takes_exact_draws_for_narrow_transitions():
-    for sigma, chosen in (0.7, pb.ffbs_mcmc), (0.02, pb.ffbs_indexed):
-        pf = bootstrap(AR(rho=1.0, sigma=sigma), Y, 1000)
-        np.testing.assert_array_equal(pb.smooth(pf, rng=1), chosen(pf, rng=1))
+def test_smooth_is_mcmc_after_a_plain_filter():
+    pf = bootstrap(AR(), Y)
+    np.testing.assert_array_equal(pb.smooth(pf, rng=1), pb.ffbs_mcmc(pf, rng=1))
 
 
 @poor_on_purpose

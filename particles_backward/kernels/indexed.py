@@ -42,7 +42,7 @@ class IndexedKernel(HybridKernel):
         self, step: Step, density: Density, targets: Array, rng: np.random.Generator
     ) -> tuple[Array, int]:
         """See `HybridKernel.attempt`."""
-        if not can_index(density):
+        if not _can_index(density):
             return super().attempt(step, density, targets, rng)
         assert isinstance(density, CompiledDensity)
         law, x = density.whitened
@@ -78,7 +78,7 @@ class _Index(NamedTuple):
     anywhere: Array  # the alias table of those weights
 
 
-def can_index(density: Density) -> bool:
+def _can_index(density: Density) -> bool:
     """Tell whether the density is a function of the distance to a whitened mean."""
     if not isinstance(density, CompiledDensity):
         return False
