@@ -138,12 +138,9 @@ def _reject(
     start: int,
     stop: int,
 ) -> int:
-    evaluations, pending = 0, np.empty(_TILE, np.uint64)
-    streams, drawn, drops = (
-        np.empty(_TILE, np.uint64),
-        np.empty(_TILE, np.int64),
-        np.empty(_TILE),
-    )
+    pending, streams = np.empty(_TILE, np.uint64), np.empty(_TILE, np.uint64)
+    drawn, logs = np.empty(_TILE, np.int64), np.empty(_TILE)
+    accepted, evaluations = np.empty(_TILE, np.bool_), 0
     for first in range(start, stop, _TILE):
         waiting, done = min(_TILE, stop - first), 0
         for p in range(waiting):
@@ -153,14 +150,13 @@ def _reject(
             for p in range(waiting):
                 drawn[p] = from_alias(table, 0, len(table), bits(streams[p], 2 * done))
             for p in range(waiting):
-                drops[p] = log_density(law, drawn[p], x, targets[pending[p]])
+                logs[p] = log_density(law, drawn[p], x, targets[pending[p]])
             for p in range(waiting):
-                drops[p] = exp_negative(drops[p] - log_bound) - uniform(
-                    streams[p], 2 * done + 1
-                )
+                u = uniform(streams[p], 2 * done + 1)
+                accepted[p] = u < exp_negative(logs[p] - log_bound)
             refused = 0
             for p in range(waiting):
-                n, accept = pending[p], drops[p] > 0
+                n, accept = pending[p], accepted[p]
                 found[n] = (drawn[p] + 1) * accept - 1
                 pending[refused], streams[refused] = n, streams[p]
                 refused += not accept

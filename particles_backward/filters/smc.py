@@ -1,4 +1,4 @@
-"""`particles.SMC`, with its three costliest lines compiled."""
+"""`particles.SMC`, with its costliest lines made quicker."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from ..base.vectormath import exp_negative, largest
 class SMC(particles.SMC):
     """A drop-in `particles.SMC` that is quicker with cheap models.
 
-    Systematic resampling, gathering ancestors and normalising weights are compiled.
+    Systematic resampling and the normalising of weights are compiled.
     From one seed, the results are those of `particles.SMC`, up to rounding. Every
     collector and smoother works with either class.
 
