@@ -32,6 +32,8 @@ from .online import (
 )
 from .results.posterior import Trajectories
 
+__version__ = "0.2.0"
+
 __all__ = [
     "IMHP",
     "ITR",
