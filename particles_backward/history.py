@@ -6,6 +6,7 @@ import numpy as np
 import particles
 from particles import smoothing
 
+from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
 from .filters.data import time_index_of
 from .kernels.model import BackwardModel
@@ -21,6 +22,7 @@ class History:
     def __init__(self, source: Any) -> None:
         self._hist = hist = _whole_history(source)
         self.T, self.N = len(hist.X), len(hist.wgts[0].lw)
+        keep_freed_memory(self.N)
         self.model, self.scheme = BackwardModel(hist.fk, hist.X), scheme_of(hist)
         index = time_index_of(hist.fk)
         self.time_index = None if index is None else index[: self.T]

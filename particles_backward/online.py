@@ -9,6 +9,7 @@ from particles import state_space_models as ssms
 
 from .base.arrays import Array
 from .base.checks import require_memory, warn
+from .base.compiling import keep_freed_memory
 from .base.probing import function_of
 from .base.sampling import make_rng
 from .filters.coupled import scheme_of
@@ -142,6 +143,7 @@ class OnlineSmoother(collectors.Collector):
                 f"Two collectors are named {self.summary_name!r}, and pf.summaries "
                 "would keep only one. Give each its own, with name=..."
             )
+        keep_freed_memory(smc.N)
         self._kernel.check(scheme_of(smc))
         self._generator = make_rng(self.rng)
 

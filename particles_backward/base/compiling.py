@@ -32,31 +32,62 @@ _MAX_UNROLLED = 12
 # Handing work to a thread takes some 50 microseconds.
 _MIN_SLICE_NS = 150_000
 
-# numba's cache notices changes to a function's own file, not to helpers inlined
-# from other files. So the name of each cache entry carries a digest of those.
+# What a step allocates, roughly.
+_BYTES_A_PARTICLE = 128
+
+# numba's cache notices changes to a function's own file, but not to its options or to
+# helpers from other files. So the name of each cache entry carries a digest of those.
 _digest = hashlib.sha256(str(_CONFIG.BOUNDSCHECK).encode())
+
+
+def _tag(options: dict[str, Any]) -> str:
+    """Return the digest of some options, and of the helpers so far with theirs."""
+    digest = _digest.copy()
+    for flags in options, _OPTIONS:
+        listed = [(k, sorted(v) if type(v) is set else v) for k, v in flags.items()]
+        digest.update(repr(listed).encode())
+    return "_" + digest.hexdigest()[:8]
+
+
+@functools.cache
+def _file_digest(name: str) -> bytes:
+    source = Path(name)
+    return hashlib.sha256(source.read_bytes()).digest() if source.is_file() else b""
 
 
 def inline(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the compiled functions that call it."""
-    source = Path(func.__code__.co_filename)
-    if source.is_file():
-        _digest.update(source.read_bytes())
+    _digest.update(_file_digest(func.__code__.co_filename))
     return numba.njit(forceinline=True, **_OPTIONS)(func)
 
 
 def jit(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
     """Compile a function on first use, and cache it on disk where possible."""
-    func.__qualname__ += "_" + _digest.hexdigest()[:8]
-    try:
-        return numba.njit(cache=True, **options)(func)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(func)
+    func.__qualname__ += _tag(options)
+    return _cached(numba.njit, func, options)
 
 
 def jit_sums(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as `jit` does, and let sums be reordered for vector instructions."""
     return jit(func, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
+
+
+def callback(func: Callable[..., Any], signature: str) -> Callable[[], Any]:
+    """Return a function that compiles `func` for calls by address, on first use.
+
+    It rounds after every operation, as NumPy does.
+    """
+    options = {"error_model": "numpy"}
+    func.__qualname__ += _tag(options)
+    compiler = functools.partial(numba.cfunc, signature)
+    return functools.cache(lambda: _cached(compiler, func, options))
+
+
+def _cached(compiler: Any, func: Callable[..., Any], options: Any) -> Any:
+    try:
+        return compiler(cache=True, **options)(func)
+    except RuntimeError:  # no folder is writable
+        return compiler(**options)(func)
 
 
 def axes_of(d: int) -> Any:
@@ -86,7 +117,16 @@ def _pool(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CONFIG.NUMBA_NUM_THREADS)
 
 
-# glibc hands freed memory back to the system above a threshold, and raises that
-# threshold to the size of any block, up to 32 MiB, that is freed. Freeing one such
-# block, never touched, spares each step at large N from faulting its pages in anew.
-np.empty(31 * 2**20, np.uint8)
+def keep_freed_memory(N: int) -> None:
+    """Spare each step with `N` particles from faulting its pages in anew.
+
+    glibc hands freed memory back to the system above a threshold, and raises that
+    threshold to the size of any block, up to 32 MiB, that is freed. So free one, never
+    touched, that is larger than the arrays of a step.
+    """
+    _free_block(min(_BYTES_A_PARTICLE * 2 ** int(N).bit_length(), 31 * 2**20))
+
+
+@functools.cache
+def _free_block(size: int) -> None:
+    np.empty(size, np.uint8)

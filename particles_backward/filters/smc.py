@@ -9,7 +9,7 @@ from particles import resampling as rs
 
 from ..base.arrays import Array, take
 from ..base.checks import count, require_memory, warn
-from ..base.compiling import jit
+from ..base.compiling import jit, keep_freed_memory
 from ..base.vectormath import exp_negative, largest
 
 
@@ -39,6 +39,7 @@ class SMC(particles.SMC):
             f"A filter of {N} particles",
             "Lower N, or keep no history and smooth online.",
         )
+        keep_freed_memory(N)
         super().__init__(fk=fk, N=N, **options)
         self.wgts = _Weights()
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import particles_backward as pb
+from particles_backward.base import compiling
 from tests.tools import bootstrap, state
 from tests.zoo import AR, Y
 
@@ -80,3 +81,22 @@ def test_optional_libraries_are_not_imported():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "particles_backward.online" in loaded
     assert not {"pandas", "matplotlib", "tqdm", "dask"} & set(loaded)
+
+
+def test_importing_makes_no_large_block():
+    program = (
+        "import particles.kalman, particles.mcmc, tracemalloc; tracemalloc.start();"
+        "import particles_backward; now, peak = tracemalloc.get_traced_memory();"
+        "print(peak - now)"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", program])) < 2**22
+
+
+def test_the_cache_is_keyed_by_the_options(monkeypatch):
+    def name(decorator):
+        return decorator(lambda: 0).py_func.__qualname__
+
+    usual = name(compiling.jit)
+    assert name(compiling.jit) == usual != name(compiling.jit_sums)
+    monkeypatch.setitem(compiling._OPTIONS, "error_model", "python")
+    assert name(compiling.jit) != usual
