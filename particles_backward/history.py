@@ -8,9 +8,9 @@ from particles import smoothing
 
 from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
-from .filters.data import time_index_of
-from .kernels.model import BackwardModel
 from .kernels.step import Generation
+from .reading.backward import BackwardModel
+from .reading.data import time_index_of
 
 
 class History:

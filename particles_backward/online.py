@@ -13,16 +13,16 @@ from .base.compiling import keep_freed_memory
 from .base.probing import function_of
 from .base.sampling import make_rng
 from .filters.coupled import scheme_of
-from .filters.data import time_index_of
 from .kernels.coupled import PartnerKernel, PooledKernel
 from .kernels.direct import DirectKernel
 from .kernels.genealogy import GenealogyKernel
 from .kernels.indexed import IndexedKernel
 from .kernels.mcmc import MCMCKernel
-from .kernels.model import BackwardModel
 from .kernels.protocol import Kernel
 from .kernels.rejection import PATIENCE, HybridKernel, RejectionKernel
 from .kernels.step import Generation, Step
+from .reading.backward import BackwardModel
+from .reading.data import time_index_of
 from .results.additive import AddFunc, Additive
 from .results.diagnostics import Monitor
 from .results.summary import Summary

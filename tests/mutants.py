@@ -66,8 +66,8 @@ MUTANTS = {
         "np.where(same_states(x_a, x_b), B, A)", "B[::-1]", PASSES),
     "itr: shares ignore the data": ("filters/coupled.py",
         "1 / (1 + odds)", "odds / (1 + odds)", PASSES),
-    "all: no observation factor": ("kernels/model.py",
-        "move, move + sight", "move, move", "kernels/test_model.py"),
+    "all: no observation factor": ("reading/backward.py",
+        "move, move + sight", "move, move", "reading/test_backward.py"),
 }
 # fmt: on
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import count
 from ..base.sampling import Seed, global_stream
-from ..densities.laws import logpdf, rvs
+from ..reading.laws import logpdf, rvs
 
 # A pair at distance TV enters the rejection loop with probability TV and stays for
 # 1 / TV trials. So proper densities pass this limit for about one pair in 1e8.

@@ -6,9 +6,9 @@ import numpy as np
 from particles import state_space_models as ssms
 
 from ..base.arrays import Array
-from ..densities.laws import logpdf, rvs
-from ..densities.observations import log_likelihood
-from .data import index_of, read_data
+from ..reading.data import index_of, read_data
+from ..reading.laws import logpdf, rvs
+from ..reading.observations import log_likelihood
 
 
 class Bootstrap(ssms.Bootstrap):

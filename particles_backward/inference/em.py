@@ -12,13 +12,19 @@ from ..base.arrays import Array
 from ..base.checks import count, held_warnings, optional, release, warn
 from ..base.progress import track
 from ..base.sampling import Seed, global_stream
-from ..filters.data import read_data
 from ..filters.feynman_kac import Bootstrap
 from ..filters.smc import SMC
 from ..offline import smooth
+from ..reading.data import read_data
+from ..reading.joint import (
+    INVALID,
+    MakeModel,
+    mean_log_joint,
+    read_theta,
+    require_density,
+)
 from ..results import plotting
 from ..results.posterior import Trajectories
-from .joint import INVALID, MakeModel, mean_log_joint, read_theta, require_density
 from .newton import Objective, maximise
 
 # Fewer iterations than this say too little about the noise.

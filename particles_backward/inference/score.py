@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
-from ..filters.data import read_data
+from ..reading.data import read_data
+from ..reading.joint import INVALID, MakeModel, log_term, read_theta, require_density
 from ..results.additive import AddFunc
-from .joint import INVALID, MakeModel, log_term, read_theta, require_density
 
 # Near the cube root of machine precision, which is best for a central difference.
 _STEP = 1e-5

@@ -8,7 +8,7 @@ from ..base.arrays import Array, plain, take
 from ..base.sampling import alias_table
 from ..densities.backward import Density
 from ..filters.coupled import Partners
-from .model import BackwardModel
+from ..reading.backward import BackwardModel
 
 
 class Generation:

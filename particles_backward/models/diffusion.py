@@ -12,8 +12,8 @@ from ..base.arrays import Array, same_states
 from ..base.checks import count, warn
 from ..base.probing import function_of
 from ..coupling.euler import Euler
-from ..densities.laws import NoDensityError, logpdf
-from ..densities.observations import OnSurvivors
+from ..reading.laws import NoDensityError, logpdf
+from ..reading.observations import OnSurvivors
 
 
 class DiffusionModel(ssms.StateSpaceModel):

@@ -8,8 +8,8 @@ from particles import distributions as dists
 from scipy import optimize, special
 
 import particles_backward as pb
-from particles_backward.inference.joint import mean_log_joint
 from particles_backward.inference.newton import maximise
+from particles_backward.reading.joint import mean_log_joint
 from tests import exact
 from tests.tools import simulate
 from tests.zoo import AR, Y

@@ -15,7 +15,7 @@ from scipy.special import betaln
 from ..base.arrays import Array, plain
 from ..base.compiling import axes_of
 from ..base.probing import function_of
-from .compiled import (
+from ..densities.compiled import (
     GAUSSIAN,
     LAPLACE,
     LOGISTIC,

@@ -9,8 +9,8 @@ from particles import distributions as dists
 
 from ..base.arrays import Array
 from ..base.probing import never_reads
-from ..densities.laws import NoDensityError, is_stock, logpdf
-from ..densities.observations import log_likelihood
+from .laws import NoDensityError, is_stock, logpdf
+from .observations import log_likelihood
 
 MakeModel = Callable[[Array], Any]
 

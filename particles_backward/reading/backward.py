@@ -14,11 +14,11 @@ from particles import state_space_models as ssms
 from ..base.arrays import Array, plain
 from ..base.probing import call_without_xp, function_of, never_reads
 from ..densities.backward import CompiledDensity, Density, GenericDensity
-from ..densities.laws import NoDensityError, is_discrete, logpdf
-from ..densities.observations import log_likelihood
-from ..densities.transitions import Transitions
 from ..filters.coupled import BOOTSTRAP_MOVES
 from ..filters.feynman_kac import Bootstrap, GuidedPF, proposal_of
+from .laws import NoDensityError, is_discrete, logpdf
+from .observations import log_likelihood
+from .transitions import Transitions
 
 LogFactor = Callable[[int, Array, Array], Array]
 

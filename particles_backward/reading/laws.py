@@ -10,8 +10,8 @@ from ..base.arrays import Array, plain
 from ..base.compiling import axes_of, jit
 from ..base.probing import function_of
 from ..base.sampling import new_key, normal
-from . import families
-from .compiled import entry, log_matched
+from ..densities.compiled import entry, log_matched
+from . import locscale
 
 _ONE = np.ones(1)
 
@@ -50,7 +50,7 @@ def logpdf(dist: Any, x: Any, n: int) -> Array:
         arrays = [plain(a) for a in arguments]
         if all(a.shape in ((1,), (n,)) for a in arrays):
             return (_log_poisson if poisson else _log_binomial)(*arrays, n)
-    elif (law := families.read(dist, n)) is not None:
+    elif (law := locscale.read(dist, n)) is not None:
         d, points = len(law.axes), plain(x)
         if points.shape in ((d,), (1, d)):
             return log_matched(law, points.reshape(d), n)
@@ -85,7 +85,7 @@ def _as_column(value: Any) -> Any:
 
 
 def _gaussian_sample(loc: Any, scale: Any, L: Array, n: int, d: int) -> Array | None:
-    loc, scale = families.per_particle(loc, n, d), families.per_particle(scale, n, d)
+    loc, scale = locscale.per_particle(loc, n, d), locscale.per_particle(scale, n, d)
     if loc is None or scale is None:
         return None
     x, valid = _draw_gaussian(loc, scale, L, n, axes_of(d), new_key())

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.probing import never_reads
-from . import families
-from .compiled import LocScale
+from ..densities.compiled import LocScale
+from . import locscale
 from .laws import NoDensityError
 
 # At small N, building a distribution costs more than all the rest of a backward step.
@@ -43,7 +43,7 @@ class Transitions:
                 self._read_ahead(t, len(Xp))
             if t in self._ahead:
                 return self._ahead[t]
-        law = families.read(self.distribution(t, Xp.copy()), len(Xp))
+        law = locscale.read(self.distribution(t, Xp.copy()), len(Xp))
         self._unknown = law is None and self._steady
         return law
 
@@ -52,7 +52,7 @@ class Transitions:
         Xp = np.concatenate(self._stored[first:t])
         # These include particles of weight zero, which the model may choke on.
         with suppress(Exception), np.errstate(all="ignore"):
-            law = families.read(self.ssm.PX(t, Xp), len(Xp))
+            law = locscale.read(self.ssm.PX(t, Xp), len(Xp))
         if law is None:
             self._stored = ()
             return

@@ -8,8 +8,8 @@ from particles import distributions as dists
 from ..base.arrays import Array
 from ..base.checks import warn
 from ..base.probing import function_of
-from .families import MULTIVARIATE_NORMALS
 from .laws import is_stock, logpdf
+from .locscale import MULTIVARIATE_NORMALS
 
 
 class OnSurvivors(dists.ProbDist):

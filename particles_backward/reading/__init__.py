@@ -1,0 +1,1 @@
+"""The one door to the user's model and data."""
