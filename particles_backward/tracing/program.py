@@ -1,0 +1,185 @@
+"""From nodes to the player's instructions, and the compiled helpers that run them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiling import inline, jit
+from ..base.foreign import address_of, call_for_int, float_loop
+from . import player as ops
+from .player import STRIDE, TILE
+from .tape import INPUT, SCALAR, UNSET, Node, Tape, Untraceable
+
+
+class Program(NamedTuple):
+    """A function of the particles, for the times from `first` on.
+
+    Its inputs are the first registers, and its outputs follow them. It holds addresses
+    in this process, so it must never be pickled.
+    """
+
+    player: int
+    first: int
+    code: Array
+    spans: Array  # for each time, the first line of its code and their number
+    table: Array  # for each time, the scalars that vary
+    constants: Array
+    registers: Array
+
+
+def assemble(
+    traces: Sequence[tuple[Tape, list[Node]]], inputs: int, times: range
+) -> Program:
+    """Join the outputs of tapes that cover `times` between them."""
+    code: list[list[int]] = []
+    constants: list[float] = []
+    spans, tables, used = np.empty((len(times), 2), np.int64), [], 2
+    for tape, outputs in traces:
+        rows, start = np.asarray(tape.times) - times.start, len(code)
+        columns: list[Array] = []
+        used = max(used, _emit(tape, outputs, inputs, code, constants, columns))
+        spans[rows] = start, len(code) - start
+        tables.append((rows, columns))
+    table = np.zeros((len(times), max(len(columns) for _, columns in tables)))
+    for rows, columns in tables:
+        for k, column in enumerate(columns):
+            table[rows, k] = column
+    arrays = (
+        np.array(code),
+        spans,
+        table,
+        np.array(constants, float),
+        _registers(used),
+    )
+    return Program(ops.player().address, times.start, *arrays)
+
+
+def _registers(count: int) -> Array:
+    """Return registers that start on a cache line."""
+    memory = np.zeros(count * STRIDE + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + count * STRIDE].reshape(count, STRIDE)
+
+
+def for_thread(program: Program) -> Program:
+    """Return the program with registers of its own."""
+    return program._replace(registers=_registers(len(program.registers)))
+
+
+def needed(outputs: Sequence[Node]) -> list[Node]:
+    """Return all that the outputs are computed from, in order."""
+    found, pending = set(outputs), list(outputs)
+    for node in pending:
+        for arg in node.args:
+            if arg not in found:
+                found.add(arg)
+                pending.append(arg)
+    return sorted(found, key=lambda node: node.serial)
+
+
+def _emit(
+    tape: Tape,
+    outputs: list[Node],
+    inputs: int,
+    code: list[list[int]],
+    constants: list[float],
+    columns: list[Array],
+) -> int:
+    """Append one tape's instructions and scalars, and count its registers."""
+    place: dict[Node, int] = {}
+    for k, node in enumerate(outputs):
+        if node.op < 0 or node in place:  # it has no instruction that could write here
+            copy = (ops.AFFINE, node, tape.one, tape.scalar(-0.0))
+            node = tape.node(*((ops.FILL, node) if node.op == SCALAR else copy), key=k)
+        place[node] = inputs + k
+    nodes, fixed = needed(list(place)), inputs + len(outputs)
+    last_use = {arg: node for node in nodes for arg in node.args}
+    free, count = [], fixed
+    for node in nodes:
+        if node.op == UNSET:
+            raise Untraceable("an entry of an empty array is read before it is set", ())
+        if node.op == INPUT:
+            place[node] = node.detail
+        elif node.op == SCALAR and isinstance(node.detail, float):
+            place[node] = len(constants)
+            constants.append(node.detail)
+        elif node.op == SCALAR:
+            columns.append(node.detail)
+            place[node] = -len(columns)
+        else:
+            if node not in place:
+                place[node], count = (free.pop(), count) if free else (count, count + 1)
+            operands = [place[arg] for arg in node.args] + [-1] * (3 - len(node.args))
+            code.append([node.op, place[node], *operands, *_detail(node, constants)])
+            # Freed only now: loops fall back to scalar code if arrays overlap.
+            done = {place[a] for a in node.args if last_use[a] is node and a.op >= 0}
+            free += sorted(register for register in done if register >= fixed)
+    return count
+
+
+def _detail(node: Node, constants: list[float]) -> Any:
+    if node.op == ops.CALL:
+        return float_loop(node.detail)
+    if node.op == ops.LOOKUP:
+        constants += node.detail.tolist()
+        return len(constants) - len(node.detail), 0
+    return node.detail or 0, 0
+
+
+@inline
+def play(program: Program, t: int, n: int, key: int, first: int) -> bool:
+    """Run the code of time `t` on the registers, and tell whether it could."""
+    row, spans = t - program.first, program.spans
+    arguments = (
+        address_of(program.code) + 8 * ops.WIDTH * spans[row, 0],
+        spans[row, 1],
+        address_of(program.registers),
+        address_of(program.constants),
+        address_of(program.table) + 8 * program.table.shape[1] * row,
+        *(np.int64(n), np.uint64(key), np.int64(first)),
+    )
+    return call_for_int(program.player, arguments) != 0
+
+
+@inline
+def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
+    """Copy `n` states, from row `first` of `X`, into the registers from `at`."""
+    for k in range(X.shape[1]):
+        for i in range(n):
+            registers[np.uint64(at + k), np.uint64(i)] = X[np.uint64(first + i), k]
+
+
+@inline
+def gather(registers: Array, at: int, X: Array, rows: Array) -> None:
+    """Copy the states ``X[rows]`` into the registers from `at`."""
+    for k in range(X.shape[1]):
+        for i in range(len(rows)):
+            registers[np.uint64(at + k), np.uint64(i)] = X[np.uint64(rows[i]), k]
+
+
+@inline
+def store(registers: Array, at: int, X: Array, first: int, n: int) -> bool:
+    """Do the reverse of `load`, and tell whether all values are finite."""
+    finite = 0
+    for k in range(X.shape[1]):
+        for i in range(n):
+            value = registers[np.uint64(at + k), np.uint64(i)]
+            X[np.uint64(first + i), k] = value
+            finite += abs(value) < np.inf
+    return finite == n * X.shape[1]
+
+
+@jit
+def evaluate(program: Program, t: int, key: int, inputs: Array, out: Array) -> bool:
+    """Fill ``out[k]`` from ``inputs[k]`` at time ``t + k``, with a row a particle."""
+    _, N, width = inputs.shape
+    for k in range(len(inputs)):
+        for first in range(0, N, TILE):
+            n = min(TILE, N - first)
+            load(program.registers, 0, inputs[k], first, n)
+            if not play(program, t + k, n, key, first):
+                return False
+            store(program.registers, width, out[k], first, n)
+    return True

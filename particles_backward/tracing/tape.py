@@ -1,0 +1,196 @@
+"""The record of a trace: a graph of operations on one float for each particle."""
+
+import linecache
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from traceback import walk_stack
+from types import FrameType
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import special
+
+from ..base.arrays import Array
+from ..base.foreign import float_loop
+from . import player as ops
+
+INPUT, SCALAR, UNSET = -1, -2, -3
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "particles_backward", "particles")
+_MODELS = ("particles_backward.models", "particles.state_space_models")
+_MODELS += ("particles.kalman", "particles.hmm")  # type: ignore[assignment]
+
+
+class Untraceable(BaseException):
+    """Code cannot be recorded. Not an `Exception`, so that handlers let it through."""
+
+    def __init__(self, reason: str, frames: Iterable[Any] | None = None) -> None:
+        super().__init__(reason)
+        self.reason, self.place = reason, None
+        for frame, line in walk_stack(sys._getframe()) if frames is None else frames:
+            if frame.f_globals.get("__package__") == "particles_backward.reading":
+                break  # the frames beyond are the callers of the package
+            if is_users(frame):
+                self.place = (frame.f_code.co_filename, line)
+                break
+
+    def __str__(self) -> str:
+        if self.place is None:
+            return self.reason
+        file, line = self.place
+        text = linecache.getline(file, line).strip()
+        return f"{self.reason}, at {Path(file).name}:{line}" + (text and f": {text}")
+
+
+class Split(Untraceable):
+    """Code needs a plain value that differs between times: `labels` groups them."""
+
+    labels: Array
+
+
+def is_users(frame: FrameType) -> bool:
+    """Tell whether a frame runs a model's code, and not a library's."""
+    module = frame.f_globals.get("__name__") or ""
+    package = module.partition(".")[0]
+    return module.startswith(_MODELS) or not (
+        package in _LIBRARIES or package in sys.stdlib_module_names
+    )
+
+
+class Node:
+    """One operation. A SCALAR is a float, or an array with one for each time."""
+
+    __slots__ = ("args", "detail", "exact", "op", "serial")
+
+    def __init__(self, op: int, args: Any, detail: Any, serial: int) -> None:
+        self.op, self.args, self.detail, self.serial = op, args, detail, serial
+        #: Whether NumPy would give the very same bits.
+        self.exact: bool = all(arg.exact for arg in args)
+
+
+class Tape:
+    """Builds nodes for some `times`. Equal operations give one node.
+
+    Whatever does not depend on the particles is computed at once, by NumPy.
+    """
+
+    def __init__(self, times: Any = ()) -> None:
+        self.times = times
+        #: The first use that could not be recorded, even if the code went on.
+        self.refusal: Untraceable | None = None
+        #: Cells that NumPy may or may not share between two arrays.
+        self.sealed: list[Array] = []
+        self._nodes: dict[Any, Node] = {}
+        self.zero, self.one = self.scalar(0.0), self.scalar(1.0)
+        self._nothing = self.scalar(-0.0)  # adding it changes no float
+
+    def refuse(self, reason: str | Untraceable) -> NoReturn:
+        """Note that the trace has failed, and end it."""
+        refusal = Untraceable(reason) if isinstance(reason, str) else reason
+        self.refusal = self.refusal or refusal
+        raise refusal
+
+    def force(self, values: Any, use: str) -> Any:
+        """Return the value that all times share, or have the times split by it."""
+        kinds: dict[Any, int] = {}
+        labels = [kinds.setdefault(value, len(kinds)) for value in values]
+        if len(kinds) > 1:
+            split = Split(f"{use} differs from one time to another")
+            split.labels = np.array(labels)
+            self.refuse(split)
+        return values[0]
+
+    def node(self, op: int, *args: Node, detail: Any = None, key: Any = None) -> Node:
+        """Record an instruction of the player."""
+        scalars = ops.SCALARS.get(op, ())
+        args = tuple(
+            self.node(ops.FILL, arg) if arg.op == SCALAR and k not in scalars else arg
+            for k, arg in enumerate(args)
+        )
+        key = (op, args, detail if key is None else key)
+        if key not in self._nodes:
+            self._nodes[key] = Node(op, args, detail, len(self._nodes))
+        return self._nodes[key]
+
+    def scalar(self, value: Any) -> Node:
+        """Record a number, or one for each time."""
+        if type(value) is np.ndarray and value.ndim:
+            value = np.array(value, dtype=float)
+            key = value.tobytes()
+            if key != key[:8] * len(value):
+                return self.node(SCALAR, detail=value, key=key)
+            value = value[0]
+        return self.node(SCALAR, detail=float(value), key=float(value).hex())
+
+    def _fold(self, func: Any, *args: Node) -> Node | None:
+        for arg in args:
+            if arg.op != SCALAR:
+                return None
+        return self.scalar(func(*[arg.detail for arg in args]))
+
+    def _scaled(self, a: Node) -> tuple[Node, Node]:
+        """Return `a` as a register times a scalar."""
+        if a.op == ops.AFFINE and a.args[2] is self._nothing:
+            return a.args[:2]
+        return a, self.one
+
+    def add(self, a: Node, b: Node) -> Node:
+        """Record ``a + b``."""
+        if a.op == SCALAR or (b.op != SCALAR and self._scaled(a)[1] is self.one):
+            a, b = b, a
+        op = ops.AFFINE if b.op == SCALAR else ops.AXPY
+        return self._fold(np.add, a, b) or self.node(op, *self._scaled(a), b)
+
+    def negative(self, a: Node) -> Node:
+        """Record ``-a``."""
+        if a.op == SCALAR:
+            return self.scalar(-a.detail)
+        a, factor = self._scaled(a)
+        return self.multiply(a, self.negative(factor))
+
+    def multiply(self, a: Node, b: Node) -> Node:
+        """Record ``a * b``."""
+        if a.op == SCALAR:
+            a, b = b, a
+        if b.op != SCALAR:
+            return self.node(ops.MULTIPLY, a, b)
+        if b is self.one:
+            return a
+        return self._fold(np.multiply, a, b) or self.node(
+            ops.AFFINE, a, b, self._nothing
+        )
+
+    def binary(self, op: int, a: Node, b: Node) -> Node:
+        """Record a division or a comparison."""
+        return self._fold(_BINARY[op], a, b) or self.node(op, a, b)
+
+    def where(self, test: Node, a: Node, b: Node) -> Node:
+        """Record ``a if test else b``."""
+        if test.op == SCALAR and isinstance(test.detail, float):
+            return a if test.detail else b
+        return self._fold(np.where, test, a, b) or self.node(ops.WHERE, test, a, b)
+
+    def within(self, a: Node, low: float, high: float) -> Node:
+        """Return `a`. If it is ever out of range, the real code has to run."""
+        if a.op != SCALAR:
+            return self.node(ops.WITHIN, a, self.scalar(low), self.scalar(high))
+        if not np.all((low <= a.detail) & (a.detail <= high)):
+            self.refuse(f"a value is not between {low:g} and {high:g}")
+        return self.scalar(a.detail + 0.0)
+
+    def call(self, ufunc: Any, *args: Node) -> Node:
+        """Record a ufunc of NumPy or SciPy that maps floats to a float."""
+        name = ufunc.__name__
+        known = any(getattr(home, name, None) is ufunc for home in (np, special))
+        if not (known and len(args) <= 3 and float_loop(ufunc)):
+            self.refuse(f"{name} is not traced")
+        return self._fold(ufunc, *args) or self.node(ops.CALL, *args, detail=ufunc)
+
+
+_BINARY = {
+    ops.DIVIDE: np.divide,
+    ops.LESS: np.less,
+    ops.AT_MOST: np.less_equal,
+    ops.EQUAL: np.equal,
+}
