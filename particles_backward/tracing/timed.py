@@ -1,0 +1,103 @@
+"""The stand-in for `t`, and for all that is computed from it alone."""
+
+import operator
+from functools import cached_property
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from .standins import ARITHMETIC, StandIn, apply, has_stand_in
+from .tape import Tape
+
+_IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
+_NUMBERS = (int, float, np.int64, np.float64)
+
+
+class Timed(StandIn):
+    """Holds its true value at each time, and does each operation on all of them."""
+
+    rank = 1
+
+    def __init__(self, tape: Tape, values: Any) -> None:
+        self.tape, self.each = tape, values
+
+    @cached_property
+    def _kind(self) -> type:
+        if type(self.each) is np.ndarray and self.each.dtype != object:
+            return type(self.each[0])
+        return self.tape.force(list(map(type, self.each)), "a type")
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return self._kind
+
+    def handle(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """See `StandIn.handle`."""
+        if "out" in kwargs or (func in _IN_PLACE and not np.isscalar(self.each[0])):
+            self.tape.refuse("an array that depends on t is changed in place")
+        if type(func) is np.ufunc and func.nout == 1 and not kwargs:
+            if all(a.__class__ in _NUMBERS for a in args):
+                columns = [np.array(a.each) if type(a) is Timed else a for a in args]
+                return Timed(self.tape, func(*columns))
+        if func is operator.getitem and type(args[0]) is np.ndarray:
+            if args[1].__class__ in (int, np.int64):
+                return Timed(self.tape, args[0][np.array(args[1].each)])
+        if kwargs:
+            rows = zip(_spread(args), _spread(tuple(kwargs.values())))
+            values = [func(*a, **dict(zip(kwargs, k))) for (a, k), _ in self._all(rows)]
+        else:
+            values = [func(*a) for a, _ in self._all(_spread(args))]
+        if values[0] is None:  # it worked by a side effect, which all times would share
+            self.tape.refuse("a value that depends on t is written into an array")
+        return Timed(self.tape, values)
+
+    def _all(self, rows: Any) -> Any:
+        return zip(rows, self.tape.times)
+
+    def concrete(self, convert: Any) -> Any:
+        """See `StandIn.concrete`."""
+        if convert is np.asarray:
+            self.tape.refuse("a value that depends on t is used as a plain one")
+        return self.tape.force(list(map(convert, self.each)), "a value")
+
+    def layout(self, name: str) -> Any:
+        """See `StandIn.layout`."""
+        return self.tape.force([getattr(value, name) for value in self.each], name)
+
+
+def _spread(value: Any) -> Any:
+    """Iterate over what an argument is at each time."""
+    kind = type(value)
+    if kind is Timed:
+        return value.each
+    if kind in (list, tuple) and has_stand_in(value):
+        return map(kind, zip(*map(_spread, value)))
+    if kind is slice and has_stand_in(value):
+        return map(slice, *map(_spread, (value.start, value.stop, value.step)))
+    return repeat(value.view(np.ndarray) if kind is Table else value)
+
+
+class Table(np.ndarray):
+    """An array that a stand-in can index. A plain one would ask it for an integer."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if has_stand_in(key):
+            return apply(operator.getitem, (self.view(np.ndarray), key), {})
+        return super().__getitem__(key)
+
+    def __array_wrap__(self, array: Any, *context: Any) -> Any:
+        return array.view(Table) if array.ndim else array[()]
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        """Return the product, through the function that stand-ins see."""
+        return np.dot(self, other)
+
+
+class Rows(list[Any]):
+    """A list that a stand-in can index."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if has_stand_in(key):
+            return apply(operator.getitem, (list(self), key), {})
+        return super().__getitem__(key)
