@@ -1,0 +1,93 @@
+"""Random draws that are the same whether a sampler runs on arrays or is traced."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiling import jit
+from ..base.sampling import bits, new_key, normal
+from . import player as ops
+from .program import Program, assemble, evaluate
+from .symbols import FLOAT, INT, Count, arguments, blank, lift, spread
+from .tape import Tape
+
+
+class Noise:
+    """Independent draws for `n` particles, from the numbered streams of one key.
+
+    Without a `key`, one is taken from ``np.random`` at the first draw.
+    """
+
+    def __init__(self, n: Any, key: int | None = None) -> None:
+        self.n, self._key, self._streams = n, key, 0
+
+    def normal(self, d: int | None = None) -> Any:
+        """Draw standard normals of shape (n,), or (d, n)."""
+        if type(self.n) is Count:
+            rows = [self._draw(ops.NORMAL, FLOAT) for _ in range(d or 1)]
+            return np.stack(rows) if d else rows[0]
+        out = np.empty((d or 1, self.n))
+        _fill_normal(self.key, self._streams, out)
+        self._streams += len(out)
+        return out if d else out[0]
+
+    def uniform(self) -> Any:
+        """Draw from [0, 1)."""
+        return self._draw(ops.UNIFORM, FLOAT)
+
+    def gamma(self, shape: Any) -> Any:
+        """Draw from gamma laws of scale 1. Shapes must be positive and finite."""
+        return self._draw(ops.GAMMA, FLOAT, shape)
+
+    def poisson(self, rate: Any) -> Any:
+        """Draw counts. Rates must be finite, and not negative."""
+        return self._draw(ops.POISSON, INT, rate)
+
+    def binomial(self, n: Any, p: Any) -> Any:
+        """Draw counts. `n` must be whole, and `p` from 0 to 1."""
+        return self._draw(ops.BINOMIAL, INT, n, p)
+
+    def empty(self, dtype: Any) -> Any:
+        """Return particles of a structured dtype, to be filled in."""
+        if type(self.n) is Count:
+            return blank(self.n.tape, dtype, ())
+        return np.empty(self.n, dtype)
+
+    @property
+    def key(self) -> int:
+        """The key of all the streams."""
+        if self._key is None:
+            self._key = new_key()
+        return self._key
+
+    def _draw(self, op: int, kind: Any, *parameters: Any) -> Any:
+        stream, self._streams = self._streams, self._streams + 1
+        if type(self.n) is Count:
+            tape = self.n.tape
+            nodes = [lift(tape, spread(p, self.n)).nodes()[0] for p in parameters]
+            return blank(tape, kind, (), lambda: tape.node(op, *nodes, detail=stream))
+        inputs, out = np.empty((1, self.n, len(parameters))), np.empty((1, self.n, 1))
+        for k, parameter in enumerate(parameters):
+            inputs[0, :, k] = parameter
+        program = _lone_draw(op, stream, len(parameters))
+        program = program._replace(registers=np.empty_like(program.registers))
+        evaluate(program, 0, self.key, inputs, out)
+        return out.ravel().astype(kind, copy=False)
+
+
+@functools.cache
+def _lone_draw(op: int, stream: int, inputs: int) -> Program:
+    tape = Tape(range(1))
+    (parameters,) = arguments(tape, [np.empty((1, inputs))])
+    draw = tape.node(op, *parameters.nodes(), detail=stream)
+    return assemble([(tape, [draw])], inputs, range(1))
+
+
+@jit
+def _fill_normal(key: int, first: int, out: Array) -> None:
+    for k in range(len(out)):
+        stream = bits(key, first + k)
+        for i in range(out.shape[1]):
+            out[k, i] = normal(stream, i)

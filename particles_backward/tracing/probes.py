@@ -1,0 +1,119 @@
+"""Calls that look for what a stand-in cannot see, on copies of the user's objects."""
+
+import copy
+import ctypes
+import random
+import sys
+import zlib
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from .tape import Untraceable, is_users
+from .timed import Rows, Table
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
+_MT19937_BYTES = 4 * 624 + 4  # its key and its position
+
+
+def shadow(owner: Any, indexable: bool = False) -> Any:
+    """Return a copy that keeps stray writes from `owner`. Its arrays are read-only.
+
+    If `indexable`, stand-ins can index its arrays and lists.
+    """
+    if not hasattr(owner, "__dict__"):
+        return owner
+    twin = copy.copy(owner)
+    for name, value in vars(owner).items():
+        if type(value) is np.ndarray:
+            vars(twin)[name] = view = value.view(Table if indexable else np.ndarray)
+            view.flags.writeable = False
+        elif type(value) in (list, dict, set):
+            kind = Rows if indexable and type(value) is list else type(value)
+            vars(twin)[name] = kind(value)
+    return twin
+
+
+def fingerprint(owner: Any) -> dict[str, Any]:
+    """Return for each attribute a value that changes when the attribute does."""
+    return {
+        name: _mark(value) for name, value in getattr(owner, "__dict__", {}).items()
+    }
+
+
+def _mark(value: Any, depth: int = 2) -> Any:
+    if isinstance(value, _PLAIN):
+        return value if value == value else "nan"
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return value.shape, zlib.crc32(value.tobytes())
+    if not depth:
+        return None
+    if isinstance(value, list | tuple):
+        return [_mark(item, depth - 1) for item in value]
+    if hasattr(value, "to_numpy"):
+        return _mark(value.to_numpy(), depth)
+    members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+    return [_mark(item, depth - 1) for item in members.values()]
+
+
+def stream_mark() -> Any:
+    """Return a value that changes with ``np.random``'s state. get_state is slow."""
+    source = np.random.get_bit_generator()
+    if type(source) is np.random.MT19937:
+        return ctypes.string_at(source.ctypes.state_address, _MT19937_BYTES)
+    return repr(source.state)
+
+
+def _state(generator: Any) -> str:
+    if isinstance(generator, np.random.Generator):
+        return repr(generator.bit_generator.state)
+    if isinstance(generator, np.random.RandomState):
+        return repr(_mark(generator.get_state(legacy=False)["state"]))
+    return repr(generator.getstate())
+
+
+class Watch:
+    """Notes whether the user's code in a block can test types, or draws at random.
+
+    Attributes
+    ----------
+    tests_type : Untraceable or None
+        ``type(x)`` is the one use that no stand-in can notice or imitate.
+    drew : bool
+        Whether ``np.random`` moved on, or a generator within the code's reach.
+    """
+
+    def __init__(self, generators: bool = True) -> None:
+        self.tests_type: Untraceable | None = None
+        self.drew, self._generators = False, generators
+        self._states: dict[Any, str] = {}
+
+    def __enter__(self) -> "Watch":
+        self._stream, self._tracer = stream_mark(), sys.gettrace()
+        sys.settrace(self._see)
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        sys.settrace(self._tracer)
+        moved = any(_state(g) != state for g, state in self._states.items())
+        self.drew = moved or stream_mark() != self._stream
+
+    def _see(self, frame: FrameType, event: str, arg: Any) -> None:
+        if not is_users(frame):
+            return
+        names = frame.f_code.co_names
+        named = [frame.f_globals.get(name) for name in names]
+        if "type" in names or any(value is type for value in named):
+            self.tests_type = Untraceable(
+                "the code calls type", [(frame, frame.f_lineno)]
+            )
+        if self._generators:
+            own = getattr(frame.f_locals.get("self"), "__dict__", {})
+            for value in (*named, *frame.f_locals.values(), *map(own.get, names)):
+                value = random.random if value is random else value
+                if callable(value) and type(value).__name__.endswith("method"):
+                    value = getattr(value, "__self__", None)
+                if issubclass(type(value), _GENERATORS) and value not in self._states:
+                    self._states[value] = _state(value)
