@@ -3,7 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numpy.lib.recfunctions import structured_to_unstructured
+from numpy.lib.recfunctions import (
+    structured_to_unstructured,
+    unstructured_to_structured,
+)
 from numpy.typing import NDArray
 
 from .compiling import jit
@@ -33,6 +36,21 @@ def coordinates(X: Array) -> Array:
     if X.dtype.names:
         X = structured_to_unstructured(X, dtype=float)
     return plain(X).reshape(len(X), -1)
+
+
+def as_states(points: Array, like: Array) -> Array:
+    """Undo `coordinates` along the last axis, for states of the type of `like`."""
+    if like.dtype.names:
+        return unstructured_to_structured(points, like.dtype)
+    return points.reshape(points.shape[:-1] + like.shape[1:]).astype(
+        like.dtype, copy=False
+    )
+
+
+def is_whole(X: Array) -> bool:
+    """Tell whether all states are made of whole numbers, the lost ones aside."""
+    points = coordinates(X)
+    return not np.any(np.floor(points) < points)
 
 
 def words(X: Array) -> Array:

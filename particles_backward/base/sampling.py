@@ -42,6 +42,11 @@ def new_key(rng: np.random.Generator | None = None) -> int:
     return int((np.random.random() if rng is None else rng.random()) * 2**53)
 
 
+def new_keys(rng: np.random.Generator, n: int) -> NDArray[Any]:
+    """Draw what `n` calls of `new_key` would."""
+    return (rng.random(n) * 2**53).astype(np.int64)
+
+
 @inline
 def mix(z: np.uint64) -> np.uint64:
     """Scramble 64 bits."""

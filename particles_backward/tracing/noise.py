@@ -49,6 +49,12 @@ class Noise:
         """Draw counts. `n` must be whole, and `p` from 0 to 1."""
         return self._draw(ops.BINOMIAL, INT, n, p)
 
+    def numbers(self) -> Any:
+        """Return the number of each particle, from 0."""
+        if type(self.n) is Count:
+            return blank(self.n.tape, INT, (), lambda: self.n.tape.node(ops.NUMBER))
+        return np.arange(self.n)
+
     def empty(self, dtype: Any) -> Any:
         """Return particles of a structured dtype, to be filled in."""
         if type(self.n) is Count:

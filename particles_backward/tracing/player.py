@@ -33,12 +33,13 @@ STRIDE = TILE + 8
     WITHIN,  # a, which must lie from s to s
     LOOKUP,  # entry a of the constants that begin at `detail`
     CALL,  # the ufunc loop at `detail`, with its `data`
+    NUMBER,  # of each particle
     NORMAL,  # from here on, draws from stream number `detail`
     UNIFORM,
     GAMMA,
     POISSON,
     BINOMIAL,
-) = range(17)
+) = range(18)
 
 #: The operands that are scalars, by position.
 SCALARS = {FILL: (0,), AFFINE: (1, 2), AXPY: (1,), WITHIN: (1, 2)}
@@ -133,7 +134,9 @@ def _play(
             stream = bits(key, detail)
             for i in range(n):
                 own = bits(stream, first + i)
-                if op == UNIFORM:
+                if op == NUMBER:
+                    out[i] = first + i
+                elif op == UNIFORM:
                     out[i] = uniform(own, 0)
                 elif op == GAMMA:
                     out[i] = variates.gamma(own, a[i])

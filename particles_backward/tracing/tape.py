@@ -81,6 +81,8 @@ class Tape:
         self.refusal: Untraceable | None = None
         #: Cells that NumPy may or may not share between two arrays.
         self.sealed: list[Array] = []
+        #: The file and line of the user's method that ran last.
+        self.origin: tuple[str, int] | None = None
         self._nodes: dict[Any, Node] = {}
         self.zero, self.one = self.scalar(0.0), self.scalar(1.0)
         self._nothing = self.scalar(-0.0)  # adding it changes no float
@@ -88,6 +90,7 @@ class Tape:
     def refuse(self, reason: str | Untraceable) -> NoReturn:
         """Note that the trace has failed, and end it."""
         refusal = Untraceable(reason) if isinstance(reason, str) else reason
+        refusal.place = refusal.place or self.origin
         self.refusal = self.refusal or refusal
         raise refusal
 

@@ -36,13 +36,14 @@ class Timed(StandIn):
         """See `StandIn.handle`."""
         if "out" in kwargs or (func in _IN_PLACE and not np.isscalar(self.each[0])):
             self.tape.refuse("an array that depends on t is changed in place")
-        if type(func) is np.ufunc and func.nout == 1 and not kwargs:
-            if all(a.__class__ in _NUMBERS for a in args):
-                columns = [np.array(a.each) if type(a) is Timed else a for a in args]
-                return Timed(self.tape, func(*columns))
-        if func is operator.getitem and type(args[0]) is np.ndarray:
-            if args[1].__class__ in (int, np.int64):
-                return Timed(self.tape, args[0][np.array(args[1].each)])
+        # For numbers, two common operations can be done for all times at once.
+        is_ufunc = type(func) is np.ufunc and func.nout == 1 and not kwargs
+        if is_ufunc and all(a.__class__ in _NUMBERS for a in args):
+            columns = [np.array(a.each) if type(a) is Timed else a for a in args]
+            return Timed(self.tape, func(*columns))
+        is_lookup = func is operator.getitem and type(args[0]) is np.ndarray
+        if is_lookup and args[1].__class__ in (int, np.int64):
+            return Timed(self.tape, args[0][np.array(args[1].each)])
         if kwargs:
             rows = zip(_spread(args), _spread(tuple(kwargs.values())))
             values = [func(*a, **dict(zip(kwargs, k))) for (a, k), _ in self._all(rows)]
