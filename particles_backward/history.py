@@ -1,76 +1,211 @@
 """A filter's stored past, checked and read-only."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import particles
 from particles import smoothing
 
+from .base.arrays import Array, coordinates, is_whole, plain, take
 from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
+from .filters.feynman_kac import Bootstrap
+from .kernels import Kernel, kernel_for
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
+from .reading.changes import compare_moves, require_unchanged
 from .reading.data import time_index_of
+from .reading.parameters import function_of
+from .results.diagnostics import Diagnostics
+from .results.monitor import Monitor
+
+# Floats of state in a block: enough to hide Python's share, few enough for the cache.
+_BLOCK = 2**15
+
+# With any other `done`, a filter may run past its T.
+_BY_LENGTH = (particles.FeynmanKac.done, Bootstrap.done)
+
+
+class Stack(NamedTuple):
+    """The stored times from `first` on, side by side. States are `coordinates`."""
+
+    first: int
+    X: Array
+    W: Array
+    ESS: Array
 
 
 class History:
     """The history of a filter, or that history itself.
 
-    A filter that has run part of the way is smoothed on the data so far.
+    A filter that has run part of the way is smoothed on the data so far. Stored times
+    count from 0, which in a rolling history is the model's time `start`.
     """
 
     def __init__(self, source: Any) -> None:
-        self._hist = hist = _whole_history(source)
-        self.T, self.N = len(hist.X), len(hist.wgts[0].lw)
+        self._source, hist = source, _history_of(source)
+        self._X, self._A, self._wgts = list(hist.X), list(hist.A), list(hist.wgts)
+        self._partners = list(getattr(hist, "partners", ()))
+        self._versions = getattr(hist, "versions", None)
+        whole = isinstance(hist, smoothing.ParticleHistory)
+        self.fk, self.scheme = (
+            (hist if whole else source).fk,
+            scheme_of(hist if whole else source),
+        )
+        self.T, self.N = len(self._X), len(self._wgts[0].lw)
+        self.start = 0 if whole else source.t - self.T
+        self._check()
+        self.like = np.empty(
+            (0, *self._X[0].shape[1:]), np.result_type(*{X.dtype for X in self._X})
+        )
+        self.model = BackwardModel(self.fk)
+        self._obstacle = getattr(source, "obstacle", None)
+        self._obstacle = self._obstacle and f"in the filter, {self._obstacle}"
+        index, stop = time_index_of(self.fk), self.start + self.T
+        if index is not None:
+            self.time_index = index[self.start : stop]
+        else:
+            self.time_index = np.arange(self.start, stop) if self.start else None
         keep_freed_memory(self.N)
-        self.model, self.scheme = BackwardModel(hist.fk, hist.X), scheme_of(hist)
-        index = time_index_of(hist.fk)
-        self.time_index = None if index is None else index[: self.T]
-        for t, X in enumerate(hist.X):
-            Generation.check(t, X, hist.wgts[t])  # the first fault is the cause
-            if t and X is hist.X[t - 1]:
+
+    def _check(self) -> None:
+        first, before = self._X[0], None
+        for t, (X, wgts) in enumerate(zip(self._X, self._wgts), self.start):
+            Generation.check(t, X, wgts)  # the first fault is the cause
+            if X is before:
                 raise ValueError(
                     f"At t={t} the filter's move returned its argument, and may have "
                     "overwritten the particles of t-1. Make M return a new array."
                 )
-            if X.shape != hist.X[0].shape:
+            if X.shape != first.shape:
                 raise ValueError(
-                    f"At t={t} the particles have shape {X.shape}, and at t=0 "
-                    f"{hist.X[0].shape}. Make PX0 and PX give states of one shape."
+                    f"At t={t} the particles have shape {X.shape}, and at t={self.start} "
+                    f"{first.shape}. Make PX0 and PX give states of one shape."
                 )
-        self.state_shape = hist.X[0].shape[1:]
-        self.dtype = np.result_type(*{X.dtype for X in hist.X})
+            before = X
 
-    def generation(self, t: int) -> Generation:
-        """Return the particles at time `t`."""
-        hist = self._hist
-        partners = hist.partners[t] if self.scheme == "itr" else None
-        return Generation(t, hist.X[t], hist.A[t], hist.wgts[t], partners)
+    @property
+    def steps(self) -> range:
+        """The model's times that have a stored time before them."""
+        return range(self.start + 1, self.start + self.T)
+
+    def kernel(self, method: str | None, usual: str, options: dict[str, Any]) -> Kernel:
+        """Return the kernel of a `method`, checked against the filter and its model.
+
+        The default is the `usual` one, if the filter is not coupled and has a density.
+        """
+        last = self.generation(self.T - 1).X
+        if method is None:
+            method = "coupled" if self.scheme or self._only_pools(last) else usual
+        kernel = kernel_for(method, self.scheme, **options)
+        kernel.check(self.scheme, last)
+        if kernel.needs_density and self.steps:
+            if self._versions:
+                require_unchanged(self.fk, self._versions, self.steps, self.pairs)
+            self.model.survey(self.steps, last)
+            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
+        return kernel
+
+    def _only_pools(self, last: Array) -> bool:
+        """Tell whether the states are whole numbers that can only be simulated."""
+        if not (self.steps and is_whole(last)):
+            return False
+        return not self.model.can_smooth(self.steps[-1], *self.pairs(self.steps[-1], 8))
+
+    def review(self, kernel: Kernel, M: int) -> None:
+        """After `M` paths, look for a change to a model of which there is no record."""
+        is_filter = isinstance(self._source, particles.SMC)
+        if kernel.needs_density and is_filter and not self._versions:
+            compare_moves(
+                self.fk, self.steps, partial(self.pairs, weighted=False), 2 * M
+            )
+
+    def diagnostics(self, monitor: Monitor) -> Diagnostics:
+        """Return the record of a backward pass."""
+        monitor.note_route(self.model.route, self.model.obstacle or self._obstacle)
+        report = monitor.diagnostics(self.time_index, backward=True)
+        report.start = self.start
+        return report
+
+    def pairs(self, t: int, n: int, weighted: bool = True) -> tuple[Array, Array]:
+        """Return up to `n` of the moves to the model's time `t`, as ``(xp, x)``.
+
+        They start from living particles, and end in ones too if `weighted`.
+        """
+        k = t - self.start
+        lw = self._wgts[k].lw if weighted else self._wgts[k - 1].lw[self._A[k]]
+        rows = np.flatnonzero(lw > -np.inf)
+        rows = rows[:: max(1, len(rows) // n)][:n]
+        return take(self._X[k - 1], self._A[k][rows]), take(self._X[k], rows)
+
+    def generation(self, k: int) -> Generation:
+        """Return the particles of stored time `k`."""
+        partners = self._partners[k] if self.scheme == "itr" else None
+        return Generation(
+            self.start + k, self._X[k], self._A[k], self._wgts[k], partners
+        )
+
+    def stacks(self, M: int) -> Iterator[Stack]:
+        """Yield all stored times in blocks, backward. The last time comes alone."""
+        size = max(1, _BLOCK // (max(M, self.N) * coordinates(self._X[0][:1]).size))
+        for stop in self.T, *range(self.T - 1, 0, -size):
+            first = stop - 1 if stop == self.T else max(stop - size, 0)
+            X, wgts = (
+                _stack(self._X[first:stop], self.like.dtype),
+                self._wgts[first:stop],
+            )
+            points = coordinates(X.reshape(-1, *X.shape[2:])).reshape(
+                len(X), self.N, -1
+            )
+            W = _stack([w.W for w in wgts], np.float64)
+            yield Stack(first, points, W, np.array([w.ESS for w in wgts]))
+
+    def log_weights(self, k: int) -> Array:
+        """Return the log-weights of stored time `k`."""
+        return self._wgts[k].lw
+
+    def ancestors(self, first: int, stop: int) -> Array:
+        """Return the ancestors of some stored times, side by side."""
+        return _stack(self._A[first:stop], np.int64)
 
 
-def _whole_history(source: Any) -> Any:
+def _stack(arrays: list[Array], dtype: Any) -> Array:
+    return (
+        plain(arrays[0], dtype)[None] if len(arrays) == 1 else np.array(arrays, dtype)
+    )
+
+
+def _history_of(source: Any) -> Any:
     is_filter = isinstance(source, particles.SMC)
     hist = source.hist if is_filter else source
-    if not isinstance(hist, smoothing.ParticleHistory):
-        partial = smoothing.RollingParticleHistory | smoothing.PartialParticleHistory
-        if hist is not None and not isinstance(hist, partial):
+    if not isinstance(hist, smoothing.RollingParticleHistory):
+        if hist is not None and not isinstance(hist, smoothing.PartialParticleHistory):
             raise TypeError(
                 f"Pass a particles.SMC object or its hist, not {type(source).__name__}."
             )
-        kept = "no history" if hist is None else "only a partial or rolling history"
+        kept = "no history" if hist is None else "only a partial history"
         raise ValueError(
-            f"The filter kept {kept}, and offline smoothing needs all of it. Run it "
-            "with store_history=True, or smooth online with a collector like pb.IMHP."
+            f"The filter kept {kept}, and offline smoothing needs consecutive times. Run "
+            "it with store_history=True, or smooth online with a collector like pb.IMHP."
+        )
+    length = getattr(hist.X, "maxlen", None)
+    if length is not None and not is_filter:
+        raise ValueError(
+            "A rolling history knows neither its model nor its times. Pass the filter "
+            "itself, or run it with store_history=True."
         )
     if not hist.X:
-        raise ValueError("The filter has not been run. Call pf.run() first.")
-    steps = {
-        len(hist.X),
-        len(hist.A),
-        len(hist.wgts),
-        *([source.t] if is_filter else []),
-    }
-    if len(steps) > 1 or len(hist.X) > getattr(hist.fk, "T", np.inf):
+        cure = (
+            "Run it with store_history=True." if length == 0 else "Call pf.run() first."
+        )
+        raise ValueError(f"The filter has stored nothing. {cure}")
+    due = [min(source.t, length or source.t)] if is_filter else []
+    T = getattr(getattr(hist, "fk", None), "T", None)
+    if len({len(hist.X), len(hist.A), len(hist.wgts), *due}) > 1 or (
+        T and len(hist.X) > T and function_of(hist.fk, "done") in _BY_LENGTH
+    ):
         raise ValueError(
             "The history does not match the filter's time: a step was interrupted, or "
             "run twice. Run a new filter."

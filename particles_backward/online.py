@@ -1,5 +1,6 @@
 """Online smoothing: collectors that carry additive statistics forward."""
 
+import inspect
 from functools import partial
 from typing import Any
 
@@ -10,28 +11,26 @@ from particles import state_space_models as ssms
 from .base.arrays import Array
 from .base.checks import require_memory, warn
 from .base.compiling import keep_freed_memory
-from .base.probing import function_of
 from .base.sampling import make_rng
 from .filters.coupled import scheme_of
-from .kernels.coupled import PartnerKernel, PooledKernel
-from .kernels.direct import DirectKernel
-from .kernels.genealogy import GenealogyKernel
-from .kernels.indexed import IndexedKernel
-from .kernels.mcmc import MCMCKernel
-from .kernels.protocol import Kernel
-from .kernels.rejection import PATIENCE, HybridKernel, RejectionKernel
+from .following import Follower
+from .kernels import KERNELS, Kernel, PartnerKernel
 from .kernels.step import Generation, Step
 from .reading.backward import BackwardModel
 from .reading.data import time_index_of
+from .reading.parameters import function_of
 from .results.additive import AddFunc, Additive
-from .results.diagnostics import Monitor
+from .results.monitor import Monitor
 from .results.summary import Summary
+
+# How often to look for random draws in PX that come from no generator of NumPy's own.
+_CHECK_EVERY = 64
 
 _COMMON = {"add_func": None, "name": None, "rng": None}
 
 
 class OnlineSmoother(collectors.Collector):
-    """The online mode. A subclass names its kernel, its options and its summary.
+    """The online mode. A subclass names its summary and its kernel, whose options it takes.
 
     Particle n carries ``S[n]``, the expected sum along the paths that end at it.
     """
@@ -43,6 +42,11 @@ class OnlineSmoother(collectors.Collector):
     add_func: AddFunc | None
     name: str | None
     rng: Any
+
+    def __init_subclass__(cls) -> None:
+        if "kernel_class" in vars(cls) and "signature" not in vars(cls):
+            options = inspect.signature(cls.kernel_class).parameters
+            cls.signature = _COMMON | {name: p.default for name, p in options.items()}
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -61,6 +65,10 @@ class OnlineSmoother(collectors.Collector):
         self._backlog: list[Generation] = []
         self._carried: tuple[Generation, Array] | None = None
         self._stopped = False
+        self._warned: set[str] = set()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_warned": set()} | state)  # format 1 lacks it
 
     @property
     def summary_name(self) -> str:
@@ -112,7 +120,7 @@ class OnlineSmoother(collectors.Collector):
         if t != self._next_time():
             raise RuntimeError("The filter's step at that time was lost.")
         if self._carried is None:
-            self._start(smc)
+            self._start(smc, now.X)
             S = additive.terms(func, 0, None, now.X.copy())
             require_memory(
                 self._kernel.ndraws * (2.0 * S.nbytes + 2 * now.X.nbytes + 32 * len(S)),
@@ -121,7 +129,9 @@ class OnlineSmoother(collectors.Collector):
             )
         else:
             past, S = self._carried
-            step = Step(BackwardModel(smc.fk), past, now, now.everyone())
+            step = Step(BackwardModel(smc.fk, self._warned), past, now, now.everyone())
+            if self._kernel.needs_density and t % _CHECK_EVERY == 1:
+                step.model.check_randomness(t, past.X[step.ancestors[:8]], step.x)
             matrix = self._kernel.matrix(step, self._generator)
             own = additive.terms_without_xp(func, t, step.x)
             if own is None:
@@ -131,12 +141,12 @@ class OnlineSmoother(collectors.Collector):
         self.summary[t] = additive.estimate(now.W @ S, t)
         self._carried = (now, S)
         if t:
-            self._monitor.record(
-                step, matrix.info, last=t + 1 == getattr(smc.fk, "T", 0)
-            )
-        self._monitor.look_at(now)
+            last = t + 1 == getattr(smc.fk, "T", 0)
+            self._monitor.note_route(step.model.route, getattr(smc, "obstacle", None))
+            self._monitor.record(matrix.info, t, step.n, last, step.is_deterministic)
+        self._monitor.look_at(t, now.ESS, now.lw)
 
-    def _start(self, smc: Any) -> None:
+    def _start(self, smc: Any, X: Array) -> None:
         names = [other.summary_name for other in smc.summaries._collectors]
         if names.count(self.summary_name) > 1:
             raise ValueError(
@@ -144,7 +154,8 @@ class OnlineSmoother(collectors.Collector):
                 "would keep only one. Give each its own, with name=..."
             )
         keep_freed_memory(smc.N)
-        self._kernel.check(scheme_of(smc))
+        self._kernel.check(scheme_of(smc), X)
+        self._monitor.advise(self._kernel.advice)
         self._generator = make_rng(self.rng)
 
     def _add_func_for(self, fk: Any) -> AddFunc:
@@ -198,8 +209,16 @@ class IMHP(OnlineSmoother):
         Metropolis-Hastings steps. The estimate averages the chain, start included.
     """
 
-    signature = {**_COMMON, "nsteps": 1}
-    default_name, kernel_class = "imhp", MCMCKernel
+    default_name, kernel_class = "imhp", KERNELS["mcmc"]
+
+    @property
+    def runs_in_blocks(self) -> bool:
+        """Whether `SMC` may call `follow` in place of `collect`."""
+        return function_of(self, "collect") is OnlineSmoother.collect
+
+    def follow(self, smc: Any, times: range, X: Array) -> Follower:
+        """Return what absorbs compiled blocks of `times`, or raise `Untraceable`."""
+        return Follower(self, smc, times, X)
 
 
 class ParisIndexed(OnlineSmoother):
@@ -208,8 +227,7 @@ class ParisIndexed(OnlineSmoother):
     The summary is ``paris_indexed``. Other parameters are those of `IMHP`.
     """
 
-    signature = {**_COMMON, "Nparis": 2}
-    default_name, kernel_class = "paris_indexed", IndexedKernel
+    default_name, kernel_class = "paris_indexed", KERNELS["indexed"]
 
 
 class ParisHybrid(OnlineSmoother):
@@ -219,8 +237,7 @@ class ParisHybrid(OnlineSmoother):
     parameters are those of `IMHP`.
     """
 
-    signature = {**_COMMON, "Nparis": 2, "max_trials": None}
-    default_name, kernel_class = "paris_hybrid", HybridKernel
+    default_name, kernel_class = "paris_hybrid", KERNELS["hybrid"]
 
 
 class ParisReject(OnlineSmoother):
@@ -230,8 +247,7 @@ class ParisReject(OnlineSmoother):
     parameters are those of `IMHP`.
     """
 
-    signature = {**_COMMON, "Nparis": 2, "max_trials": PATIENCE}
-    default_name, kernel_class = "paris_reject", RejectionKernel
+    default_name, kernel_class = "paris_reject", KERNELS["reject"]
 
 
 class ForwardAdditive(OnlineSmoother):
@@ -241,16 +257,16 @@ class ForwardAdditive(OnlineSmoother):
     `IMHP` does.
     """
 
-    default_name, kernel_class = "forward_additive", DirectKernel
+    default_name, kernel_class = "forward_additive", KERNELS["direct"]
 
 
 class ITRC(OnlineSmoother):
     """Online smoothing with no density, after `CoupledBootstrap` or scheme "itrc".
 
-    The summary is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    Whole-number states need no coupling, since they coincide by themselves. The summary is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
     """
 
-    default_name, kernel_class = "itrc", PooledKernel
+    default_name, kernel_class = "itrc", KERNELS["coupled"]
 
 
 class ITR(OnlineSmoother):
@@ -268,4 +284,4 @@ class Genealogy(OnlineSmoother):
     The summary is ``genealogy``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
     """
 
-    default_name, kernel_class = "genealogy", GenealogyKernel
+    default_name, kernel_class = "genealogy", KERNELS["genealogy"]

@@ -70,7 +70,7 @@ def test_one_time_and_one_particle(sampler):
 
 @pytest.mark.parametrize("smoother", [pb.smooth, pb.ffbs_direct, pb.marginals])
 def test_histories_that_cannot_be_smoothed(smoother):
-    for kept, says in (False, "no history"), (3, "rolling"), (bool, "partial"):
+    for kept, says in (False, "no history"), (0, "nothing"), (bool, "partial"):
         with pytest.raises(ValueError, match=f"{says}.*store_history=True"):
             smoother(bootstrap(AR(), Y, store_history=kept))
     fk = ssms.Bootstrap(ssm=AR(), data=Y)

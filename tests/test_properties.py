@@ -13,7 +13,7 @@ import particles_backward as pb
 from particles_backward.base import vectormath
 from particles_backward.base.arrays import group_states
 from particles_backward.base.sampling import alias_table
-from particles_backward.filters.smc import _normalise, _systematic
+from particles_backward.filters.weights import normalise, resample
 from tests.tools import SAMPLERS, one_step, poor_on_purpose
 from tests.zoo import Moves
 
@@ -90,13 +90,18 @@ def test_an_alias_table_holds_the_weights(lw, size):
     assert not law[W == 0].any()
 
 
-@given(lw=log_weights(), u=st.floats(0, 1, exclude_max=True))
-def test_weights_and_systematic_resampling(lw, u):
-    expected = resampling.Weights(lw.copy())
-    W, log_mean, ESS = _normalise(lw)
+@given(lw=log_weights(), seed=seeds)
+def test_weights_and_resampling(lw, seed):
+    expected, W = resampling.Weights(lw.copy()), np.empty(len(lw))
+    log_mean, ESS = normalise(lw, W)
     np.testing.assert_allclose(W, expected.W, atol=1e-14)
     assert (log_mean, ESS) == pytest.approx((expected.log_mean, expected.ESS))
-    counts = np.bincount(_systematic(W, len(W), u), minlength=len(W))
+    for scheme in "multinomial", "stratified", "systematic":
+        np.random.seed(seed)
+        A = resample(scheme, W, len(W))
+        np.random.seed(seed)
+        np.testing.assert_array_equal(A, resampling.resampling(scheme, W))
+    counts = np.bincount(A, minlength=len(W))
     assert np.all(np.abs(counts - len(W) * W) <= 1 + 1e-9) and not counts[W == 0].any()
 
 

@@ -1,9 +1,10 @@
 """Progress bars."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from .checks import optional
 
@@ -12,19 +13,33 @@ Item = TypeVar("Item")
 _QUIET_SECONDS = 2.0  # unless asked, show no bar for work shorter than this
 
 
-def track(
-    items: Iterable[Item], total: int, label: str, progress: bool | None
-) -> Iterable[Item]:
-    """Wrap `items` in a bar: always, never, or (None) if someone waits for them."""
+@contextmanager
+def bar(
+    total: int, label: str, progress: bool | None
+) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that advances a bar.
+
+    It shows always, never, or (None) if someone waits for the work.
+    """
+    delay = 0.0
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-        if watched and find_spec("tqdm"):
-            return _bar(items, total, label, _QUIET_SECONDS)
-    return _bar(items, total, label, 0.0) if progress else items
-
-
-def _bar(items: Iterable[Item], total: int, label: str, delay: float) -> Iterator[Item]:
+        progress, delay = bool(watched and find_spec("tqdm")), _QUIET_SECONDS
+    if not progress:
+        yield lambda steps: None
+        return
     # Without ipywidgets, tqdm.auto warns in notebooks, where the text bar works too.
     module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
     tqdm = optional(module, "A progress bar").tqdm
-    return iter(tqdm(items, total=total, desc=label, delay=delay))
+    with tqdm(total=total, desc=label, delay=delay) as shown:
+        yield shown.update
+
+
+def track(
+    items: Iterable[Item], total: int, label: str, progress: bool | None
+) -> Iterator[Item]:
+    """Iterate over `items` under a `bar`."""
+    with bar(total, label, progress) as advance:
+        for item in items:
+            yield item
+            advance(1)

@@ -9,6 +9,7 @@ from scipy import stats
 from ..base.arrays import Array, coordinates, same_states
 from ..base.checks import count, require_memory
 from ..base.sampling import Seed, global_stream
+from ..reading import methods
 from ..reading.laws import NoDensityError
 from .maximal import couple_by_rejection
 
@@ -22,7 +23,8 @@ def couple_transitions(
     """Move pairs by the model's own coupling, or else by the maximal one."""
     if not hasattr(ssm, "coupled_transition"):
         return _couple_densities(ssm, t, xp_a, xp_b)
-    pair = ssm.coupled_transition(t, xp_a, xp_b)
+    with methods.dated(t, "coupled_transition"):
+        pair = ssm.coupled_transition(t, xp_a, xp_b)
     sides = [np.asarray(x) for x in pair] if np.iterable(pair) else []
     if len(sides) != 2 or any(x.shape != xp_a.shape for x in sides):
         raise ValueError(
@@ -35,20 +37,22 @@ def couple_transitions(
 def _couple_densities(
     ssm: Any, t: int, xp_a: Array, xp_b: Array
 ) -> tuple[Array, Array]:
+    def law(xp: Array) -> Any:
+        return methods.transition(ssm, t, xp)
+
     def retry(waiting: Array) -> tuple[Any, Any, Array]:
         pair = waiting.repeat(_BATCH // len(waiting) + 1)
-        return ssm.PX(t, xp_a[pair]), ssm.PX(t, xp_b[pair]), pair
+        return law(xp_a[pair]), law(xp_b[pair]), pair
 
     try:
-        return couple_by_rejection(ssm.PX(t, xp_a), ssm.PX(t, xp_b), len(xp_a), retry)
+        with methods.dated(t, "the coupling of PX"):
+            return couple_by_rejection(law(xp_a), law(xp_b), len(xp_a), retry)
     except NotImplementedError as error:
         raise NoDensityError(
             "A coupled filter needs a way to make two transitions meet, and this model "
             "has no density to build one from. Give it a method coupled_transition(t, "
             "xp_a, xp_b), or derive it from pb.DiffusionModel."
         ) from error
-    except ValueError as error:
-        raise ValueError(f"At t={t}, PX could not be coupled. {error}") from error
 
 
 class MeetingRates(NamedTuple):
@@ -96,7 +100,8 @@ def meeting_rates(
         With fields ``achieved`` and ``gaussian_limit``.
     """
     xp_a, xp_b, nsim = np.atleast_1d(xp_a), np.atleast_1d(xp_b), count("nsim", nsim)
-    shape = (ssm.PX0().dim,) if ssm.PX0().dim > 1 else xp_a.shape[1:]
+    dim = methods.transition(ssm, 0, None).dim
+    shape = (dim,) if dim > 1 else xp_a.shape[1:]
     if xp_a.shape != xp_b.shape or xp_a.shape[1:] != shape:
         raise ValueError(
             f"xp_a and xp_b must each hold one state of shape {shape} a row; they have "

@@ -85,17 +85,8 @@ def log_density(law: LocScale, j: int, x: Array, i: int) -> float:
 
 
 @jit
-def log_matched(law: LocScale, x: Array, n: int) -> Array:
-    """Return the log-density of each ``x[i]`` under law i."""
-    out = np.empty(n)
-    for i in range(n):
-        out[i] = log_density(law, i, x, i)
-    return out
-
-
-@jit
 def log_all(law: LocScale, N: int, x: Array, targets: Array) -> Array:
-    """Return that of each of ``x[targets]`` under each of the N laws."""
+    """Return the log-density of each of ``x[targets]`` under each of the N laws."""
     out = np.empty((len(targets), N))
     for r in range(len(targets)):
         point, row = x[targets[r]], out[r]

@@ -1,15 +1,15 @@
 """Forward passes that give a particle two ancestors, with no density."""
 
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
 from particles import smoothing
-from particles import state_space_models as ssms
 
 from ..base.arrays import Array, same_states
-from ..base.probing import function_of
 from ..coupling.adjacent import adjacent_order, neighbours
 from ..coupling.transitions import couple_transitions
+from ..reading.forward import followed, follows
 from .feynman_kac import Bootstrap
 from .smc import SMC
 
@@ -24,13 +24,10 @@ class CoupledBootstrap(Bootstrap):
     Parameters and attributes are those of `Bootstrap`.
     """
 
+    @follows("PX")
     def M(self, t: int, xp: Array) -> Array:
         """Move the states `xp` to time `t`, in pairs."""
         return move_in_pairs(self.ssm, t, xp)
-
-
-#: The values of ``fk.M`` under which each particle moves by the model's ``PX``.
-BOOTSTRAP_MOVES = (ssms.Bootstrap.M, Bootstrap.M, CoupledBootstrap.M)
 
 
 def move_in_pairs(ssm: Any, t: int, xp: Array) -> Array:
@@ -73,6 +70,19 @@ class CoupledHistory(smoothing.ParticleHistory):
         self.partners.append(smc.partners)
 
 
+class RollingCoupledHistory(smoothing.RollingParticleHistory):
+    """The last `length` times of a coupled filter."""
+
+    def __init__(self, length: int) -> None:
+        super().__init__(length)
+        self.partners: deque[Partners | None] = deque(maxlen=length)
+
+    def save(self, smc: "CoupledSMC") -> None:
+        """Store the current time."""
+        super().save(smc)
+        self.partners.append(smc.partners)
+
+
 class CoupledSMC(SMC):
     """A particle filter for models whose transitions can only be simulated.
 
@@ -98,7 +108,7 @@ class CoupledSMC(SMC):
     ) -> None:
         if scheme not in ("itrc", "itr"):
             raise ValueError(f'scheme must be "itrc" or "itr", not {scheme!r}.')
-        if function_of(fk, "M") not in BOOTSTRAP_MOVES or fk.isAPF:
+        if followed(fk, "M") != "PX" or fk.isAPF:
             raise TypeError(
                 "CoupledSMC moves particles by the model's own transition, so fk must "
                 "be a plain bootstrap model: pass pb.Bootstrap(ssm=..., data=...)."
@@ -110,6 +120,8 @@ class CoupledSMC(SMC):
         self.partners: Partners | None = None
         if isinstance(self.hist, smoothing.ParticleHistory):
             self.hist = CoupledHistory(fk, scheme)
+        elif isinstance(self.hist, smoothing.RollingParticleHistory):
+            self.hist = RollingCoupledHistory(self.hist.X.maxlen)
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move by the coupling."""

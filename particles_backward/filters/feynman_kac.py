@@ -1,22 +1,22 @@
 """Feynman-Kac models that are faster than their namesakes and accept gaps."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
 from particles import state_space_models as ssms
 
 from ..base.arrays import Array
-from ..reading.data import index_of, read_data
-from ..reading.laws import logpdf, rvs
-from ..reading.observations import log_likelihood
+from ..reading import methods
+from ..reading.changes import note_model
+from ..reading.data import Series, index_of, read_series
+from ..reading.forward import follows, step
 
 
 class Bootstrap(ssms.Bootstrap):
     """The bootstrap filter of a state-space model.
 
     It has the law of its namesake in `particles`, but not the same random stream.
-    Known distribution families are sampled and evaluated in compiled code, and all
-    others by their own methods.
+    In `SMC`, a model that can be traced is filtered with no Python in a step.
 
     Parameters
     ----------
@@ -41,14 +41,19 @@ class Bootstrap(ssms.Bootstrap):
             )
         super().__init__(ssm=ssm, data=data)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_data" in state:  # format 1
+            state["_series"] = Series(state.pop("_data"))
+        vars(self).update(state)
+
     @property
     def data(self) -> Array:
         """The observations."""
-        return self._data
+        return self._series.values
 
     @data.setter
     def data(self, data: Any) -> None:
-        self._data = read_data([] if data is None else data)
+        self._series = read_series([] if data is None else data)
         self.time_index = index_of(data)
 
     @property
@@ -56,17 +61,30 @@ class Bootstrap(ssms.Bootstrap):
         """Whether this is an auxiliary filter; the parent's test calls ``dir``."""
         return hasattr(self, "logeta")
 
+    def done(self, smc: Any) -> bool:
+        """Tell whether the data have run out. Any SMC class asks before each step."""
+        if smc.t >= self.T:
+            return True
+        note_model(smc)
+        return False
+
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""
-        return rvs(self.ssm.PX0(), N)
+        return methods.move(self.ssm, None, 0, None, N)
 
+    @follows("PX")
     def M(self, t: int, xp: Array) -> Array:
         """Move the states `xp` to time `t`."""
-        return rvs(self.ssm.PX(t, xp), len(xp))
+        return methods.move(self.ssm, None, t, xp, len(xp))
 
+    @follows("PX")
     def logG(self, t: int, xp: Array | None, x: Array) -> Array:
         """Return the log-likelihood of what was observed at time `t`."""
-        return log_likelihood(self.ssm.PY(t, xp, x), self._data[t], len(x), t)
+        return methods.log_observation(self.ssm, self._series, t, xp, x)
+
+    def _step(self) -> tuple[Any, tuple[Any, ...]]:
+        """Return `M` and `logG` as a function like `step`, with its first arguments."""
+        return partial(step, guided=False), (self.ssm, self._series)
 
 
 class GuidedPF(Bootstrap, ssms.GuidedPF):
@@ -76,46 +94,28 @@ class GuidedPF(Bootstrap, ssms.GuidedPF):
     or partly missing, particles move by the model's transition instead.
     """
 
-    def _guided(self, t: int) -> bool:
-        y = self._data[t]
-        return y.dtype.kind != "f" or not np.isnan(y).any()
-
-    def _prior(self, t: int, xp: Array | None) -> Any:
-        return self.ssm.PX(t, xp) if t else self.ssm.PX0()
-
-    def _proposal(self, t: int, xp: Array | None) -> Any:
-        if not self._guided(t):
-            return self._prior(t, xp)
-        data = self._data
-        return self.ssm.proposal(t, xp, data) if t else self.ssm.proposal0(data)
-
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""
-        return rvs(self._proposal(0, None), N)
+        return methods.move(self.ssm, self._series, 0, None, N)
 
+    @follows("proposal")
     def M(self, t: int, xp: Array) -> Array:
         """Move the states `xp` to time `t`."""
-        return rvs(self._proposal(t, xp), len(xp))
+        return methods.move(self.ssm, self._series, t, xp, len(xp))
 
     def Gamma0(self, u: Array) -> Array:
         """Turn uniforms into initial states, for SQMC."""
-        return self._proposal(0, None).ppf(u)
+        return methods.proposal(self.ssm, self._series, 0, None).ppf(u)
 
     def Gamma(self, t: int, xp: Array, u: Array) -> Array:
         """Turn uniforms into states at time `t`, for SQMC."""
-        return self._proposal(t, xp).ppf(u)
+        with methods.dated(t, "the proposal"):
+            return methods.proposal(self.ssm, self._series, t, xp).ppf(u)
 
+    @follows("proposal")
     def logG(self, t: int, xp: Array | None, x: Array) -> Array:
         """Return the log importance weights at time `t`."""
-        value = super().logG(t, xp, x)
-        if not self._guided(t):
-            return value
-        prior = logpdf(self._prior(t, xp), x, len(x))
-        return value + prior - logpdf(self._proposal(t, xp), x, len(x))
+        return methods.log_guided_weight(self.ssm, self._series, t, xp, x)
 
-
-def proposal_of(fk: Any, t: int, xp: Array) -> Any:
-    """Return the law by which a guided filter, ours or the stock one, moves."""
-    if isinstance(fk, GuidedPF):
-        return fk._proposal(t, xp)
-    return fk.ssm.proposal(t, xp, fk.data)
+    def _step(self) -> tuple[Any, tuple[Any, ...]]:
+        return partial(step, guided=True), (self.ssm, self._series)

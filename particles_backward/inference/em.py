@@ -15,11 +15,11 @@ from ..base.sampling import Seed, global_stream
 from ..filters.feynman_kac import Bootstrap
 from ..filters.smc import SMC
 from ..offline import smooth
-from ..reading.data import read_data
+from ..reading.data import read_series
 from ..reading.joint import (
     INVALID,
+    LogJoint,
     MakeModel,
-    mean_log_joint,
     read_theta,
     require_density,
 )
@@ -133,8 +133,13 @@ def em(
     """
     theta, N, max_iter = read_theta(theta0), count("N", N), count("max_iter", max_iter)
     low, high = _read_bounds(bounds, theta)
-    data = read_data(data)
-    require_density(make_model(theta.copy()), len(data))
+    series = read_series(data)
+    require_density(make_model(theta.copy()), len(series))
+    data = (
+        series
+        if getattr(fk_class, "__init__", None) is Bootstrap.__init__
+        else series.as_given()
+    )
     iterates, logliks, converged = [theta], [], False
     stride = _Stride(low, high)
     with global_stream(rng):
@@ -145,7 +150,9 @@ def em(
                 pf.run()
                 paths = smooth(pf, progress=False)
             if m_step is None:
-                objective = partial(_objective, make_model, np.asarray(paths), data)
+                objective = partial(
+                    _objective, make_model, LogJoint(np.asarray(paths), series)
+                )
                 top = maximise(objective, theta, low, high)
                 theta = stride(objective, theta, top)
             else:
@@ -185,10 +192,10 @@ def _like(theta: Array, proposed: ArrayLike) -> Array:
     return vector
 
 
-def _objective(make_model: MakeModel, paths: Array, data: Array, theta: Array) -> float:
+def _objective(make_model: MakeModel, joint: LogJoint, theta: Array) -> float:
     try:
         with np.errstate(all="ignore"):
-            value = mean_log_joint(make_model(theta.copy()), paths, data)
+            value = joint(make_model(theta.copy())).mean(axis=1).sum()
     except INVALID:
         return -np.inf
     return value if np.isfinite(value) else -np.inf

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array
-from ..reading.data import read_data
+from ..reading.data import Series, read_series
 from ..reading.joint import INVALID, MakeModel, log_term, read_theta, require_density
 from ..results.additive import AddFunc
 
@@ -38,20 +38,26 @@ def score_function(make_model: MakeModel, theta: ArrayLike, data: Any) -> AddFun
     callable
         ``add_func(t, xp, x)``, with values of shape (n, p).
     """
-    return _Score(make_model, read_theta(theta), read_data(data))
+    return _Score(make_model, read_theta(theta), read_series(data))
 
 
 class _Score:
-    def __init__(self, make_model: MakeModel, theta: Array, data: Array) -> None:
+    def __init__(self, make_model: MakeModel, theta: Array, data: Series) -> None:
         self.make_model, self.theta, self.data = make_model, theta, data
-        self._models: dict[tuple[int, float], Any] = {}
         require_density(make_model(theta.copy()), len(data))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state.pop("_models", None)  # format 1 kept these, and the data as an array
+        vars(self).update(state, data=read_series(state["data"]))
 
     def __call__(self, t: int, xp: Array | None, x: Array) -> Array:
         if t >= len(self.data):
             raise ValueError("score_function was given fewer data than the filter")
-        with np.errstate(all="ignore"):
-            slopes = [self._slope(k, t, xp, x) for k in range(len(self.theta))]
+        try:
+            with np.errstate(all="ignore"):
+                slopes = [self._slope(k, t, xp, x) for k in range(len(self.theta))]
+        finally:  # make_model may change and return the very model that is filtered
+            self.make_model(self.theta.copy())
         return np.column_stack(slopes)
 
     def _slope(self, k: int, t: int, xp: Array | None, x: Array) -> Array:
@@ -77,13 +83,10 @@ class _Score:
         )
 
     def _term(self, k: int, shift: float, t: int, xp: Array | None, x: Array) -> Array:
-        if (k, shift) not in self._models:
-            theta = self.theta.copy()
-            theta[k] += shift
-            try:
-                self._models[k, shift] = self.make_model(theta)
-            except INVALID:
-                self._models[k, shift] = None
-        if (model := self._models[k, shift]) is None:
+        theta = self.theta.copy()
+        theta[k] += shift
+        try:
+            model = self.make_model(theta)
+        except INVALID:
             return np.full(len(x), np.nan)
-        return log_term(model, t, xp, x, self.data[t])
+        return log_term(model, self.data, t, xp, x)

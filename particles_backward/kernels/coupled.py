@@ -2,21 +2,28 @@
 
 import numpy as np
 
-from ..base.arrays import Array, group_states, same_states, sort_by_group, take
+from ..base.arrays import (
+    Array,
+    group_states,
+    is_whole,
+    same_states,
+    sort_by_group,
+    take,
+)
 from ..base.sampling import draw_within, new_key
 from .protocol import Info, Kernel, Matrix, PairFunction, Sparse, move_rate
 from .step import Step
 
 
 class _CoupledKernel(Kernel):
-    reports = ("meeting_rate",)
+    needs_density, reports = False, ("meeting_rate",)
     advice = (
         "Pairs almost never meet. Raise N so that partners start closer, or improve "
         "the coupling; pb.coupling.meeting_rates shows how much there is to gain."
     )
     scheme: str
 
-    def check(self, scheme: str | None) -> None:
+    def check(self, scheme: str | None, X: Array) -> None:
         if scheme is None:
             raise ValueError(
                 "This smoother needs a coupled filter, and this one was not coupled. "
@@ -38,6 +45,16 @@ class PooledKernel(_CoupledKernel):
     """
 
     scheme = "itrc"
+
+    def check(self, scheme: str | None, X: Array) -> None:
+        """See `Kernel.check`. Whole numbers coincide with no coupling."""
+        if scheme is None and is_whole(X):
+            self.advice = (
+                "Too few particles coincide for their ancestors to be pooled. Raise "
+                "N, or give the model a coupled_transition and use pb.CoupledBootstrap."
+            )
+        else:
+            super().check(scheme, X)
 
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
         """See `Kernel.draw`."""
@@ -108,8 +125,3 @@ def _partners(step: Step) -> tuple[Array, Array, Info]:
     met = (now.partners.A != now.A) & (now.lw > -np.inf)
     moves = float(np.mean(share * (second != step.ancestors)))
     return second, share, Info(move_rate=moves, meeting_rate=float(met.mean()))
-
-
-def coupled_kernel(scheme: str | None) -> Kernel:
-    """Return the kernel that follows a forward pass."""
-    return PartnerKernel() if scheme == "itr" else PooledKernel()

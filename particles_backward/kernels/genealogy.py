@@ -10,7 +10,7 @@ from .step import Step
 class GenealogyKernel(Kernel):
     """It costs nothing and needs no density, but its paths coalesce."""
 
-    advice = None
+    needs_density, advice = False, None
 
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
         """See `Kernel.draw`."""

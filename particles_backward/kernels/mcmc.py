@@ -12,6 +12,8 @@ from ..base.sampling import bits, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
 from ..densities.backward import CompiledDensity, GenericDensity
 from ..densities.compiled import log_density
+from ..tracing.player import TILE
+from ..tracing.program import gather, load, play
 from .protocol import Info, Kernel
 from .step import Step
 
@@ -19,17 +21,13 @@ from .step import Step
 # pairs are this many times fewer.
 _FEW = 8
 
-# Chains advance this many at a time, which keeps them in the first-level cache.
-_TILE = 256
-
 
 class MCMCKernel(Kernel):
     """Proposals follow the filter's weights, which cancel in the acceptance ratio."""
 
     advice = (
-        "MCMC proposals are almost never accepted. Raise nsteps, or use an exact "
-        "smoother (ffbs_indexed, ParisIndexed). If the transition has deterministic "
-        "components, no backward smoother can help until they are given some noise."
+        "MCMC proposals are almost never accepted. Raise nsteps, use an exact "
+        "smoother (ffbs_indexed, ParisIndexed), or call pb.smooth_series."
     )
 
     def __init__(self, nsteps: int = 1) -> None:
@@ -38,7 +36,8 @@ class MCMCKernel(Kernel):
 
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
         """Return the whole chain, its start included."""
-        density = step.density(few=_FEW * self.ndraws * step.n < step.N)
+        few = _FEW * self.ndraws * step.n < step.N
+        density = step.density(few or step.model.prefers_pairs)
         chain = np.empty((self.ndraws, step.n), np.int64)
         chain[0] = step.ancestors
         table, key = step.proposals(), new_key(rng)
@@ -75,13 +74,77 @@ def _propose_row(table: Array, stream: int, row: Array, first: int) -> None:
 
 @inline
 def _evaluate_row(
-    law: Any, x: Any, values: Any, k: int, row: Array, first: int, out: Array
+    law: Any,
+    x: Any,
+    values: Any,
+    traced: Any,
+    k: int,
+    row: Array,
+    first: int,
+    out: Array,
 ) -> None:
-    for i in range(len(row)):
-        if law is not None:
+    if law is not None:
+        for i in range(len(row)):
             out[i] = log_density(law, row[i], x, first + i)
-        if values is not None:
+    if values is not None:
+        for i in range(len(row)):
             out[i] = values[k, first + i]
+    if traced is not None:
+        program, t, Xp = traced
+        registers, d = program.registers, Xp.shape[1]
+        if k == 0:
+            load(registers, d, x, first, len(row))
+        gather(registers, 0, Xp, row)
+        played, result = play(program, t, len(row), 0, 0), registers[2 * d]
+        for i in range(len(row)):
+            value = result[i]
+            out[i] = value if played else np.nan
+
+
+@inline
+def run_chains(
+    law: Any,
+    x: Any,
+    values: Any,
+    traced: Any,
+    table: Array,
+    key: int,
+    chain: Array,
+    start: int,
+    stop: int,
+    logs: Array,
+) -> tuple[int, int, int]:
+    """Run the chains of targets `start` to `stop`, from their states in ``chain[0]``.
+
+    The densities of the targets `x` come from a `law`, or from a program that is
+    `traced`, or they were computed beforehand as `values`. `logs` is room for two tiles.
+    Counts the moves, the invalid densities and the impossible starts.
+    """
+    moves = invalid = impossible = 0
+    log_old, log_new = logs[0], logs[1]
+    for first in range(start, stop, TILE):
+        last = min(first + TILE, stop)
+        origin = chain[0, first:last]
+        for k in range(len(chain)):
+            new = chain[k, first:last]
+            if k:
+                _propose_row(table, bits(key, 2 * k), new, first)
+            _evaluate_row(law, x, values, traced, k, new, first, log_new)
+            if k:
+                old, stream = chain[k - 1, first:last], bits(key, 2 * k + 1)
+                for i in range(len(new)):  # free of branches, so that it vectorises
+                    a, b, log_a, log_b = old[i], new[i], log_old[i], log_new[i]
+                    u = uniform(stream, first + i)
+                    accept = (log_b >= log_a) | (u < exp_negative(log_b - log_a))
+                    new[i], log_old[i] = (b, log_b) if accept else (a, log_a)
+            else:
+                for i in range(len(new)):
+                    log_old[i] = log_new[i]
+                    impossible += log_new[i] == -np.inf
+            for i in range(len(new)):
+                invalid += not log_new[i] < np.inf
+                moves += new[i] != origin[i]
+    return moves, invalid, impossible
 
 
 @jit
@@ -95,31 +158,5 @@ def _run(
     start: int,
     stop: int,
 ) -> tuple[int, int, int]:
-    """Run the chains of targets `start` to `stop`, from their states in ``chain[0]``.
-
-    Densities come from `law` and `x`, or were computed beforehand as `values`, for the
-    same proposals. Counts the moves, the invalid densities and the impossible starts.
-    """
-    moves = invalid = impossible = 0
-    log_old, log_new = np.empty(_TILE), np.empty(_TILE)
-    for first in range(start, stop, _TILE):
-        last = min(first + _TILE, stop)
-        origin = chain[0, first:last]
-        _evaluate_row(law, x, values, 0, origin, first, log_old)
-        for i in range(len(origin)):
-            invalid += not log_old[i] < np.inf
-            impossible += log_old[i] == -np.inf
-        for k in range(1, len(chain)):
-            old, new = chain[k - 1, first:last], chain[k, first:last]
-            _propose_row(table, bits(key, 2 * k), new, first)
-            _evaluate_row(law, x, values, k, new, first, log_new)
-            stream = bits(key, 2 * k + 1)
-            for i in range(len(new)):  # free of branches, so that it vectorises
-                a, b, log_a, log_b = old[i], new[i], log_old[i], log_new[i]
-                u = uniform(stream, first + i)
-                accept = (log_b >= log_a) | (u < exp_negative(log_b - log_a))
-                new[i], log_old[i] = (b, log_b) if accept else (a, log_a)
-            for i in range(len(new)):
-                invalid += not log_new[i] < np.inf
-                moves += new[i] != origin[i]
-    return moves, invalid, impossible
+    logs = np.empty((2, TILE))
+    return run_chains(law, x, values, None, table, key, chain, start, stop, logs)

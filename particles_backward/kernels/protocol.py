@@ -42,18 +42,20 @@ class Matrix(Protocol):
 class Kernel(ABC):
     """A backward kernel. Only `draw` is required."""
 
+    #: Whether it evaluates the model's density.
+    needs_density = True
     #: The fields of `Info`, beyond the first two, that mean something here.
     reports: tuple[str, ...] = ()
     #: What to tell a user whose draws almost never move; None if that is expected.
     advice: str | None = (
         "The transition is nearly deterministic, or the state has many dimensions. "
-        "Raise N, add noise to deterministic components, or drop them from the state."
+        "Raise N, or call pb.smooth_series."
     )
     #: The number of rows that `draw` returns.
     ndraws = 1
 
-    def check(self, scheme: str | None) -> None:  # noqa: B027
-        """Raise if the kernel cannot follow a forward pass with this coupling."""
+    def check(self, scheme: str | None, X: Array) -> None:  # noqa: B027
+        """Raise if the kernel cannot follow a pass with this coupling and particles."""
 
     @abstractmethod
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:

@@ -19,7 +19,7 @@ class HybridKernel(Kernel):
 
     reports: tuple[str, ...] = ("fallback_rate",)
 
-    def __init__(self, Nparis: int = 1, max_trials: int | None = None) -> None:
+    def __init__(self, Nparis: int = 2, max_trials: int | None = None) -> None:
         self.ndraws = count("Nparis", Nparis)
         self.max_trials = (
             None if max_trials is None else count("max_trials", max_trials)
@@ -64,7 +64,7 @@ class RejectionKernel(HybridKernel):
     reports = ()
     max_trials: int
 
-    def __init__(self, Nparis: int = 1, max_trials: int = PATIENCE) -> None:
+    def __init__(self, Nparis: int = 2, max_trials: int = PATIENCE) -> None:
         super().__init__(Nparis, PATIENCE if max_trials is None else max_trials)
 
     def limit(self, step: Step) -> int:

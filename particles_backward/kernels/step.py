@@ -85,6 +85,10 @@ class Step:
         """Return the backward density; say if `few` pairs will be evaluated."""
         return self.model.density(self.t, self.past.X, self.past.W, self.x, few)
 
+    def is_deterministic(self) -> bool:
+        """Tell whether a component of the transition has no noise."""
+        return self.model.is_deterministic(self.t, self.x[:2])
+
     def proposals(self) -> Array:
         """Return the alias table of the filter's weights at t-1."""
         return alias_table(self.past.W)

@@ -10,10 +10,10 @@ from particles import state_space_models as ssms
 
 from ..base.arrays import Array, same_states
 from ..base.checks import count, warn
-from ..base.probing import function_of
 from ..coupling.euler import Euler
 from ..reading.laws import NoDensityError, logpdf
 from ..reading.observations import OnSurvivors
+from ..reading.parameters import function_of
 
 
 class DiffusionModel(ssms.StateSpaceModel):

@@ -5,103 +5,230 @@ factor is dropped only where it provably does not depend on ``xp``.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from particles import distributions as dists
 from particles import state_space_models as ssms
 
 from ..base.arrays import Array, plain
-from ..base.probing import call_without_xp, function_of, never_reads
+from ..base.checks import warn
 from ..densities.backward import CompiledDensity, Density, GenericDensity
-from ..filters.coupled import BOOTSTRAP_MOVES
-from ..filters.feynman_kac import Bootstrap, GuidedPF, proposal_of
-from .laws import NoDensityError, is_discrete, logpdf
-from .observations import log_likelihood
-from .transitions import Transitions
+from ..densities.compiled import LocScale
+from ..tracing.probes import stream_mark
+from ..tracing.program import Program
+from ..tracing.tape import Untraceable
+from ..tracing.trace import trace
+from . import locscale, methods
+from .data import Series, series_of
+from .dependence import ignores_xp, without_xp
+from .forward import followed
+from .laws import NoDensityError, is_discrete, is_known, parts
+from .parameters import density_family, function_of
+from .soundness import draws_at_random, holds_factor
 
 LogFactor = Callable[[int, Array, Array], Array]
 
-_GUIDED_MOVES = (ssms.GuidedPF.M, GuidedPF.M)
-_STOCK_POTENTIALS = (
-    *(ssms.Bootstrap.logG, Bootstrap.logG),
-    *(ssms.GuidedPF.logG, GuidedPF.logG),
-)
-
 
 class BackwardModel:
-    """The densities of one Feynman-Kac model, as smoothers need them."""
+    """The densities of one Feynman-Kac model, for as long as it stays unchanged.
 
-    def __init__(self, fk: Any, stored: Sequence[Array] = ()) -> None:
+    Attributes
+    ----------
+    route : {"traced", "called", "opaque"} or None
+        The slowest way in which a density has been evaluated.
+    obstacle : str or None
+        What prevented tracing.
+    """
+
+    def __init__(self, fk: Any, warned: set[str] | None = None) -> None:
         self.fk = fk
         self.ssm: Any = getattr(fk, "ssm", None)
-        self._moves = Transitions(self.ssm, stored)
+        self.route: str | None = None
+        self.obstacle: str | None = None
+        self._warned = set() if warned is None else warned
         self._stock_logpt = function_of(fk, "logpt") is ssms.Bootstrap.logpt
-        self._observation = self._find_observation_factor()
+        self._factor, self._own_factor = self._find_observation_factor()
+        self._unknown = False  # the last transition was no location-scale law
+
+    def _find_observation_factor(self) -> tuple[LogFactor | None, bool]:
+        """Return what multiplies the transition, and whether it is more than PY."""
+        move, stock = followed(self.fk, "M"), followed(self.fk, "logG") is not None
+        if self.ssm is None:
+            return None, False
+        if move and not stock:
+            return self._potential if move == "PX" else self._guided_potential, True
+        has_law = hasattr(self.ssm, "PY")
+        if not has_law or function_of(self.ssm, "PY") is ssms.StateSpaceModel.PY:
+            return None, False
+        return self._likelihood, False
+
+    def survey(self, times: range, X: Array) -> None:
+        """Look once at many `times`, given living particles `X`, to spare their steps."""
+        if (
+            self._factor
+            and not self._own_factor
+            and ignores_xp(self.ssm, "PY", times, X)
+        ):
+            self._factor = None
+
+    def trace(self, times: range, Xp: Array, X: Array) -> Program | None:
+        """Return the log backward weight of ``(xp, x)`` as a program, if it can be."""
+        if not self._stock_logpt or self._own_factor:
+            self.obstacle = "the Feynman-Kac class has its own logpt or logG"
+            return None
+        observed = self._factor is not None and hasattr(self.fk, "data")
+        owners = (self.ssm, series_of(self.fk) if observed else None)
+        try:
+            if self._factor and not observed:
+                raise Untraceable("there is no fk.data", ())
+            program = trace(_log_weight, owners, times, (Xp, X)).program
+        except Untraceable as refusal:
+            self.obstacle = str(refusal)
+            return None
+        self.route = "traced"
+        return program
 
     def density(self, t: int, Xp: Array, W: Array, x: Array, few: bool) -> Density:
         """Return the fastest valid density for ancestors `Xp` and targets `x`.
 
         With `few` pairs to evaluate, the model is not called on all of `Xp`.
         """
-        observed = self._observation is not None and (
-            call_without_xp(self._observation, t, x.copy()) is None
-        )
-        if self._stock_logpt and not (observed or few or x.dtype.names):
-            law = self._moves.law(t, Xp)
+        observed = self._factor is not None and self._uses_xp(t, Xp, x)
+        if self._stock_logpt and not (observed or x.dtype.names or few):
+            law = self._location_scale(t, Xp)
             if law is not None and x.shape[1:] in ((len(law.axes),), ()):
-                points = plain(x).reshape(len(x), len(law.axes))
-                return CompiledDensity(t, law, W, points)
+                self.route = "opaque" if self.route == "opaque" else "called"
+                return CompiledDensity(
+                    t, law, W, plain(x).reshape(len(x), len(law.axes))
+                )
+        if self.route in (None, "traced"):
+            known = self._stock_logpt and is_known(self._law(t, x[:2]), x[:2])
+            self.route = "called" if known else "opaque"
         log_weight = functools.partial(self._log_weight, t, observed)
         bound = functools.partial(self._log_bound, t, observed, Xp)
         return GenericDensity(t, log_weight, bound, Xp, x)
 
-    def _find_observation_factor(self) -> LogFactor | None:
-        fk, move = self.fk, function_of(self.fk, "M")
-        if self.ssm is None:
-            return None
-        stock = function_of(fk, "logG") in _STOCK_POTENTIALS
-        if move in BOOTSTRAP_MOVES and not stock:
-            return None if never_reads(fk.logG, 1) else fk.logG
-        if move in _GUIDED_MOVES and not stock:
-            return self._guided_potential
-        PY = getattr(self.ssm, "PY", None)
-        if PY is None or never_reads(PY, 1):
-            return None
-        return fk.logG if move in BOOTSTRAP_MOVES else self._likelihood
+    @property
+    def prefers_pairs(self) -> bool:
+        """Whether calling PX on all ancestors has been in vain."""
+        return self._unknown
+
+    def can_smooth(self, t: int, Xp: Array, x: Array) -> bool:
+        """Tell whether the transition has a density."""
+        try:
+            with np.errstate(all="ignore"):
+                self._evaluate_transition(t, Xp, x)
+        except NoDensityError:
+            return False
+        return not draws_at_random(self._evaluate_transition, t, Xp, x)
+
+    def is_deterministic(self, t: int, Xp: Array) -> bool:
+        """Tell whether a component of the transition has no noise."""
+        if not self._stock_logpt:
+            return False
+        try:
+            laws = parts(self._law(t, Xp), Xp)
+            return any(density_family(law) is dists.Dirac for law in laws)
+        except NoDensityError:
+            return False
+
+    def check_randomness(self, t: int, Xp: Array, x: Array) -> None:
+        """Warn if the density at time `t` draws random numbers."""
+        if "random" not in self._warned and draws_at_random(
+            self._evaluate_transition, t, Xp, x
+        ):
+            self._warned.add("random")
+            warn(
+                f"At t={t}, PX draws random numbers, so the law that it returns is not "
+                "the transition, and smoothing by its density is wrong. Put the "
+                "randomness in the law (Mixture), or in the state. Or return a law "
+                "that only has rvs, and couple the filter."
+            )
+
+    def _law(self, t: int, Xp: Array) -> Any:
+        with methods.dated(t, "PX"):
+            try:
+                return methods.transition(self.ssm, t, Xp)
+            except NotImplementedError as error:
+                raise NoDensityError from error
+
+    def _location_scale(self, t: int, Xp: Array) -> LocScale | None:
+        stream = stream_mark()
+        law = locscale.read(self._law(t, Xp), len(Xp))
+        if stream_mark() != stream:
+            self.check_randomness(t, Xp, Xp)
+        self._unknown = law is None
+        return law
+
+    def _uses_xp(self, t: int, Xp: Array, x: Array) -> bool:
+        """Tell whether the observation's factor must be added to the transition."""
+        assert self._factor is not None
+        if (
+            without_xp(self._factor if self._own_factor else self.ssm.PY, t, x)
+            is not None
+        ):
+            return False
+        if (
+            self._stock_logpt
+            or (own := getattr(self.fk, "logpt_holds_observation", None)) is False
+        ):
+            return True
+        bare = functools.partial(methods.log_transition, self.ssm)
+        held = own or holds_factor(self._logpt, bare, self._factor, t, Xp, x)
+        if held is None and "logpt" not in self._warned:
+            self._warned.add("logpt")
+            name = type(self.fk).__name__
+            warn(
+                f"At t={t} the observation's density depends on the previous state, "
+                f"and it is unclear whether {name}.logpt holds that factor. It is taken "
+                f"not to. Set {name}.logpt_holds_observation to True or False."
+            )
+        return not held
+
+    def _potential(self, t: int, xp: Array, x: Array) -> Array:
+        with methods.dated(t, "logG"):
+            return self.fk.logG(t, xp, x)
 
     def _likelihood(self, t: int, xp: Array, x: Array) -> Array:
-        law = self.ssm.PY(t, xp, x)
         if not hasattr(self.fk, "data"):
             raise TypeError(
                 f"At t={t}, PY may depend on the previous state, so smoothing needs "
                 "the observations. Keep them in fk.data."
             )
-        return log_likelihood(law, self.fk.data[t], len(x), t)
+        return methods.log_observation(self.ssm, self._series, t, xp, x)
+
+    @functools.cached_property
+    def _series(self) -> Series:
+        return series_of(self.fk)
 
     def _guided_potential(self, t: int, xp: Array, x: Array) -> Array:
         """Return the factor that the user's own logG adds to the transition."""
-        proposal = logpdf(proposal_of(self.fk, t, xp), x, len(x))
-        return self.fk.logG(t, xp, x) + proposal - self._logpt(t, xp, x)
+        proposal = methods.log_proposal(self.ssm, self._series, t, xp, x)
+        return self._potential(t, xp, x) + proposal - self._logpt(t, xp, x)
+
+    def _evaluate_transition(self, t: int, xp: Array, x: Array) -> Array:
+        if self._stock_logpt:
+            return methods.log_transition(self.ssm, t, xp, x)
+        with methods.dated(t, "logpt"):
+            try:
+                return self.fk.logpt(t, xp.copy(), x)
+            except NotImplementedError as error:
+                raise NoDensityError from error
 
     def _logpt(self, t: int, xp: Array, x: Array) -> Array:
-        try:
-            if not self._stock_logpt:
-                return self.fk.logpt(t, xp, x)
-            law = self.ssm.PX(t, xp)
-            if not hasattr(law, "logpdf"):
-                raise NotImplementedError
-            return logpdf(law, x, len(x))
-        except NotImplementedError as error:
-            raise NoDensityError from error
+        stream = stream_mark()
+        values = self._evaluate_transition(t, xp, x)
+        if stream_mark() != stream:
+            self.check_randomness(t, xp, x)
+        return _checked(values, t, len(x), "transition")
 
     def _log_weight(self, t: int, observed: bool, xp: Array, x: Array) -> Array:
-        if not observed or self._observation is None:
-            return _checked(self._logpt(t, xp, x), t, len(x), "transition")
-        move = _checked(self._logpt(t, xp.copy(), x), t, len(x), "transition")
-        sight = _checked(self._observation(t, xp, x), t, len(x), "observation")
-        # After an impossible move, PY may well be undefined.
-        return np.where(move == -np.inf, move, move + sight)
+        move = self._logpt(t, xp, x)
+        if not observed or self._factor is None:
+            return move
+        return _both(move, _checked(self._factor(t, xp, x), t, len(x), "observation"))
 
     def _log_bound(self, t: int, observed: bool, Xp: Array) -> float | str:
         """Return a bound on the backward density, or the reason that there is none."""
@@ -115,7 +242,8 @@ class BackwardModel:
             (self.ssm, "upper_bound_log_pt"),
         ):
             try:
-                bound = getattr(owner, name)(t) if hasattr(owner, name) else None
+                with methods.dated(t, name):
+                    bound = getattr(owner, name)(t) if hasattr(owner, name) else None
             except NotImplementedError:
                 continue
             if bound is not None:
@@ -124,14 +252,24 @@ class BackwardModel:
                         f"At t={t}, {name} must return one finite number, not {bound}."
                     )
                 return np.asarray(bound, dtype=float).item()
-        if self._stock_logpt and is_discrete(
-            self._moves.distribution(t, Xp[:2].copy())
-        ):
+        if self._stock_logpt and is_discrete(self._law(t, Xp[:2])):
             return 0.0
         return (
             "the transition density has no known bound (give the model a method "
             "upper_bound_log_pt(t), or your Feynman-Kac class upper_bound_trans(t))"
         )
+
+
+def _log_weight(ssm: Any, data: Series | None, t: Any, xp: Any, x: Any) -> tuple[Any]:
+    move = methods.log_transition(ssm, t, xp, x)
+    if data is None:
+        return (move,)
+    return (_both(move, methods.log_observation(ssm, data, t, xp, x)),)
+
+
+def _both(move: Any, sight: Any) -> Any:
+    # After an impossible move, PY may well be undefined.
+    return np.where(move == -np.inf, move, move + sight)
 
 
 def _checked(values: Any, t: int, n: int, what: str) -> Array:

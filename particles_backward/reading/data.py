@@ -1,13 +1,91 @@
 """The one place where the user's data are read."""
 
+import copy
 import numbers
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import warn
+from ..tracing.standins import StandIn
+from .tables import check_rows
+
+
+class Series:
+    """Observations in two forms, each indexed by t.
+
+    Attributes
+    ----------
+    values : array
+        From `read_data`, for the laws that we know.
+    given : sequence or None
+        As `particles` would pass them to a law of the user's own, if that differs.
+    """
+
+    def __init__(self, values: Any, given: Any = None) -> None:
+        self.values, self.given = values, given
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def as_given(self) -> Any:
+        """Return the observations in the form that they came in."""
+        return self.values if self.given is None else self.given
+
+    def has_gap(self, t: Any) -> bool:
+        """Tell whether anything is missing at time t."""
+        values = self.values
+        if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+            return False
+        if not isinstance(t, StandIn):
+            return bool(np.isnan(values[t]).any())
+        return bool(np.isnan(values).reshape(len(values), -1).any(axis=1)[t])
+
+    def row(self, t: int) -> Any:
+        """Return the observation at t as it was given, unless it has been edited."""
+        row = self.as_given()[t]
+        if self.given is None or self.values.dtype.names:
+            return row
+        with suppress(TypeError, ValueError):
+            if np.array_equal(np.ravel(row), np.ravel(self.values[t]), equal_nan=True):
+                return row
+        return self.values[t]
+
+
+def read_series(data: Any) -> Series:
+    """Return a copy of `data`, in both forms."""
+    if isinstance(data, Series):
+        return data
+    values = read_data(data)
+    return Series(values, _as_given(data, values))
+
+
+def series_of(fk: Any) -> Series:
+    """Return the observations of a Feynman-Kac model, ours or not."""
+    return getattr(fk, "_series", None) or Series(fk.data)
+
+
+def _as_given(data: Any, values: Array) -> Any:
+    """Return a copy whose rows have the user's own type and shape, if they differ."""
+    if _is_pandas(data):
+        kinds = {data.dtype} if data.ndim == 1 else set(data.dtypes)
+        kind = getattr(kind := kinds.pop(), "numpy_dtype", kind)  # nullable types too
+        if kinds or kind == values.dtype or kind.kind not in "iubf":
+            return None
+        return [row if np.isnan(row).any() else row.astype(kind) for row in values]
+    if type(data) is np.ndarray and (data.dtype, data.shape) == (
+        values.dtype,
+        values.shape,
+    ):
+        return None
+    if isinstance(data, list | tuple):
+        return [
+            row.copy() if type(row) is np.ndarray else copy.deepcopy(row)
+            for row in data
+        ]
+    return copy.deepcopy(data) if isinstance(data, np.ndarray) else None
 
 
 def read_data(data: Any) -> Array:
@@ -56,22 +134,27 @@ def _is_pandas(data: Any) -> bool:
 
 
 def _from_pandas(data: Any) -> Array:
-    dates = data.index.dtype.kind == "M" or data.index.dtype.name.startswith("period")
-    if dates and not data.index.is_monotonic_increasing:
-        warn(
-            "The dates of the data are not in increasing order, and rows are taken as "
-            "they come. Call data.sort_index() first."
-        )
     frame = data.to_frame() if data.ndim == 1 else data
     columns = []
     for name, column in frame.items():
         if column.hasnans or not isinstance(column.dtype, np.dtype):
             column = column.astype(object).where(column.notna(), None)
-        columns.append(_numbers(column.to_numpy(), f"The data in column {name!r}"))
-    return np.column_stack(columns) if columns else np.empty(0)
+        where = (
+            "The data" if name == 0 == data.ndim - 1 else f"The data in column {name!r}"
+        )
+        columns.append(_numbers(column.to_numpy(), where, data.index))
+    if not columns:
+        return np.empty(0)
+    values = np.column_stack(columns)
+    check_rows(data.index, values)
+    return values
 
 
 def _from_rows(data: Any) -> Array:
+    if set(map(type, data)) <= {float, int, np.float64, np.int64, np.ndarray}:
+        with suppress(ValueError, TypeError):  # the slow way names the row at fault
+            values = _numbers(np.array(data), "")
+            return values[:, 0] if values.shape[1:-1] == (1,) else values
     rows = [_numbers(row, f"The data at t={t}") for t, row in enumerate(data)]
     # simulate() gives rows of shape (1,) or (1, d).
     rows = [row.ravel() if row.shape[:-1] in ((), (1,)) else row for row in rows]
@@ -88,7 +171,7 @@ def _from_rows(data: Any) -> Array:
     return np.array(rows)
 
 
-def _numbers(data: Any, where: str) -> Array:
+def _numbers(data: Any, where: str, index: Any = None) -> Array:
     """Return int64 or float64 values, with NaN for masked entries, None and NA."""
     if isinstance(data, list | tuple) and data:
         return np.array([_numbers(item, where) for item in data])
@@ -105,9 +188,35 @@ def _numbers(data: Any, where: str) -> Array:
             values = np.array(items, int if whole else float).reshape(values.shape)
     if values.dtype.kind not in "iubf":
         raise TypeError(
-            f"{where} are not real numbers. Convert text (pandas.to_numeric), move "
-            "dates to the index, and drop the columns that are not observations."
+            f"{where} are not real numbers{_first_culprit(values, index)}. Convert "
+            "text (pandas.to_numeric), write NaN for what is missing, move dates to "
+            "the index, and drop the rows and columns that are not observations."
         )
     if np.ma.is_masked(data):
         return np.where(np.ma.getmaskarray(data), np.nan, values.astype(float))
     return values.astype(float if values.dtype.kind == "f" else np.int64)
+
+
+def _first_culprit(values: Array, index: Any) -> str:
+    """Name the first cell that is not a number, passing over text that spells one."""
+    cells = [(k, v) for k, v in np.ndenumerate(values) if v is not None]
+    cells = [(k, v) for k, v in cells if not isinstance(v, numbers.Real | np.bool_)]
+    if not cells:
+        return ""
+    place, cell = next(
+        (pair for pair in cells if not _spells_number(pair[1])), cells[0]
+    )
+    shown = repr(str(cell)) if isinstance(cell, str) else str(cell)
+    if not place:
+        return f": one is {shown}"
+    label = (
+        "" if index is None or index[place[0]] == place[0] else f" ({index[place[0]]})"
+    )
+    return f": row {place[0]}{label} holds {shown}"
+
+
+def _spells_number(cell: Any) -> bool:
+    try:
+        return isinstance(cell, str) and float(cell) is not None
+    except ValueError:
+        return False

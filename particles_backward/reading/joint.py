@@ -1,24 +1,28 @@
 """The joint log-density of states and data, as a function of the model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from particles import distributions as dists
 
-from ..base.arrays import Array
-from ..base.probing import never_reads
-from .laws import NoDensityError, is_stock, logpdf
-from .observations import log_likelihood
+from ..base.arrays import Array, coordinates
+from ..base.sampling import global_stream
+from ..tracing.program import evaluate
+from ..tracing.tape import Untraceable
+from ..tracing.trace import trace
+from . import methods
+from .data import Series, read_series
+from .laws import NoDensityError
 
 MakeModel = Callable[[Array], Any]
 
 #: What a model raises when its parameters are out of range.
 INVALID = (ValueError, ArithmeticError, AssertionError, np.linalg.LinAlgError)
 
-# Pairs in one call to the model: many, but few enough to stay in the cache.
-_BATCH = 2**14
+# Fewer times than this are quicker to call than to trace.
+_SHORT = 16
 
 
 def read_theta(theta: ArrayLike) -> Array:
@@ -31,58 +35,49 @@ def read_theta(theta: ArrayLike) -> Array:
 
 def require_density(model: Any, T: int) -> None:
     """Raise now, not after a long filter, if the transition has no density."""
-    state = np.random.get_state()
-    x = model.PX0().rvs(size=2)
-    np.random.set_state(state)
-    with np.errstate(all="ignore"):
-        _log_move(model, min(T - 1, 1), x, x)
-
-
-def log_term(model: Any, t: int, xp: Array | None, x: Array, y: Any) -> Array:
-    """Return ``log p(x | xp) + log p(y | xp, x)`` for each pair."""
-    return _log_move(model, t, xp, x) + log_likelihood(model.PY(t, xp, x), y, len(x), t)
-
-
-def _log_move(model: Any, t: int, xp: Array | None, x: Array) -> Array:
+    with global_stream(0):
+        x = methods.move(model, None, 0, None, 2)
     try:
-        return logpdf(model.PX(t, xp) if t else model.PX0(), x, len(x))
-    except NotImplementedError as error:
+        with np.errstate(all="ignore"):
+            methods.log_transition(model, int(T > 1), x if T > 1 else None, x)
+    except NoDensityError as error:
         raise NoDensityError(
             "The score and EM need the transition density, and this model can only be "
             "simulated. A DiffusionModel has a density only with nsteps=1. Otherwise "
-            "maximise the filter's logLt, or use particles.mcmc.PMMH."
+            "use pb.sample_posterior."
         ) from error
 
 
-def mean_log_joint(model: Any, paths: Array, data: Array) -> float:
-    """Average the joint log-density over `paths`, of shape (T, M, ...)."""
-    M = paths.shape[1]
-    total = log_term(model, 0, None, paths[0], data[0]).sum()
-    together = _can_mix_times(model, paths, data)
-    for t in np.flatnonzero(~together)[1:].tolist():
-        total += log_term(model, t, paths[t - 1], paths[t], data[t]).sum()
-    times, size = np.flatnonzero(together), max(1, _BATCH // M)
-    for first in range(0, len(times), size):
-        batch = times[first : first + size]
-        xp, x = (paths[s].reshape(-1, *paths.shape[2:]) for s in (batch - 1, batch))
-        total += _log_move(model, 1, xp, x).sum()
-        total += logpdf(model.PY(1, xp, x), data[batch].repeat(M, axis=0), len(x)).sum()
-    return float(total) / M
+def log_term(model: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return ``log p(x | xp) + log p(y | xp, x)`` for each pair."""
+    move = methods.log_transition(model, t, xp, x)
+    return move + methods.log_observation(model, data, t, xp, x)
 
 
-def _can_mix_times(model: Any, paths: Array, data: Array) -> Array:
-    """Tell which times can share a call to the model, which is many times quicker."""
-    together = np.zeros(len(data), bool)
-    if len(data) > 1 and never_reads(model.PX, 0) and never_reads(model.PY, 0):
-        law = model.PY(1, paths[0], paths[1])
-        if _takes_many_points(law) and not data.dtype.names:
-            together[1:] = ~np.isnan(data[1:]).reshape(len(data) - 1, -1).any(axis=1)
-    return together
+class LogJoint:
+    """The joint log-density of some paths, of shape (T, M, ...), under any model."""
 
+    def __init__(self, paths: Array, data: Any) -> None:
+        self.paths, self.data = paths, read_series(data)
+        T, M = paths.shape[:2]
+        points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+        self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)
+        self._traceable = T > _SHORT and bool(np.isfinite(points).all())
 
-def _takes_many_points(law: Any) -> bool:
-    """Tell whether `law` surely takes one observation a particle, as floats."""
-    if not is_stock(law) or isinstance(law, dists.Categorical | dists.Mixture):
+    def __call__(self, model: Any) -> Array:
+        """Return the terms of each time and path."""
+        paths, times = self.paths, range(1, len(self.paths))
+        terms = np.empty((*paths.shape[:2], 1))
+        terms[0, :, 0] = log_term(model, self.data, 0, None, paths[0].copy())
+        if not (self._traceable and self._play(model, times, terms[1:])):
+            for t in times:
+                xp, x = paths[t - 1].copy(), paths[t].copy()
+                terms[t, :, 0] = log_term(model, self.data, t, xp, x)
+        return terms[..., 0]
+
+    def _play(self, model: Any, times: range, out: Array) -> bool:
+        with suppress(Untraceable):
+            owners, samples = (model, self.data), self.paths[:2]
+            found = trace(lambda *args: [log_term(*args)], owners, times, list(samples))
+            return evaluate(found.program, 1, 0, self._pairs, out)
         return False
-    parts = getattr(law, "dists", ())
-    return not hasattr(law, "base_dist") and all(map(_takes_many_points, parts))

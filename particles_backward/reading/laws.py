@@ -1,19 +1,21 @@
-"""``logpdf`` and ``rvs`` for any distribution, compiled where the family is known."""
+"""``logpdf`` and ``rvs`` for any distribution: by our rules, or else by its own."""
 
-import math
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from particles import distributions as dists
 
-from ..base.arrays import Array, plain
-from ..base.compiling import axes_of, jit
-from ..base.probing import function_of
-from ..base.sampling import new_key, normal
-from ..densities.compiled import entry, log_matched
-from . import locscale
+from ..base.checks import warn
+from ..tracing.noise import Noise
+from ..tracing.symbols import Count, Symbol, spread
+from . import gaussian
+from .families import FAMILIES, Unusual, require
+from .parameters import as_array, density_family, fitted, sampler_family
 
-_ONE = np.ones(1)
+_COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
+_RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
 
 
 class NoDensityError(NotImplementedError):
@@ -29,121 +31,163 @@ class NoDensityError(NotImplementedError):
         )
 
 
-def is_stock(dist: Any) -> bool:
-    """Tell whether the density of `dist` is one that `particles` defines."""
-    return getattr(function_of(dist, "logpdf"), "__module__", "") == dists.__name__
+def parts(dist: Any, x: Any = None) -> Iterator[Any]:
+    """Yield a law and all that it is built from. Conditional fields need states `x`."""
+    yield dist
+    family = density_family(dist)
+    if family is dists.StructDist:
+        inner = [
+            law(x) if callable(law) and x is not None else law
+            for law in dist.laws.values()
+        ]
+    elif family in _COMPOSITE:
+        inner = dist.dists if family is dists.IndepProd else dist.components
+    else:
+        inner = [dist.base_dist] if family and hasattr(dist, "base_dist") else []
+    for law in inner:
+        yield from parts(law, x)
+
+
+def is_known(dist: Any, x: Any = None) -> bool:
+    """Tell whether our rules cover all of a law's density."""
+    return all(density_family(part) in _RULED for part in parts(dist, x))
 
 
 def is_discrete(dist: Any) -> bool:
     """Tell whether `dist` is a stock law of integers, so that its density is <= 1."""
-    if function_of(dist, "logpdf") is dists.IndepProd.logpdf:
+    if density_family(dist) is dists.IndepProd:
         return all(map(is_discrete, dist.dists))
-    return isinstance(dist, dists.DiscreteDist) and is_stock(dist)
+    return isinstance(dist, dists.DiscreteDist) and density_family(dist) is not None
 
 
-def logpdf(dist: Any, x: Any, n: int) -> Array:
+def logpdf(dist: Any, x: Any, n: Any) -> Any:
     """Return ``dist.logpdf(x)`` for `n` particles, given one point or one each."""
-    family = function_of(dist, "logpdf")
-    if family is dists.Poisson.logpdf or family is dists.Binomial.logpdf:
-        poisson = family is dists.Poisson.logpdf
-        arguments = (x, dist.rate) if poisson else (x, dist.n, dist.p)
-        arrays = [plain(a) for a in arguments]
-        if all(a.shape in ((1,), (n,)) for a in arrays):
-            return (_log_poisson if poisson else _log_binomial)(*arrays, n)
-    elif (law := locscale.read(dist, n)) is not None:
-        d, points = len(law.axes), plain(x)
-        if points.shape in ((d,), (1, d)):
-            return log_matched(law, points.reshape(d), n)
-        if points.shape == (n, d) or (d == 1 and points.shape == (n,)):
-            return log_matched(law, points.reshape(n, d), n)
-    return dist.logpdf(x)
+    family = density_family(dist)
+    if family in _RULED:
+        try:
+            with np.errstate(all="ignore"):
+                value = _ruled_logpdf(dist, family, x, n)
+            return (
+                spread(value, n) if type(n) is Count or np.size(value) == 1 else value
+            )
+        except Unusual:
+            pass
+    return _own(dist, n).logpdf(x)
 
 
-def rvs(dist: Any, n: int) -> Array:
+def _own(dist: Any, n: Any) -> Any:
+    """Return a law whose own method is about to run, which no trace can follow."""
+    if type(n) is Count:
+        n.tape.refuse(f"this {type(dist).__name__} is not of a traced family")
+    return dist
+
+
+def _ruled_logpdf(dist: Any, family: Any, x: Any, n: Any) -> Any:
+    if family in FAMILIES:
+        rules = FAMILIES[family]
+        values = [fitted(getattr(dist, name), n) for name in rules.parameters]
+        if family is dists.NegativeBinomial and type(n) is not Count:
+            _check_order(*values)
+        return rules.logpdf(fitted(x, n), *values)
+    if family in gaussian.NORMALS:
+        return gaussian.logpdf(dist, family, as_array(x, n), n)
+    if family is dists.Dirac:
+        return np.where(fitted(x, n, dtype=None) == _place(dist, n), 0.0, -np.inf)
+    if family is dists.Categorical:
+        p, k = _chances(dist.p, n), fitted(x, n)
+        chosen = (k[:, None] if k.ndim else k) == np.arange(p.shape[-1])
+        return np.log(np.where(chosen, p, 0.0).sum(axis=-1))
+    if family is dists.Mixture:
+        p = _chances(dist.pk, n)
+        terms = [
+            np.log(p[..., k]) + logpdf(law, x, n)
+            for k, law in enumerate(dist.components)
+        ]
+        top = functools.reduce(np.maximum, terms, -1e300)  # finite, even if no term is
+        return top + np.log(_total([np.exp(term - top) for term in terms]))
+    if family is dists.IndepProd:
+        x = as_array(x, n, None)
+        return _total([logpdf(law, x[..., k], n) for k, law in enumerate(dist.dists)])
+    laws = dist.laws.items()
+    return _total(
+        [logpdf(law(x) if callable(law) else law, x[k], n) for k, law in laws]
+    )
+
+
+def _total(terms: list[Any]) -> Any:
+    return sum(terms[1:], terms[0])
+
+
+def _chances(p: Any, n: Any) -> Any:
+    p = as_array(p, n)
+    if not p.ndim:
+        raise Unusual
+    return fitted(p, n, p.shape[-1])
+
+
+def _place(dist: Any, n: Any) -> Any:
+    """Return where a Dirac law lies. All routes must agree on it to the last bit."""
+    loc = fitted(dist.loc, n, dtype=None)
+    if type(loc) is Symbol and not all(node.exact for node in loc.thin().flat):
+        loc.tape.refuse("a Dirac law lies at a sum that NumPy may round otherwise")
+    return loc
+
+
+def _check_order(n: Any, p: Any) -> None:
+    if np.all((n <= 1) & (p <= 1)) and np.any(n != p):
+        warn(
+            "NegativeBinomial(n, p) is read as its sampler has it: p is the chance of "
+            "success. The logpdf of particles 0.4 swaps the two, so if you swapped "
+            "them to make up for that, swap them back."
+        )
+
+
+def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
     """Return a sample with the law of ``dist.rvs(size=n)``, keyed by ``np.random``."""
-    # Only the exact classes: a subclass can change the sampler in many places.
-    kind: Any = type(dist)
-    if function_of(dist, "rvs") is not kind.rvs:
-        return dist.rvs(size=n)
-    if kind is dists.IndepProd:
-        return np.stack([rvs(factor, n) for factor in dist.dists], axis=1)
-    if kind is dists.Student and np.all(np.greater(dist.scale, 0)):
-        return dist.loc + dist.scale * np.random.standard_t(dist.df, n)
-    if kind is dists.Normal:
-        loc, scale = _as_column(dist.loc), _as_column(dist.scale)
-        if (x := _gaussian_sample(loc, scale, _ONE, n, 1)) is not None:
-            return x.reshape(n)
-    elif kind is dists.MvNormal:
-        L = plain(dist.L).ravel()
-        if (x := _gaussian_sample(dist.loc, dist.scale, L, n, dist.dim)) is not None:
-            return x
-    return dist.rvs(size=n)
+    return _draw(dist, Noise(n, key))
 
 
-def _as_column(value: Any) -> Any:
-    return value if isinstance(value, float) else plain(value)[..., None]
+def _draw(dist: Any, noise: Noise) -> Any:
+    family = sampler_family(dist)
+    if family in _RULED:
+        try:
+            with np.errstate(all="ignore"):
+                return _ruled_draw(dist, family, noise)
+        except Unusual:
+            pass
+    return _own(dist, noise.n).rvs(size=noise.n)
 
 
-def _gaussian_sample(loc: Any, scale: Any, L: Array, n: int, d: int) -> Array | None:
-    loc, scale = locscale.per_particle(loc, n, d), locscale.per_particle(scale, n, d)
-    if loc is None or scale is None:
-        return None
-    x, valid = _draw_gaussian(loc, scale, L, n, axes_of(d), new_key())
-    return x if valid else None
+def _ruled_draw(dist: Any, family: Any, noise: Noise) -> Any:
+    n = noise.n
+    if family in FAMILIES:
+        names, _, draw = FAMILIES[family]
+        if draw is None or dist.dim != 1:
+            raise Unusual
+        return draw(noise, *[fitted(getattr(dist, name), n) for name in names])
+    if family in gaussian.NORMALS:
+        return gaussian.draw(dist, family, noise)
+    if family is dists.Dirac:
+        return spread(_place(dist, n), n).copy()
+    if family is dists.Categorical:
+        return _choose(_chances(dist.p, n), noise)
+    if family is dists.Mixture:
+        if any(law.dim != 1 for law in dist.components):
+            raise Unusual
+        which = _choose(_chances(dist.pk, n), noise)
+        x, *others = (_draw(law, noise) for law in dist.components)
+        for k, other in enumerate(others, 1):
+            x = np.where(which == k, other, x)
+        return x
+    if family is dists.IndepProd:
+        return np.stack([_draw(law, noise) for law in dist.dists], axis=1)
+    x = noise.empty(dist.dtype)
+    for name, law in dist.laws.items():
+        x[name] = _draw(law(x) if callable(law) else law, noise)
+    return x
 
 
-@jit
-def _draw_gaussian(
-    loc: Array, scale: Array, L: Array, n: int, axes: Any, key: int
-) -> tuple[Array, bool]:
-    d = len(axes)
-    x = np.empty((n, d))
-    flat = x.reshape(n * d)
-    for i in range(n * d):
-        flat[i] = normal(key, i)
-    valid = True
-    for i in range(n):
-        for k in range(d - 1, -1, -1):  # last first, so the noise can be overwritten
-            noise = 0.0
-            for m in range(d):
-                if m <= k:
-                    noise += L[k * d + m] * x[i, m]
-            x[i, k] = entry(loc, i, k) + entry(scale, i, k) * noise
-            valid &= not entry(scale, i, k) < 0
-    return x, valid
-
-
-@jit
-def _log_poisson(counts: Array, rates: Array, n: int) -> Array:
-    out = np.empty(n)
-    last, constant = np.nan, np.nan
-    for i in range(n):
-        k, rate = counts[min(i, len(counts) - 1)], rates[min(i, len(rates) - 1)]
-        if k != last:  # lgamma is slow, and the count seldom changes
-            last = k
-            constant = -np.inf if k < 0 or k % 1 > 0 else -math.lgamma(k + 1)
-        value = constant - rate + (k * math.log(rate) if k > 0 else 0.0)
-        out[i] = value if rate >= 0 else np.nan
-    return out
-
-
-@jit
-def _log_binomial(counts: Array, sizes: Array, chances: Array, n: int) -> Array:
-    out = np.empty(n)
-    last, constant = (np.nan, np.nan), np.nan
-    for i in range(n):
-        k, size = counts[min(i, len(counts) - 1)], sizes[min(i, len(sizes) - 1)]
-        p = chances[min(i, len(chances) - 1)]
-        if (k, size) != last:
-            last = (k, size)
-            if size < 0 or size % 1 > 0:
-                constant = np.nan
-            elif k < 0 or k > size or k % 1 > 0:
-                constant = -np.inf
-            else:
-                constant = math.lgamma(size + 1) - math.lgamma(k + 1)
-                constant -= math.lgamma(size - k + 1)
-        value = constant + (k * math.log(p) if k > 0 else 0.0)
-        value += (size - k) * math.log1p(-p) if k < size else 0.0
-        out[i] = value if 0 <= p <= 1 else np.nan
-    return out
+def _choose(p: Any, noise: Noise) -> Any:
+    edges = p.cumsum(axis=-1)
+    level = noise.uniform() * require(edges[..., -1], 1 - 1e-6, 1 + 1e-6)
+    return (edges <= level[:, None]).sum(axis=1)

@@ -1,8 +1,4 @@
-"""Read the parameters of the distribution families that we compile.
-
-A family is recognised by its ``logpdf`` function and not by its class, so that a
-subclass with a density of its own is never mistaken for its parent.
-"""
+"""Read location-scale laws as arrays, for the compiled loops over all pairs."""
 
 import functools
 import math
@@ -14,7 +10,6 @@ from scipy.special import betaln
 
 from ..base.arrays import Array, plain
 from ..base.compiling import axes_of
-from ..base.probing import function_of
 from ..densities.compiled import (
     GAUSSIAN,
     LAPLACE,
@@ -23,13 +18,10 @@ from ..densities.compiled import (
     invert_scales,
     invert_triangles,
 )
+from .gaussian import NORMALS
+from .parameters import density_family
 
-_SHAPES = {
-    dists.Normal.logpdf: GAUSSIAN,
-    dists.Laplace.logpdf: LAPLACE,
-    dists.Logistic.logpdf: LOGISTIC,
-}
-MULTIVARIATE_NORMALS = (dists.MvNormal.logpdf, dists.VaryingCovNormal.logpdf)
+_SHAPES = {dists.Normal: GAUSSIAN, dists.Laplace: LAPLACE, dists.Logistic: LOGISTIC}
 
 # Beyond this, 1 + z**2 / df rounds too coarsely for the compiled Student density.
 _MAX_DF = 1e5
@@ -37,13 +29,13 @@ _MAX_DF = 1e5
 
 def read(dist: Any, n: int) -> LocScale | None:
     """Return the laws of `n` particles as arrays; None if the family is unknown."""
-    family = function_of(dist, "logpdf")
-    if family in MULTIVARIATE_NORMALS:
-        return _read_multivariate(dist, n, family is dists.MvNormal.logpdf)
-    return _read_product(dist.dists if family is dists.IndepProd.logpdf else [dist], n)
+    family = density_family(dist)
+    if family in NORMALS:
+        return _read_multivariate(dist, n, family is dists.MvNormal)
+    return _read_product(dist.dists if family is dists.IndepProd else [dist], n)
 
 
-def per_particle(value: Any, n: int, d: int) -> Array | None:
+def _per_particle(value: Any, n: int, d: int) -> Array | None:
     """Return a parameter with shape (d,) or (n, d); None if it fits neither."""
     if isinstance(value, float):
         return _repeated(value, d)
@@ -58,7 +50,7 @@ def per_particle(value: Any, n: int, d: int) -> Array | None:
 def _read_multivariate(dist: Any, n: int, has_scale: bool) -> LocScale | None:
     L = plain(dist.L)
     d = L.shape[-1]
-    loc = per_particle(dist.loc, n, d)
+    loc = _per_particle(dist.loc, n, d)
     if loc is None:
         return None
     inv_scale = None
@@ -69,7 +61,7 @@ def _read_multivariate(dist: Any, n: int, has_scale: bool) -> LocScale | None:
     else:
         return None
     if has_scale and not (isinstance(dist.scale, float) and dist.scale == 1.0):
-        if (scale := per_particle(dist.scale, n, d)) is None:
+        if (scale := _per_particle(dist.scale, n, d)) is None:
             return None
         inverse, shift = map(_shared, invert_scales(scale.reshape(-1, d), 0.0))
         inv_scale = inverse if inv_scale is None else inverse * inv_scale
@@ -119,8 +111,8 @@ def _repeated(value: float, d: int) -> Array:
 
 
 def _shape(dist: Any) -> float | None:
-    family = function_of(dist, "logpdf")
-    if family is dists.Student.logpdf and np.ndim(dist.df) == 0:
+    family = density_family(dist)
+    if family is dists.Student and np.ndim(dist.df) == 0:
         return float(dist.df) if 0 < dist.df <= _MAX_DF else None
     return _SHAPES.get(family)
 

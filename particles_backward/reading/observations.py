@@ -7,9 +7,14 @@ from particles import distributions as dists
 
 from ..base.arrays import Array
 from ..base.checks import warn
-from ..base.probing import function_of
-from .laws import is_stock, logpdf
-from .locscale import MULTIVARIATE_NORMALS
+from ..tracing.symbols import Count, Symbol, spread
+from . import gaussian
+from .families import Unusual
+from .laws import is_known, logpdf, parts
+from .parameters import as_array, density_family
+
+# These laws, like most users' own, keep the default dim of 1 whatever they wrap.
+_WRAPPERS = (dists.Mixture, dists.TransformedDist, dists.StructDist)
 
 
 class OnSurvivors(dists.ProbDist):
@@ -20,9 +25,7 @@ class OnSurvivors(dists.ProbDist):
 
     def logpdf(self, x: Any) -> Array:
         """Return the log-likelihood of the observation `x`."""
-        n = len(self.alive)
-        value = 0.0 if self.law is None else log_likelihood(self.law, x, n, self.t)
-        return np.where(self.alive, value, -np.inf)
+        return log_likelihood(self, x, len(self.alive), self.t, x)
 
     def rvs(self, size: int | None = None) -> Array:
         """Refuse: a lost path has no observation."""
@@ -32,16 +35,23 @@ class OnSurvivors(dists.ProbDist):
         )
 
 
-def log_likelihood(dist: Any, y: Any, n: int, t: int) -> Array:
-    """Return the log-density of observation `y` for `n` particles; NaN is a gap."""
+def log_likelihood(dist: Any, y: Any, n: Any, t: Any, given: Any = None) -> Any:
+    """Return the log-density of observation `y` for `n` particles; NaN is a gap.
+
+    A law of the user's own gets a complete observation as it was `given`.
+    """
     if isinstance(dist, OnSurvivors):
-        return dist.logpdf(y)
-    y = np.asarray(y)
+        value = 0.0 if dist.law is None else log_likelihood(dist.law, y, n, t, given)
+        return np.where(dist.alive, value, -np.inf)
+    y = as_array(y, n, None) if type(n) is Count else np.asarray(y)
     _check_width(dist, y, t)
-    if y.dtype.kind == "f" and np.count_nonzero(np.isnan(y)):
-        value = _with_gaps(dist, y.ravel(), n, t)
-    else:
-        value = _complete(dist, y, n)
+    value = (
+        _with_gaps(dist, y, n, t, given)
+        if _has_gap(y)
+        else _complete(dist, y, n, given)
+    )
+    if type(n) is Count:
+        return spread(value, n)
     value = np.asarray(value, dtype=float)
     if value.shape == (n,):
         return value
@@ -53,45 +63,89 @@ def log_likelihood(dist: Any, y: Any, n: int, t: int) -> Array:
     )
 
 
-def _check_width(dist: Any, y: Array, t: int) -> None:
-    if function_of(dist, "logpdf") is dists.MixMissing.logpdf:
+def _has_gap(y: Any) -> bool:
+    """Tell whether an entry is missing; in a trace, at any of its times."""
+    if type(y) is Symbol:
+        return any(np.isnan(node.detail).any() for node in y.cells.flat)
+    return y.dtype.kind == "f" and np.count_nonzero(np.isnan(y)) > 0
+
+
+def _check_width(dist: Any, y: Any, t: Any) -> None:
+    if density_family(dist) is dists.MixMissing:
         dist = dist.base_dist
-    # Wrappers and the user's own laws often keep the default dim of 1.
-    wrappers = (dists.Mixture, dists.TransformedDist, dists.StructDist)
-    if (
-        y.size != getattr(dist, "dim", 1)
-        and is_stock(dist)
-        and not isinstance(dist, wrappers)
-    ):
+    stock = density_family(dist) and not isinstance(dist, _WRAPPERS)
+    if stock and y.size != dist.dim:
         raise ValueError(
             f"At t={t}, the data have width {y.size} and PY has dimension {dist.dim}. "
             "Pass one row per time, and one column per coordinate of PY."
         )
 
 
-def _complete(dist: Any, y: Array, n: int) -> Any:
-    family = function_of(dist, "logpdf")
-    if family is dists.IndepProd.logpdf:
-        return sum(_complete(*pair, n) for pair in zip(dist.dists, y.ravel()))
-    if family is dists.MixMissing.logpdf:
-        return np.log1p(-dist.pmiss) + _complete(dist.base_dist, y, n)
+def _factors(dist: Any, y: Any, given: Any) -> Any:
+    """Pair the factors of a product with their entries, as `particles` indexes them."""
+    y, rows = y.ravel(), isinstance(given, np.ndarray) and given.shape[-1:] == (y.size,)
+    return [
+        (law, y[k], given[..., k] if rows else None) for k, law in enumerate(dist.dists)
+    ]
+
+
+def _complete(dist: Any, y: Any, n: Any, given: Any) -> Any:
+    family = density_family(dist)
+    if family is dists.IndepProd:
+        return sum(
+            _complete(law, v, n, own) for law, v, own in _factors(dist, y, given)
+        )
+    if family is dists.MixMissing:
+        return np.log1p(-as_array(dist.pmiss, n)) + _complete(
+            dist.base_dist, y, n, given
+        )
+    if type(n) is Count:
+        return logpdf(dist, y, n)
     # Gaps make floats of counts, and some discrete laws index arrays with them.
-    if isinstance(dist, dists.DiscreteDist) and (y % 1 == 0).all():
+    if (
+        isinstance(dist, dists.DiscreteDist)
+        and y.dtype.kind == "f"
+        and (y % 1 == 0).all()
+    ):
         y = y.astype(np.int64)
-    return logpdf(dist, y[()], n)
+    if given is None or all(map(density_family, parts(dist))):
+        return logpdf(dist, y[()], n)
+    return _either_form(dist, given, y[()], n)
 
 
-def _with_gaps(dist: Any, y: Array, n: int, t: int) -> Any:
+def _either_form(dist: Any, given: Any, tidy: Any, n: int) -> Any:
+    """Try the observation as `particles` would pass it, and then as we tidied it."""
+    try:
+        value = logpdf(dist, given, n)
+        if np.shape(value) == (n,) or np.size(value) == 1:
+            return value
+    except (TypeError, ValueError, IndexError, AttributeError):
+        pass
+    return logpdf(dist, tidy, n)
+
+
+def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
+    y, family = y.ravel(), density_family(dist)
     seen = ~np.isnan(y)
-    family = function_of(dist, "logpdf")
-    if family is dists.IndepProd.logpdf:
-        return sum(log_likelihood(*pair, n, t) for pair in zip(dist.dists, y))
-    if family is dists.MixMissing.logpdf:
-        if not seen.any():
-            return np.log(dist.pmiss)
-        return np.log1p(-dist.pmiss) + _with_gaps(dist.base_dist, y, n, t)
-    if family in MULTIVARIATE_NORMALS:
-        return logpdf(_marginal(dist, seen), y[seen], n) if seen.any() else 0.0
+    if family is dists.IndepProd:
+        factors = _factors(dist, y, given)
+        return sum(log_likelihood(law, v, n, t, own) for law, v, own in factors)
+    if family is dists.MixMissing:
+        chance, some = as_array(dist.pmiss, n), seen.any(axis=0)
+        if type(n) is not Count and not some:
+            return np.log(chance)
+        rest = np.log1p(-chance) + _with_gaps(dist.base_dist, y, n, t, given)
+        return np.where(some, rest, np.log(chance))
+    if family in gaussian.NORMALS:
+        try:
+            with np.errstate(all="ignore"):
+                return gaussian.logpdf(dist, family, y, n, seen)
+        except Unusual:
+            pass
+    elif len(y) == 1 and is_known(dist):
+        return np.where(seen[0], logpdf(dist, y[0], n), 0.0)
+    if type(n) is Count:
+        n.tape.refuse(f"gaps are not traced for {type(dist).__name__}")
     if (own := _own_treatment(dist, y)) is not None:
         return own
     if seen.any():
@@ -101,17 +155,6 @@ def _with_gaps(dist: Any, y: Array, n: int, t: int) -> Any:
             "its logpdf, or set the whole row to NaN."
         )
     return 0.0
-
-
-def _marginal(dist: Any, seen: Array) -> Any:
-    def keep(parameter: Any) -> Array:
-        shape = (*np.shape(parameter)[:-1], len(seen))
-        return np.broadcast_to(parameter, shape)[..., seen]
-
-    cov = dist.cov[..., seen, :][..., seen]
-    if cov.ndim == 3:
-        return dists.VaryingCovNormal(loc=keep(dist.loc), cov=cov)
-    return dists.MvNormal(loc=keep(dist.loc), scale=keep(dist.scale), cov=cov)
 
 
 def _own_treatment(dist: Any, y: Array) -> Array | None:

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..base.arrays import Array, all_finite
-from ..base.probing import call_without_xp
+from ..reading.dependence import without_xp
+from ..reading.methods import date_error
 
 AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
 
@@ -26,12 +27,15 @@ class Additive:
                 f"At t={t}, add_func(t, xp, x) failed: {error}. It gets arrays with "
                 "one particle a row, and xp is None at t=0."
             ) from error
+        except Exception as error:
+            date_error(error, t, "add_func")
+            raise
         return self._checked(np.asarray(values), t, len(x))
 
     def terms_without_xp(self, func: AddFunc, t: int, x: Array) -> Array | None:
         """Return the terms if they do not depend on the previous state."""
-        values = call_without_xp(func, t, x.copy())
-        return None if values is None else self._checked(values, t, len(x))
+        values = without_xp(func, t, x)
+        return None if values is None else self._checked(np.asarray(values), t, len(x))
 
     def _checked(self, values: Array, t: int, n: int) -> Array:
         if values.shape[:1] != (n,) or values.dtype.kind not in "iubf":

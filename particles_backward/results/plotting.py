@@ -34,7 +34,8 @@ def time_axis(ax: Any, index: Any, T: int) -> Any:
     if index is None or index.dtype.kind not in "iufM":
         ax.set_xlabel("t")
         return np.arange(T)
-    ax.set_xlabel("time" if index.name is None else str(index.name))
+    name = getattr(index, "name", "t")
+    ax.set_xlabel("time" if name is None else str(name))
     if index.dtype.kind == "M":
         dates = optional("matplotlib.dates", "Plotting")
         ax.xaxis.axis_date(index.tz)

@@ -9,7 +9,7 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
-from ..base.checks import optional
+from ..base.checks import optional, warn
 from . import plotting
 from .additive import AddFunc, Additive
 from .diagnostics import Diagnostics
@@ -161,11 +161,20 @@ class Trajectories(Posterior):
 
         It estimates what a collector's last entry does. ``xp`` is None at t=0.
         """
-        additive, total = Additive(), 0.0
-        for t, x in enumerate(self._states):
-            xp = self._states[t - 1].copy() if t else None
-            terms = additive.terms(add_func, t, xp, x.copy())
-            total += additive.estimate(terms.mean(axis=0), t)
+        additive, total, start = Additive(), 0.0, self.diagnostics.start
+        for k, x in enumerate(self._states):
+            if start and not k:  # its previous state has left the rolling history
+                terms = additive.terms_without_xp(add_func, start, x)
+            else:
+                xp = self._states[k - 1].copy() if k else None
+                terms = additive.terms(add_func, start + k, xp, x.copy())
+            if terms is None:
+                warn(
+                    f"The sum starts at t={start + 1}, since the term of t={start} "
+                    "needs a state from before the rolling history."
+                )
+            else:
+                total += additive.estimate(terms.mean(axis=0), start + k)
         return total
 
     def plot(

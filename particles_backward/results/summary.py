@@ -7,7 +7,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import optional
 from . import plotting
-from .diagnostics import Diagnostics, Monitor
+from .diagnostics import Diagnostics
+from .monitor import Monitor
 
 
 class Summary(list[Any]):

@@ -9,10 +9,14 @@ from scipy import optimize, special
 
 import particles_backward as pb
 from particles_backward.inference.newton import maximise
-from particles_backward.reading.joint import mean_log_joint
+from particles_backward.reading.joint import LogJoint
 from tests import exact
 from tests.tools import simulate
 from tests.zoo import AR, Y
+
+
+def mean_log_joint(model, paths, y):
+    return LogJoint(paths, y)(model).sum(axis=0).mean()
 
 
 def make(theta):

@@ -1,0 +1,98 @@
+"""A filter's steps in compiled blocks, for a model that has been traced."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiling import jit
+from ..tracing.player import TILE
+from ..tracing.program import Program, gather, play, store
+from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
+
+
+class Block(NamedTuple):
+    """Consecutive times of a filter. States are `coordinates`.
+
+    The first four arrays have a slot for each step, or two that the steps take in turn.
+    """
+
+    X: Array
+    lw: Array
+    W: Array
+    A: Array
+    log_mean: Array
+    ESS: Array
+    resampled: Array
+
+    @staticmethod
+    def empty(steps: int, slots: int, N: int, d: int) -> "Block":
+        """Return room for some steps."""
+        weights = (np.empty((slots, N)), np.empty((slots, N)))
+        figures = (np.empty(steps), np.empty(steps), np.empty(steps, bool))
+        X, A = np.empty((slots, N, d)), np.empty((slots, N), np.int64)
+        return Block(X, *weights, A, *figures)
+
+
+def advance(
+    program: Program,
+    t: int,
+    X: Array,
+    wgts: Any,
+    scheme: str,
+    ESSmin: float,
+    block: Block,
+) -> tuple[int, int]:
+    """Fill `block` with the times from `t`, after particles `X` with weights `wgts`.
+
+    Returns the number of steps made. If the next one is beyond the program, `block` has
+    its ancestors, and the second number is its key.
+    """
+    generator = np.random.get_bit_generator()
+    start = (X, wgts.lw, wgts.W, float(wgts.ESS))
+    rule = (SCHEMES.index(scheme), float(ESSmin), source_of(generator))
+    with generator.lock:
+        return _advance(program, t, *start, *rule, block, np.empty(len(X)))
+
+
+@jit
+def _advance(
+    program: Program,
+    t: int,
+    Xp: Array,
+    lw_past: Array,
+    W_past: Array,
+    ESS: float,
+    scheme: int,
+    ESSmin: float,
+    source: Any,
+    block: Block,
+    scratch: Array,
+) -> tuple[int, int]:
+    (N, d), registers = Xp.shape, program.registers
+    for k in range(len(block.ESS)):
+        slot = k % len(block.X)
+        X, lw, W, A = block.X[slot], block.lw[slot], block.W[slot], block.A[slot]
+        block.resampled[k] = resampled = ESSmin > ESS
+        if resampled:
+            fill_ancestors(scheme, W_past, source, A, scratch)
+        else:
+            for i in range(N):
+                A[i] = i
+        key = int(next_uniform(source) * 2**53)
+        for first in range(0, N, TILE):
+            n = min(TILE, N - first)
+            gather(registers, 0, Xp, A[first : first + n])
+            if not (
+                play(program, t + k, n, key, first) and store(registers, d, X, first, n)
+            ):
+                return k, key
+            logG, old, new = registers[2 * d], lw_past[first:], lw[first:]
+            for i in range(n):
+                before = old[i]
+                new[i] = logG[i] if resampled else before + logG[i]
+        block.log_mean[k], ESS = fill_weights(lw, W)
+        if not ESS > 0:
+            return k, key
+        block.ESS[k], Xp, lw_past, W_past = ESS, X, lw, W
+    return len(block.ESS), 0

@@ -1,0 +1,75 @@
+"""Proofs that a function of ``(t, xp, x)`` does not use `xp`.
+
+When in doubt the answer is that it may, which costs time and never correctness.
+"""
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..tracing.probes import Watch
+from ..tracing.standins import Sensor
+from ..tracing.symbols import arguments
+from ..tracing.tape import Tape, Untraceable
+from ..tracing.trace import over_times, real_calls
+from .methods import call
+
+
+class _Used(Exception):
+    pass
+
+
+def _blind(func: Callable[..., Any], t: Any, x: Any) -> Any:
+    """Return ``func(t, xp, x)``, if it neither touches `xp` nor keeps it for later."""
+    tape = Tape()
+    sensor = Sensor(tape, x)
+    kept = weakref.ref(sensor)
+    try:
+        value = func(t, sensor, x)
+    except Untraceable:
+        if tape.refusal is None:
+            raise
+    del sensor
+    if tape.refusal:
+        tape.refusal.__traceback__ = None  # its frames hold it, and the particles
+    if tape.refusal or kept() is not None:
+        raise _Used
+    return value
+
+
+def without_xp(func: Callable[..., Any], t: int, x: Array) -> Any:
+    """Return ``func(t, xp, x)`` if it does not use `xp` for these `x`, else None."""
+    try:
+        with Watch(generators=False) as watch:
+            value = _blind(func, t, x.copy())
+    except Exception:  # a real fault comes back with a real xp
+        return None
+    return None if watch.tests_type else value
+
+
+def ignores_xp(owner: Any, name: str, times: range, sample: Array) -> bool:
+    """Tell whether a method provably never uses `xp`, for any states like `sample`."""
+
+    def record(tape: Tape, t: Any, twin: Any) -> None:
+        method = getattr(twin, name)
+        call(method, t, *arguments(tape, [sample]), through=partial(_forget, method))
+
+    def real(twin: Any, t: int, x: Array) -> Any:
+        return getattr(twin, name)(t, x, x)
+
+    try:
+        with np.errstate(all="ignore"):
+            for tape, _ in over_times(record, [owner], times):
+                real_calls(real, [owner], tape.times, [sample[:2]])
+    except Untraceable:
+        return False
+    return True
+
+
+def _forget(func: Callable[..., Any], t: Any, x: Any) -> tuple[()]:
+    _blind(func, t, x)
+    return ()

@@ -1,0 +1,76 @@
+"""One step of a filter, as a single function that can be traced."""
+
+import inspect
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, TypeVar
+
+from particles import state_space_models as ssms
+
+from ..base.arrays import Array
+from ..tracing.tape import Untraceable
+from ..tracing.trace import KEY, Trace, trace
+from . import methods
+from .data import Series
+from .parameters import function_of
+
+_STOCK = {ssms.Bootstrap.M: "PX", ssms.Bootstrap.logG: "PX"}
+_STOCK |= {ssms.GuidedPF.M: "proposal", ssms.GuidedPF.logG: "proposal"}
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class ChangesType(Untraceable):
+    """A move gives states of another type or shape than it was given."""
+
+
+def follows(law: str) -> Callable[[F], F]:
+    """Mark a Feynman-Kac class's ``M`` or ``logG`` as the plain one of its kind.
+
+    `law` is "PX" for a bootstrap filter, and "proposal" for a guided one.
+    """
+
+    def mark(func: Any) -> Any:
+        func.follows = (func, law)  # functools.wraps would copy a bare mark
+        return func
+
+    return mark
+
+
+def followed(fk: Any, name: str) -> str | None:
+    """Return the mark of ``M`` or ``logG``, ours or stock; None for the user's own."""
+    func = function_of(fk, name)
+    marked, law = getattr(func, "follows", (func, _STOCK.get(func)))
+    return law if marked is func else None
+
+
+def step(
+    ssm: Any, data: Series, t: Any, xp: Any, *, guided: bool, key: int = KEY
+) -> tuple[Any, Any]:
+    """Move the states `xp` to time t, and return them with their log-weights."""
+    x = methods.move(ssm, data if guided else None, t, xp, xp.shape[0], key)
+    weigh = methods.log_guided_weight if guided else methods.log_observation
+    return x, weigh(ssm, data, t, xp, x)
+
+
+def trace_step(func: Callable[..., Any], owners: Any, times: range, X: Array) -> Trace:
+    """Trace a function like `step`, which must give states like `X`."""
+    found = trace(func, owners, times, [X])
+    if (found.results[0].dtype, found.results[0].shape[1:]) != (X.dtype, X.shape[1:]):
+        raise ChangesType("the states change type or shape", ())
+    return found
+
+
+def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
+    """Trace an additive function of ``(t, xp, x)``, which may write to its arguments."""
+    owner = add_func.__self__ if inspect.ismethod(add_func) else None
+
+    def terms(twin: Any, t: Any, xp: Any, x: Any) -> list[Any]:
+        func = add_func if owner is None else MethodType(add_func.__func__, twin)  # type: ignore[attr-defined]
+        return [
+            methods.call(
+                func, t, xp, x, through=lambda t, a, b: func(t, a.copy(), b.copy())
+            )
+        ]
+
+    return trace(terms, [owner], times, [X, X])

@@ -1,0 +1,124 @@
+"""The calls to a state-space model's methods, and the densities made of them.
+
+All of it runs on arrays for one time, and on stand-ins for many.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from ..tracing.echoes import at_each_time
+from ..tracing.timed import Timed
+from .data import Series
+from .laws import NoDensityError, logpdf, rvs
+from .observations import log_likelihood
+
+
+def date_error(error: Exception, t: Any, name: str) -> None:
+    """Add to an error the time at which it arose, and keep its type."""
+    if type(t) is Timed or re.search(r"\bt=\d", str(error)):
+        return
+    where = f"At t={t}, in {name}"
+    if len(error.args) <= 1 and all(isinstance(arg, str) for arg in error.args):
+        error.args = (": ".join([where, *error.args]),)
+    if where not in str(error):
+        error.__notes__ = [*getattr(error, "__notes__", ()), where]
+
+
+class dated:
+    """A block whose errors are told the time."""
+
+    def __init__(self, t: Any, name: str) -> None:
+        self.t, self.name = t, name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        if isinstance(error, Exception) and not isinstance(error, NoDensityError):
+            date_error(error, self.t, self.name)
+
+
+def call(method: Any, t: Any, *args: Any, through: Any = None) -> Any:
+    """Return ``method(t, *args)``, or the same call to a function `through` it."""
+    func: Callable[..., Any] = through or method
+    if type(t) is not Timed:
+        return func(t, *args)
+    if code := getattr(method, "__code__", None):
+        t.tape.origin = (code.co_filename, code.co_firstlineno)
+    return at_each_time(func, t, *args)
+
+
+def transition(ssm: Any, t: Any, xp: Any) -> Any:
+    """Return the law of the state at t; `xp` is None at t=0. PX may write to its copy."""
+    if xp is None:
+        return ssm.PX0()
+    return call(ssm.PX, t, xp, through=lambda t, xp: ssm.PX(t, xp.copy()))
+
+
+def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
+    """Return the law of the observation at t."""
+    return call(ssm.PY, t, xp, x)
+
+
+def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
+    """Return the law by which a guided filter moves: at a gap, the transition."""
+    if data.has_gap(t):
+        return transition(ssm, t, xp)
+    method = ssm.proposal0 if xp is None else ssm.proposal
+
+    def law(data: Any) -> Any:
+        if xp is None:
+            return method(data)
+        return call(method, t, xp, through=lambda t, xp: method(t, xp.copy(), data))
+
+    stock = getattr(method, "__module__", "").startswith("particles.")
+    if not stock and data.given is not None:
+        try:
+            return law(data.given)
+        except (TypeError, ValueError, IndexError, AttributeError):
+            pass  # it may be written for the data as we tidy them
+    return law(data.values)
+
+
+def move(
+    ssm: Any, data: Series | None, t: Any, xp: Any, n: Any, key: Any = None
+) -> Any:
+    """Draw `n` states at t, by the proposal if there are `data` to guide it."""
+    with dated(t, "PX" if data is None else "the proposal"):
+        law = transition(ssm, t, xp) if data is None else proposal(ssm, data, t, xp)
+        return rvs(law, n, key)
+
+
+def log_transition(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
+    """Return ``log p(x | xp)`` for each pair."""
+    with dated(t, "PX"):
+        try:
+            law = transition(ssm, t, xp)
+            if not hasattr(law, "logpdf"):
+                raise NotImplementedError
+            return logpdf(law, x, x.shape[0])
+        except NotImplementedError as error:
+            raise NoDensityError from error
+
+
+def log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return ``log p(y | xp, x)`` for each pair."""
+    with dated(t, "PY"):
+        law, n = observation(ssm, t, xp, x), x.shape[0]
+        given = None if type(t) is Timed else data.row(t)
+        return log_likelihood(law, data.values[t], n, t, given)
+
+
+def log_proposal(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return the log-density of a guided filter's moves."""
+    with dated(t, "the proposal"):
+        return logpdf(proposal(ssm, data, t, xp), x, x.shape[0])
+
+
+def log_guided_weight(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return the log importance weights of a guided filter's moves."""
+    value = log_observation(ssm, data, t, xp, x)
+    if data.has_gap(t):
+        return value
+    return value + log_transition(ssm, t, xp, x) - log_proposal(ssm, data, t, xp, x)

@@ -1,0 +1,77 @@
+"""Checks that the density in hand is that of the moves which the filter made."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, coordinates, take
+from ..tracing.probes import Watch
+from .laws import NoDensityError
+
+LogFactor = Callable[[int, Array, Array], Array]
+
+# Pairs in a trial call.
+_PAIRS = 8
+
+# A sum of terms with random signs passes this many times its norm with a chance of
+# 2 exp(-18), or 3e-8 (Hoeffding).
+_SURELY_NOT_CHANCE = 6.0
+
+
+def draws_at_random(density: LogFactor, t: int, xp: Array, x: Array) -> bool:
+    """Tell whether evaluating `density` draws random numbers."""
+    n = min(len(xp), len(x), _PAIRS)
+    try:
+        with np.errstate(all="ignore"), Watch() as watch:
+            first, second = (density(t, xp[:n].copy(), x[:n].copy()) for _ in range(2))
+    except NoDensityError:
+        return False
+    return watch.drew or not np.array_equal(first, second, equal_nan=True)
+
+
+def holds_factor(
+    logpt: LogFactor, bare: LogFactor, factor: LogFactor, t: int, Xp: Array, x: Array
+) -> bool | None:
+    """Tell whether `logpt` is the `bare` transition with `factor`, or without it.
+
+    Terms in x alone do not matter, so each x meets several ancestors. None is neither.
+    """
+    picks = np.linspace(0, 1, _PAIRS)
+    xp = take(Xp, np.tile((picks * (len(Xp) - 1)).astype(int), _PAIRS))
+    x = take(x, (picks * (len(x) - 1)).astype(int).repeat(_PAIRS))
+    with np.errstate(all="ignore"):
+        try:
+            whole, move = logpt(t, xp, x), bare(t, xp, x)
+        except NoDensityError:
+            return None
+        extra, sight = whole - move, factor(t, xp, x)
+        possible = np.isfinite(move).reshape(_PAIRS, -1)
+        for answer, rest in (False, extra), (True, extra - sight):
+            impossible = answer & (whole == -np.inf) & (sight == -np.inf)
+            rest = rest.reshape(_PAIRS, -1)
+            used = possible & ~impossible.reshape(_PAIRS, -1)
+            rows = [row[k] for row, k in zip(rest, used) if k.any()]
+            size = 1e-8 * (1 + np.abs(whole[np.isfinite(whole)]).max(initial=0))
+            if rows and all(np.ptp(row) <= size for row in rows):
+                return answer
+    return None
+
+
+def differ_in_law(moves: list[tuple[Array, Array, Array]]) -> bool:
+    """Tell whether, in triples ``(xp, x, fresh)``, the last two have different laws.
+
+    If not, swapping them is harmless, so any contrast between them has a random sign.
+    """
+    contrasts: list[Any] = []
+    with np.errstate(all="ignore"):
+        for xp, x, fresh in (map(coordinates, triple) for triple in moves):
+            side, past = np.sign(x - fresh), xp - np.nanmean(xp, axis=0)
+            both = (x + fresh) / 2  # the same after a swap, as is all that it gives
+            both -= np.nanmean(both, axis=0)
+            slope = np.nansum(both * past, axis=0) / np.nansum(past * past, axis=0)
+            wider = np.sign(both - np.nan_to_num(slope) * past)
+            contrasts.append(np.hstack([side, side * np.sign(past), side * wider]))
+        signs = np.nan_to_num(np.concatenate(contrasts))
+        norm = np.sqrt((signs * signs).sum(axis=0))
+    return bool(np.any(np.abs(signs.sum(axis=0)) > _SURELY_NOT_CHANCE * norm))
