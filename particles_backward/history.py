@@ -81,7 +81,7 @@ class History:
                 )
             if X.shape != first.shape:
                 raise ValueError(
-                    f"At t={t} the particles have shape {X.shape}, and at t={self.start} "
+                    f"At t={t} the particles have shape {X.shape}, and before that "
                     f"{first.shape}. Make PX0 and PX give states of one shape."
                 )
             before = X
@@ -105,7 +105,6 @@ class History:
             if self._versions:
                 require_unchanged(self.fk, self._versions, self.steps, self.pairs)
             self.model.survey(self.steps, last)
-            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
         return kernel
 
     def _only_pools(self, last: Array) -> bool:
@@ -115,9 +114,12 @@ class History:
         return not self.model.can_smooth(self.steps[-1], *self.pairs(self.steps[-1], 8))
 
     def review(self, kernel: Kernel, M: int) -> None:
-        """After `M` paths, look for a change to a model of which there is no record."""
-        is_filter = isinstance(self._source, particles.SMC)
-        if kernel.needs_density and is_filter and not self._versions:
+        """After `M` paths, look for random draws, or a change that left no record."""
+        if not (kernel.needs_density and self.steps):
+            return
+        if self.model.route != "traced":
+            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
+        if isinstance(self._source, particles.SMC) and not self._versions:
             compare_moves(
                 self.fk, self.steps, partial(self.pairs, weighted=False), 2 * M
             )
@@ -187,8 +189,8 @@ def _history_of(source: Any) -> Any:
             )
         kept = "no history" if hist is None else "only a partial history"
         raise ValueError(
-            f"The filter kept {kept}, and offline smoothing needs consecutive times. Run "
-            "it with store_history=True, or smooth online with a collector like pb.IMHP."
+            f"The filter kept {kept}, and offline smoothing needs every time. Run it "
+            "with store_history=True, or smooth online with a collector like pb.IMHP."
         )
     length = getattr(hist.X, "maxlen", None)
     if length is not None and not is_filter:

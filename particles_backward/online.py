@@ -30,7 +30,7 @@ _COMMON = {"add_func": None, "name": None, "rng": None}
 
 
 class OnlineSmoother(collectors.Collector):
-    """The online mode. A subclass names its summary and its kernel, whose options it takes.
+    """The online mode. A subclass names its summary, and the kernel of its options.
 
     Particle n carries ``S[n]``, the expected sum along the paths that end at it.
     """
@@ -68,7 +68,7 @@ class OnlineSmoother(collectors.Collector):
         self._warned: set[str] = set()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_warned": set()} | state)  # format 1 lacks it
+        self.__dict__.update({"_warned": set()} | state)  # format 1 lacks it
 
     @property
     def summary_name(self) -> str:
@@ -263,7 +263,8 @@ class ForwardAdditive(OnlineSmoother):
 class ITRC(OnlineSmoother):
     """Online smoothing with no density, after `CoupledBootstrap` or scheme "itrc".
 
-    Whole-number states need no coupling, since they coincide by themselves. The summary is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    Whole-number states need no coupling, since they coincide by themselves. The summary
+    is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
     """
 
     default_name, kernel_class = "itrc", KERNELS["coupled"]

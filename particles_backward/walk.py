@@ -1,5 +1,6 @@
 """The offline mode: walk the stored history backward, a block of times at once."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +24,7 @@ def sample_paths(
     history: History, kernel: Kernel, M: int, seed: Seed, progress: bool | None
 ) -> Trajectories:
     """Draw `M` trajectories by a kernel."""
-    T, state = history.T, history.like.itemsize * np.prod(history.like.shape[1:])
+    T, state = history.T, history.like.itemsize * math.prod(history.like.shape[1:])
     require_memory(
         float(M) * (T * (state + 4) + kernel.ndraws * (2 * state + 32)),
         f"{M} trajectories of length {T}",

@@ -44,7 +44,7 @@ class Bootstrap(ssms.Bootstrap):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_data" in state:  # format 1
             state["_series"] = Series(state.pop("_data"))
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     @property
     def data(self) -> Array:

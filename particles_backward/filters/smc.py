@@ -43,7 +43,7 @@ class SMC(particles.SMC):
 
     def __init__(self, fk: Any = None, N: int = 100, **options: Any) -> None:
         N, kept = count("N", N), options.get("store_history")
-        T = getattr(fk, "T", None)
+        T: Any = getattr(fk, "T", None)
         known = isinstance(T, int | np.integer)  # a series may have no fixed length
         require_memory(
             8.0
@@ -69,7 +69,7 @@ class SMC(particles.SMC):
             pass
 
     def _step(self) -> tuple[Any, tuple[Any, ...]]:
-        """Return the move and the weighting as one function, with its first arguments."""
+        """Return the move and the weighting as a function and its first arguments."""
         return self.fk._step()
 
     def reset_weights(self) -> None:

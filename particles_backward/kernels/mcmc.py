@@ -117,8 +117,8 @@ def run_chains(
     """Run the chains of targets `start` to `stop`, from their states in ``chain[0]``.
 
     The densities of the targets `x` come from a `law`, or from a program that is
-    `traced`, or they were computed beforehand as `values`. `logs` is room for two tiles.
-    Counts the moves, the invalid densities and the impossible starts.
+    `traced`, or they were computed beforehand as `values`. `logs` is room for two
+    tiles. Counts the moves, the invalid densities and the impossible starts.
     """
     moves = invalid = impossible = 0
     log_old, log_new = logs[0], logs[1]

@@ -1,6 +1,9 @@
 """The paper's linear Gaussian model."""
 
+from typing import Any
+
 import numpy as np
+from particles import distributions as dists
 from particles import kalman
 
 from ..base.arrays import Array
@@ -29,6 +32,13 @@ class Guarniero(kalman.MVLinearGauss):
         axis, identity = np.arange(self.dim), np.eye(self.dim)
         F = alpha ** (1.0 + np.abs(axis[:, None] - axis))
         super().__init__(F=F, G=identity, covX=identity, covY=obs_var * identity)
+
+    def proposal(self, t: int, xp: Array, data: Any) -> Any:
+        """Return the optimal proposal, as the parent does, in code that is traced."""
+        spread = self.G @ self.covX @ self.G.T + self.covY
+        gain, mean = np.linalg.solve(spread, self.G @ self.covX).T, xp @ self.F.T
+        loc = mean + (data[t] - mean @ self.G.T) @ gain.T
+        return dists.MvNormal(loc=loc, cov=self.covX - gain @ self.G @ self.covX)
 
     def upper_bound_log_pt(self, t: int) -> float:
         """Return the peak of the log transition density."""

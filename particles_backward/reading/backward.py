@@ -65,7 +65,7 @@ class BackwardModel:
         return self._likelihood, False
 
     def survey(self, times: range, X: Array) -> None:
-        """Look once at many `times`, given living particles `X`, to spare their steps."""
+        """Look once at many `times`, given living particles, to spare their steps."""
         if (
             self._factor
             and not self._own_factor
@@ -182,8 +182,8 @@ class BackwardModel:
             name = type(self.fk).__name__
             warn(
                 f"At t={t} the observation's density depends on the previous state, "
-                f"and it is unclear whether {name}.logpt holds that factor. It is taken "
-                f"not to. Set {name}.logpt_holds_observation to True or False."
+                f"and it is unclear whether {name}.logpt holds that factor. It is "
+                f"taken not to. Set {name}.logpt_holds_observation to True or False."
             )
         return not held
 

@@ -83,7 +83,7 @@ def require_unchanged(
         then = fingerprint(version.ssm)
         changed = [name for name in {**then, **now} if then.get(name) != now.get(name)]
         swapped = data and version.data and data.values is not version.data.values
-        trials = [(version.first, *version.points, None, version.witness)]
+        trials: list[Any] = [(version.first, *version.points, None, version.witness)]
         if changed or swapped or type(fk.ssm) is not type(version.ssm):
             for t in range(max(version.first, times.start), stop):
                 xp, x = pairs(t, 4)
@@ -100,19 +100,22 @@ def require_unchanged(
             if not np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True):
                 raise ValueError(
                     f"The model has changed since the filter ran at t={t}: "
-                    f"{_describe(changed, version.ssm, fk.ssm)}. Smoothing would mix "
+                    f"{_describe(changed, version.ssm, fk.ssm, bool(swapped))}. Smoothing would mix "
                     "two models. Undo the change, or run a new filter."
                 )
 
 
-def _describe(names: list[str], old: Any, new: Any) -> str:
+def _describe(names: list[str], old: Any, new: Any, swapped: bool) -> str:
     def one(name: str) -> str:
         before, after = getattr(old, name, None), getattr(new, name, None)
         if np.isscalar(before) and np.isscalar(after):
-            return f"{name} was {before} and is now {after}"
+            return f"{name} was {before!s} and is now {after!s}"
         return f"{name} differs"
 
-    return ", ".join(map(one, names)) or "its data or a variable that it reads differ"
+    return (
+        ", ".join([*map(one, names), *["its data differ"] * swapped])
+        or "a variable that it reads differs"
+    )
 
 
 def compare_moves(fk: Any, times: range, pairs: Pairs, size: int) -> None:

@@ -15,7 +15,7 @@ from ..tracing.probes import Watch
 from ..tracing.standins import Sensor
 from ..tracing.symbols import arguments
 from ..tracing.tape import Tape, Untraceable
-from ..tracing.trace import over_times, real_calls
+from ..tracing.trace import over_times, unseen
 from .methods import call
 
 
@@ -55,16 +55,14 @@ def ignores_xp(owner: Any, name: str, times: range, sample: Array) -> bool:
     """Tell whether a method provably never uses `xp`, for any states like `sample`."""
 
     def record(tape: Tape, t: Any, twin: Any) -> None:
-        method = getattr(twin, name)
-        call(method, t, *arguments(tape, [sample]), through=partial(_forget, method))
-
-    def real(twin: Any, t: int, x: Array) -> Any:
-        return getattr(twin, name)(t, x, x)
+        method, (x,) = getattr(twin, name), arguments(tape, [sample])
+        call(method, t, x, through=partial(_forget, method))
+        with unseen(tape, twin):
+            method(tape.times[-1], sample[:2].copy(), sample[:2].copy())
 
     try:
         with np.errstate(all="ignore"):
-            for tape, _ in over_times(record, [owner], times):
-                real_calls(real, [owner], tape.times, [sample[:2]])
+            list(over_times(record, [owner], times))
     except Untraceable:
         return False
     return True

@@ -85,7 +85,7 @@ def _log_lognormal(x: Any, mu: Any, sigma: Any) -> Any:
 
 
 def _lower_tail(a: Any, b: Any) -> tuple[Any, Any, Any]:
-    """Flip a normal interval to its accurate side: return sign, log cdf and log mass."""
+    """Flip a normal interval to its accurate side. Return sign, log cdf, log mass."""
     low = special.log_ndtr(np.where(a > 0, -b, a))
     high = special.log_ndtr(np.where(a > 0, -a, b))
     return np.where(a > 0, -1.0, 1.0), low, high + np.log(-np.expm1(low - high))

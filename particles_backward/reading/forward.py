@@ -62,15 +62,11 @@ def trace_step(func: Callable[..., Any], owners: Any, times: range, X: Array) ->
 
 
 def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
-    """Trace an additive function of ``(t, xp, x)``, which may write to its arguments."""
+    """Trace an ``add_func(t, xp, x)``, which may write to its arguments."""
     owner = add_func.__self__ if inspect.ismethod(add_func) else None
 
     def terms(twin: Any, t: Any, xp: Any, x: Any) -> list[Any]:
         func = add_func if owner is None else MethodType(add_func.__func__, twin)  # type: ignore[attr-defined]
-        return [
-            methods.call(
-                func, t, xp, x, through=lambda t, a, b: func(t, a.copy(), b.copy())
-            )
-        ]
+        return [methods.call(func, t, xp, x, copies=True)]
 
     return trace(terms, [owner], times, [X, X])

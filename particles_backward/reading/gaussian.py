@@ -12,6 +12,7 @@ from particles import distributions as dists
 
 from ..base.arrays import Array
 from ..tracing.noise import Noise
+from ..tracing.timed import Table
 from .families import HALF_LOG_2PI, require
 from .parameters import fitted
 
@@ -29,8 +30,10 @@ def rows(value: Any, n: Any, d: int) -> Any:
 def read(dist: Any, family: Any, n: Any) -> tuple[Any, Any, Any]:
     """Return loc and scale as `rows`, and the Cholesky factor or one a particle."""
     d = dist.L.shape[-1]
-    shared = type(dist.L) is np.ndarray and dist.L.shape == (d, d)
-    L = dist.L.astype(float, copy=False) if shared else fitted(dist.L, n, d, d)
+    if type(dist.L) in (np.ndarray, Table) and dist.L.shape == (d, d):
+        L = np.asarray(dist.L, float)
+    else:
+        L = fitted(dist.L, n, d, d)
     scale = dist.scale if family is dists.MvNormal else 1.0
     return rows(dist.loc, n, d), rows(scale, n, d), L
 

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from particles import distributions as dists
 
 from ..base.checks import warn
+from ..base.sampling import new_key
 from ..tracing.noise import Noise
 from ..tracing.symbols import Count, Symbol, spread
 from . import gaussian
@@ -65,7 +67,7 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
     family = density_family(dist)
     if family in _RULED:
         try:
-            with np.errstate(all="ignore"):
+            with _quiet(n):
                 value = _ruled_logpdf(dist, family, x, n)
             return (
                 spread(value, n) if type(n) is Count or np.size(value) == 1 else value
@@ -73,6 +75,11 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
         except Unusual:
             pass
     return _own(dist, n).logpdf(x)
+
+
+def _quiet(n: Any) -> Any:
+    """Let rules compute with NaN and infinity in peace, as a trace does already."""
+    return nullcontext() if type(n) is Count else np.errstate(all="ignore")
 
 
 def _own(dist: Any, n: Any) -> Any:
@@ -144,14 +151,14 @@ def _check_order(n: Any, p: Any) -> None:
 
 def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
     """Return a sample with the law of ``dist.rvs(size=n)``, keyed by ``np.random``."""
-    return _draw(dist, Noise(n, key))
+    return _draw(dist, Noise(n, new_key() if key is None else key))
 
 
 def _draw(dist: Any, noise: Noise) -> Any:
     family = sampler_family(dist)
     if family in _RULED:
         try:
-            with np.errstate(all="ignore"):
+            with _quiet(noise.n):
                 return _ruled_draw(dist, family, noise)
         except Unusual:
             pass

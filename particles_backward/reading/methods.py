@@ -39,21 +39,24 @@ class dated:
             date_error(error, self.t, self.name)
 
 
-def call(method: Any, t: Any, *args: Any, through: Any = None) -> Any:
-    """Return ``method(t, *args)``, or the same call to a function `through` it."""
+def call(
+    method: Any, t: Any, *args: Any, copies: bool = False, through: Any = None
+) -> Any:
+    """Return ``method(t, *args)``, or the same call to a function `through` it.
+
+    With `copies`, it may write to its arguments.
+    """
     func: Callable[..., Any] = through or method
     if type(t) is not Timed:
-        return func(t, *args)
+        return func(t, *([arg.copy() for arg in args] if copies else args))
     if code := getattr(method, "__code__", None):
         t.tape.origin = (code.co_filename, code.co_firstlineno)
-    return at_each_time(func, t, *args)
+    return at_each_time(func, t, args, copies)
 
 
 def transition(ssm: Any, t: Any, xp: Any) -> Any:
-    """Return the law of the state at t; `xp` is None at t=0. PX may write to its copy."""
-    if xp is None:
-        return ssm.PX0()
-    return call(ssm.PX, t, xp, through=lambda t, xp: ssm.PX(t, xp.copy()))
+    """Return the law of the state at t; `xp` is None at t=0."""
+    return ssm.PX0() if xp is None else call(ssm.PX, t, xp, copies=True)
 
 
 def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
@@ -70,7 +73,9 @@ def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
     def law(data: Any) -> Any:
         if xp is None:
             return method(data)
-        return call(method, t, xp, through=lambda t, xp: method(t, xp.copy(), data))
+        return call(
+            method, t, xp, copies=True, through=lambda t, xp: method(t, xp, data)
+        )
 
     stock = getattr(method, "__module__", "").startswith("particles.")
     if not stock and data.given is not None:

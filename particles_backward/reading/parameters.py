@@ -19,11 +19,8 @@ _BY_SAMPLER = {vars(k)["rvs"]: k for k in _STOCK if "rvs" in vars(k)}
 def function_of(owner: Any, name: str) -> Any:
     """Return the function behind a method; None if it is borrowed or no method."""
     method = getattr(owner, name, None)
-    return (
-        method.__func__
-        if getattr(method, "__self__", None) is owner is not None
-        else None
-    )  # type: ignore[union-attr]
+    is_own = getattr(method, "__self__", None) is owner
+    return getattr(method, "__func__", None) if is_own else None
 
 
 def density_family(dist: Any) -> Any:

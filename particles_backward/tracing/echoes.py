@@ -4,7 +4,8 @@ An echo only logs what is done to it, which is quick. The logs of all times are 
 merged, with the constants that differ as `Timed` values, and replayed once on symbols.
 """
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,25 @@ from .timed import Table, Timed
 # Each branch on time costs a trace. Past this many, logs are quicker.
 _FEW_BRANCHES = 8
 
+_IMMUTABLE = {float, np.float64, int, bool, str, type(None)}
 
-def at_each_time(func: Callable[..., Any], t: Timed, *args: Any) -> Any:
+
+def at_each_time(
+    func: Callable[..., Any], t: Timed, args: Sequence[Any], copies: bool
+) -> Any:
     """Return ``func(t, *args)`` for a stand-in `t`, whatever the code does with it.
 
-    It may be called many times, so it must leave `args` as they are.
+    It may be called many times, so it can only write to `copies` of the arguments.
     """
+
+    def fresh() -> list[Any]:
+        return [arg.copy() if copies else arg for arg in args]
+
     tape = t.tape
     if tape.refusal:
         raise tape.refusal
     try:
-        value = func(t, *args)
+        value = func(t, *fresh())
         if tape.refusal is None:
             return value
     except (Exception, Untraceable):
@@ -35,27 +44,59 @@ def at_each_time(func: Callable[..., Any], t: Timed, *args: Any) -> Any:
     refusal, tape.refusal = tape.refusal, None
     if isinstance(refusal, Split) and refusal.labels.max() < _FEW_BRANCHES:
         tape.refuse(refusal)
-    func(t.each[0], *args)  # if time is not the obstacle, this names what is
-    logs = [_Log(tape, args).run(func, time) for time in t.each]
-    tape.force([log.outline for log in logs], "the sequence of operations")
-    return logs[0].replay(logs)[1]
+    func(t.each[0], *fresh())  # if time is not the obstacle, this names what is
+    log = _Log(tape, fresh)
+    echoes = [log.echo(k) for k in range(len(args))]
+    logs, results = [], []
+    for time in t.each:
+        log.steps = []
+        results.append(_frozen(func(time, *echoes)))
+        logs.append(log.steps)
+    return _merge(tape, results, log.replay(logs))
+
+
+class _Log:
+    """The steps of the time in hand. Echo k is an argument, or the result of a step."""
+
+    def __init__(self, tape: Tape, fresh: Callable[[], list[Any]]) -> None:
+        self.tape, self.fresh, self.args = tape, fresh, fresh()
+        self.steps: list[Any] = []
+        self._echoes: list[_Echo] = []
+
+    def echo(self, k: int) -> "_Echo":
+        if k == len(self._echoes):
+            self._echoes.append(_Echo(self, k))
+        return self._echoes[k]
+
+    def note(self, func: Any, args: Any, kwargs: Any = None) -> "_Echo":
+        self.steps.append((func, _frozen(args), kwargs and _frozen(kwargs)))
+        return self.echo(len(self.args) + len(self.steps) - 1)
+
+    def replay(self, logs: list[list[Any]]) -> list[Any]:
+        """Return the symbol of each echo, from the steps of some times."""
+        values = self.fresh()
+        self.tape.force(list(map(len, logs)), "the number of operations")
+        for steps in zip(*logs):
+            funcs, args, kwargs = zip(*steps)
+            func = self.tape.force(funcs, "an operation")
+            args, kwargs = (_merge(self.tape, part, values) for part in (args, kwargs))
+            values.append(func(*args, **(kwargs or {})))
+        return values
 
 
 class _Echo(StandIn):
     rank = 4
 
-    def __init__(self, log: "_Log", number: int) -> None:
+    def __init__(self, log: _Log, number: int) -> None:
         self.tape, self.log, self.number = log.tape, log, number
 
     def handle(self, func: Any, args: Any, kwargs: Any) -> Any:
-        log = self.log
-        log.steps.append((func, _frozen(args), _frozen(kwargs) if kwargs else kwargs))
-        return _Echo(log, len(log.args) + len(log.steps) - 1)
+        return self.log.note(func, args, kwargs)
 
     def _symbol(self) -> Any:
-        if self.number < len(self.log.args):
-            return self.log.args[self.number]
-        return self.log.replay([self.log])[0][self.number]
+        log = self.log
+        known = log.args if self.number < len(log.args) else log.replay([log.steps])
+        return known[self.number]
 
     def concrete(self, convert: Any) -> Any:
         return convert(self._symbol())
@@ -64,44 +105,30 @@ class _Echo(StandIn):
         return self._symbol().layout(name)
 
 
-class _Log:
-    result: Any = None
+def _skip_dispatch(name: str) -> None:
+    func = getattr(operator, name)
+    setattr(_Echo, f"__{name}__", lambda a, b: a.log.note(func, (a, b)))
+    setattr(_Echo, f"__r{name}__", lambda a, b: a.log.note(func, (b, a)))
 
-    def __init__(self, tape: Tape, args: Any) -> None:
-        self.tape, self.args = tape, args
-        self.steps: list[Any] = []
 
-    def run(self, func: Callable[..., Any], t: int) -> "_Log":
-        echoes = [
-            _Echo(self, k) if isinstance(arg, StandIn) else arg
-            for k, arg in enumerate(self.args)
-        ]
-        self.result = _frozen(func(t, *echoes))
-        self.outline = (type(self.result), *[step[0] for step in self.steps])
-        return self
-
-    def replay(self, logs: list["_Log"]) -> tuple[list[Any], Any]:
-        """Return the symbol of each echo, and the result, from logs like this one."""
-        values = list(self.args)
-        for steps in zip(*[log.steps for log in logs]):
-            funcs, args, kwargs = zip(*steps)
-            args, kwargs = (_merge(self.tape, part, values) for part in (args, kwargs))
-            values.append(funcs[0](*args, **kwargs))
-        return values, _merge(self.tape, [log.result for log in logs], values)
+for _name in "add", "sub", "mul", "truediv":
+    _skip_dispatch(_name)
+_IMMUTABLE |= {_Echo, Count}
 
 
 def _frozen(value: Any) -> Any:
     """Copy what the code could go on to change."""
     kind = type(value)
-    if kind is _Echo or kind is float or kind is np.float64:
+    if kind is tuple and _IMMUTABLE.issuperset(map(type, value)):
         return value
     if kind is tuple or kind is list:
-        return kind([_frozen(item) for item in value])
+        return kind(map(_frozen, value))
     if kind is dict:
-        return {key: _frozen(item) for key, item in value.items()}
+        flat = _IMMUTABLE.issuperset(map(type, value.values()))
+        return value.copy() if flat else {key: _frozen(v) for key, v in value.items()}
     if kind is np.ndarray or kind is Table:
         return np.array(value)
-    if kind is not Count and hasattr(value, "logpdf"):
+    if hasattr(kind, "logpdf"):
         return _rebuilt(kind, _frozen(vars(value)))
     return value
 
@@ -114,10 +141,10 @@ def _rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
 
 def _merge(tape: Tape, each: Any, values: list[Any]) -> Any:
     """Return one value that stands for `each`, its version at each time."""
-    first, kinds = each[0], list(map(type, each))
-    kind = tape.force(kinds, "a type")
+    first, kind = each[0], tape.force(list(map(type, each)), "a type")
     if kind is _Echo:
-        return values[tape.force([echo.number for echo in each], "an operand")]
+        tape.force(list(map(id, each)), "an operand")
+        return values[first.number]
     if kind is tuple or kind is list:
         tape.force(list(map(len, each)), "a length")
         return kind([_merge(tape, items, values) for items in zip(*each)])
@@ -126,7 +153,7 @@ def _merge(tape: Tape, each: Any, values: list[Any]) -> Any:
         return {key: _merge(tape, [item[key] for item in each], values) for key in keys}
     if kind is Count:
         return first
-    if hasattr(first, "logpdf"):
+    if hasattr(kind, "logpdf"):
         return _rebuilt(kind, _merge(tape, list(map(vars, each)), values))
     if kind is np.ndarray:
         tape.force([(a.shape, a.dtype) for a in each], "a shape")

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiling import jit
-from ..base.sampling import bits, new_key, normal
+from ..base.sampling import bits, normal
 from . import player as ops
 from .program import Program, assemble, evaluate
 from .symbols import FLOAT, INT, Count, arguments, blank, lift, spread
@@ -15,13 +15,10 @@ from .tape import Tape
 
 
 class Noise:
-    """Independent draws for `n` particles, from the numbered streams of one key.
+    """Independent draws for `n` particles, from the numbered streams of one key."""
 
-    Without a `key`, one is taken from ``np.random`` at the first draw.
-    """
-
-    def __init__(self, n: Any, key: int | None = None) -> None:
-        self.n, self._key, self._streams = n, key, 0
+    def __init__(self, n: Any, key: int) -> None:
+        self.n, self.key, self._streams = n, key, 0
 
     def normal(self, d: int | None = None) -> Any:
         """Draw standard normals of shape (n,), or (d, n)."""
@@ -60,13 +57,6 @@ class Noise:
         if type(self.n) is Count:
             return blank(self.n.tape, dtype, ())
         return np.empty(self.n, dtype)
-
-    @property
-    def key(self) -> int:
-        """The key of all the streams."""
-        if self._key is None:
-            self._key = new_key()
-        return self._key
 
     def _draw(self, op: int, kind: Any, *parameters: Any) -> Any:
         stream, self._streams = self._streams, self._streams + 1

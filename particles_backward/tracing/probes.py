@@ -5,11 +5,12 @@ import ctypes
 import random
 import sys
 import zlib
-from types import FrameType
+from types import BuiltinMethodType, FrameType, MethodType
 from typing import Any
 
 import numpy as np
 
+from .standins import StandIn
 from .tape import Untraceable, is_users
 from .timed import Rows, Table
 
@@ -18,21 +19,20 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _MT19937_BYTES = 4 * 624 + 4  # its key and its position
 
 
-def shadow(owner: Any, indexable: bool = False) -> Any:
-    """Return a copy that keeps stray writes from `owner`. Its arrays are read-only.
-
-    If `indexable`, stand-ins can index its arrays and lists.
-    """
+def shadow(owner: Any) -> Any:
+    """Return a copy that stand-ins can index, and that takes any stray write."""
     if not hasattr(owner, "__dict__"):
         return owner
     twin = copy.copy(owner)
-    for name, value in vars(owner).items():
+    members: dict[str, Any] = {}
+    for kind in type(owner).__mro__[-2::-1]:
+        members |= {k: v for k, v in vars(kind).items() if k[:2] != "__"}
+    for name, value in (members | vars(owner)).items():
         if type(value) is np.ndarray:
-            vars(twin)[name] = view = value.view(Table if indexable else np.ndarray)
+            vars(twin)[name] = view = value.view(Table)
             view.flags.writeable = False
         elif type(value) in (list, dict, set):
-            kind = Rows if indexable and type(value) is list else type(value)
-            vars(twin)[name] = kind(value)
+            vars(twin)[name] = Rows(value) if type(value) is list else value.copy()
     return twin
 
 
@@ -44,6 +44,8 @@ def fingerprint(owner: Any) -> dict[str, Any]:
 
 
 def _mark(value: Any, depth: int = 2) -> Any:
+    if issubclass(type(value), StandIn):
+        return id(value)
     if isinstance(value, _PLAIN):
         return value if value == value else "nan"
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -113,7 +115,7 @@ class Watch:
             own = getattr(frame.f_locals.get("self"), "__dict__", {})
             for value in (*named, *frame.f_locals.values(), *map(own.get, names)):
                 value = random.random if value is random else value
-                if callable(value) and type(value).__name__.endswith("method"):
+                if type(value) in (MethodType, BuiltinMethodType):
                     value = getattr(value, "__self__", None)
                 if issubclass(type(value), _GENERATORS) and value not in self._states:
                     self._states[value] = _state(value)

@@ -96,7 +96,8 @@ def _emit(
         place[node] = inputs + k
     nodes, fixed = needed(list(place)), inputs + len(outputs)
     last_use = {arg: node for node in nodes for arg in node.args}
-    free, count = [], fixed
+    free: list[int] = []
+    count = fixed
     for node in nodes:
         if node.op == UNSET:
             raise Untraceable("an entry of an empty array is read before it is set", ())

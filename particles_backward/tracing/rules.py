@@ -52,7 +52,7 @@ _RULES: dict[Any, Rule] = {
     np.logical_xor: lambda T, a, b: T.where(a, _not(T, b), _truth(T, b)),
 }
 
-_ON_BOOLEANS = {
+_ON_BOOLEANS: dict[Any, Any] = {
     **dict.fromkeys((np.add, np.bitwise_or, np.maximum), np.logical_or),
     **dict.fromkeys((np.multiply, np.bitwise_and, np.minimum), np.logical_and),
     np.bitwise_xor: np.logical_xor,
@@ -72,7 +72,7 @@ def _whole(tape: Tape, a: Node) -> Node:
 
 
 @functools.cache
-def _resolve(ufunc: np.ufunc, kinds: tuple[Any, ...]) -> tuple[Rule, Any]:
+def _resolve(ufunc: np.ufunc, *kinds: Any) -> tuple[Rule, Any]:
     """Return the rule for operands of some dtypes, and the dtype of its result."""
     *loop, kind = ufunc.resolve_dtypes((*kinds, None))  # type: ignore[attr-defined]
     if kind not in DTYPES or not all(k in DTYPES and k == loop[0] for k in loop):
@@ -89,8 +89,8 @@ def _resolve(ufunc: np.ufunc, kinds: tuple[Any, ...]) -> tuple[Rule, Any]:
 
 def _ufunc(tape: Tape, ufunc: np.ufunc, *args: Any, out: Any = None) -> Symbol:
     symbols = [lift(tape, arg) for arg in args]
-    rule, kind = _resolve(ufunc, tuple(s.kind for s in symbols))
-    result = elementwise(functools.partial(rule, tape), kind, *symbols)
+    rule, kind = _resolve(ufunc, *[s.kind for s in symbols])
+    result = elementwise(rule, kind, *symbols)
     if out is None:
         return result
     (target,) = out
@@ -105,7 +105,7 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, *args: Any, out: Any = None) -> Symbol:
 def _pow(tape: Tape, base: Any, exponent: Any, out: Any = None) -> Symbol:
     """Follow the operator, which NumPy turns into other ufuncs for some exponents."""
     if type(exponent) in (int, float, np.float64):
-        shortcuts = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
+        shortcuts: Any = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
         whole = base.kind != FLOAT
         if exponent in shortcuts and (
             not whole or (type(exponent), exponent) == (int, 2)
@@ -120,9 +120,9 @@ def cast(tape: Tape, value: Any, dtype: Any) -> Symbol:
     if kind not in DTYPES:
         tape.refuse(f"arrays of {kind} are not traced")
     if kind == BOOL:
-        return elementwise(functools.partial(_truth, tape), kind, symbol)
+        return elementwise(_truth, kind, symbol)
     if kind == INT and symbol.kind.kind == "f":
-        return elementwise(lambda a: _whole(tape, tape.call(np.trunc, a)), kind, symbol)
+        return elementwise(lambda T, a: _whole(T, T.call(np.trunc, a)), kind, symbol)
     return symbol.like(symbol.thin().copy(), kind)
 
 
@@ -131,7 +131,7 @@ def _where(tape: Tape, test: Any, a: Any, b: Any) -> Symbol:
     kind = np.result_type(a.kind, b.kind)
     if not {a.kind, b.kind} <= set(DTYPES):
         tape.refuse("np.where is traced for bool, int64 and float64 only")
-    return elementwise(tape.where, kind, test, a, b)
+    return elementwise(Tape.where, kind, test, a, b)
 
 
 def _clip(
@@ -160,7 +160,7 @@ def _operator(ufunc: Any, in_place: bool) -> Callable[..., Symbol]:
             args[:1] if in_place and issubclass(args[0].__class__, np.ndarray) else None
         )
         if ufunc is np.power:
-            return _pow(tape, *args, out=out)
+            return _pow(tape, args[0], args[1], out)
         return _ufunc(tape, ufunc, *args, out=out)
 
     return rule

@@ -30,20 +30,19 @@ _ALL = slice(None)
 
 def _axis_after(a: Symbol, key: tuple[Any, ...]) -> int | None:
     """Return where indexing leaves the particles' axis, which it must take whole."""
-    lists = [k for k in key if np.ndim(k) or isinstance(k, bool | np.bool_)]
-    if has_stand_in(key) or (lists and np.ndim(lists[0]) != 1):
+    others = [k for k in key if not (k is None or k is ... or type(k) is slice)]
+    lists = [k for k in others if type(k) is not int and not isinstance(k, np.integer)]
+    # Beside an integer or a second list, NumPy moves a list's axis.
+    if has_stand_in(key) or (lists and (np.ndim(lists[0]) != 1 or len(others) > 1)):
         a.tape.refuse("this kind of index is not traced")
     if a.axis is None:
         return None
-    # Beside an integer or a second list, NumPy moves a list's axis.
-    if lists and sum(not (k is None or k is ... or type(k) is slice) for k in key) > 1:
-        a.tape.refuse("this kind of index is not traced")
     rest = [_ALL] * (a.cells.ndim - sum(k is not None and k is not ... for k in key))
     at = next((i for i, k in enumerate(key) if k is ...), len(key))
     source = result = 0
     for k in reversed([*key[:at], *rest, *key[at + 1 :]]):
         source -= k is not None
-        result -= k is None or type(k) is slice or np.ndim(k) > 0
+        result -= k is None or type(k) is slice or bool(lists)
         if source == a.axis:
             return result if type(k) is slice and k == _ALL else a.tape.refuse(MIXES)
     raise IndexError("too many indices")
@@ -111,10 +110,10 @@ def _set(tape: Tape, a: Symbol, key: Any, value: Any) -> None:
         elif value.cells.size > 1:
             tape.refuse(MIXES)
         value.mask = None
-        view.cells[...] = elementwise(tape.where, a.kind, mask, value, view).cells
+        view.cells[...] = elementwise(Tape.where, a.kind, mask, value, view).cells
         return
     target = _get(tape, a, key)
-    if leader([target, value]) is not target:
+    if leader([target, value]).axis != target.axis:
         tape.refuse(MIXES)
     cells = value.thin(target.axis)
     a.cells[key] = cells if cells.ndim else cells.item()

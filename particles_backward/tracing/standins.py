@@ -41,8 +41,6 @@ class StandIn:
         return np.ndarray
 
     def __getattr__(self, name: str) -> Any:
-        if name in LAYOUT:
-            return self.layout(name)
         member = getattr(self.__class__, name)  # absent from the real thing too
         if name.startswith("__"):
             return self.concrete(np.asarray)
@@ -57,7 +55,7 @@ class StandIn:
         return apply(func, args, kwargs)
 
     def __iter__(self) -> Iterator[Any]:
-        return (self[k] for k in range(len(self)))  # type: ignore[index, arg-type]
+        return (self[k] for k in range(len(self)))  # type: ignore[index]
 
 
 def apply(func: Any, args: Any, kwargs: Any) -> Any:
@@ -72,11 +70,11 @@ def apply(func: Any, args: Any, kwargs: Any) -> Any:
 def _highest(values: Any) -> Any:
     top = None
     for value in values:
-        if type(value) in (list, tuple):
-            value = _highest(value)
-        elif type(value) is slice:
-            value = _highest((value.start, value.stop, value.step))
-        if isinstance(value, StandIn) and (top is None or value.rank > top.rank):
+        kind = type(value)
+        if kind is list or kind is tuple or kind is slice:
+            parts = (value.start, value.stop, value.step) if kind is slice else value
+            value = _highest(parts)
+        if issubclass(type(value), StandIn) and (top is None or value.rank > top.rank):
             top = value
     return top
 
@@ -134,6 +132,8 @@ for _name in ARITHMETIC:
     _define(f"i{_name}", getattr(operator, f"__i{_name}__"))
 for _name in "lt le gt ge eq ne neg pos abs invert getitem setitem".split():  # noqa: SIM905
     _define(_name, getattr(operator, _name))
+for _name in LAYOUT:
+    setattr(StandIn, _name, property(operator.methodcaller("layout", _name)))
 _define("divmod", divmod)
 _define("rdivmod", divmod, reflected=True)
 _define("round", round)

@@ -27,7 +27,7 @@ def _slices(a: Symbol, axis: Any) -> list[Symbol]:
 
 
 def _reduction(ufunc: Any, logical: bool = False) -> Callable[..., Symbol]:
-    def rule(tape: Tape, a: Symbol, axis: Any = None, keepdims: bool = False) -> Symbol:
+    def rule(tape: Tape, a: Symbol, axis: Any = None, keepdims: bool = False) -> Any:
         counts = a.kind == BOOL and ufunc in (np.add, np.multiply)
         terms = _slices(
             cast(tape, a, BOOL if logical else INT if counts else a.kind), axis
@@ -50,11 +50,11 @@ _sum = _reduction(np.add)
 
 
 def _mean(tape: Tape, a: Symbol, axis: Any = None, keepdims: bool = False) -> Symbol:
-    return _sum(tape, a, axis, keepdims) / a.cells.shape[axis]  # type: ignore[operator]
+    return _sum(tape, a, axis, keepdims) / a.cells.shape[axis]
 
 
 def _norm(tape: Tape, x: Symbol, *, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.sqrt(_sum(tape, np.square(x), axis, keepdims))  # type: ignore[call-overload]
+    return np.sqrt(_sum(tape, np.square(x), axis, keepdims))
 
 
 def _cumsum(tape: Tape, a: Symbol, axis: Any = None) -> Any:
@@ -98,15 +98,15 @@ def _einsum(tape: Tape, subscripts: str, a: Any, b: Any) -> Symbol:
         spread = tuple(slice(None) if c in letters else None for c in result)
         thin = symbol.thin().transpose(order)[spread]
         cells = np.empty(thin.shape[:-1], object)
-        for place in np.ndindex(cells.shape):
-            cells[place] = thin[place].tolist()  # a cell holds a whole vector
+        for k, vector in enumerate(thin.reshape(cells.size, -1).tolist()):
+            cells.reshape(-1)[k] = vector  # a cell holds a whole vector
         axis = symbol.axis and result.index(letters[symbol.axis]) - len(result)
         bundles.append(Symbol(tape, cells, FLOAT, axis, symbol.mask))
     if np.result_type(*(s.kind for s in symbols)) != FLOAT:
         raise TypeError("it is traced for floats only")
     if len({len(bundle.cells.flat[0]) for bundle in bundles}) > 1:
         raise ValueError("the shapes do not match")
-    return elementwise(functools.partial(_inner, tape), FLOAT, *bundles)
+    return elementwise(_inner, FLOAT, *bundles)
 
 
 _PRODUCTS = {(1, 1): "j,j->", (1, 2): "j,jk->k", (2, 1): "ij,j->i", (2, 2): "ij,jk->ik"}
@@ -137,13 +137,13 @@ def _cholesky(tape: Tape, a: Any) -> Symbol:
             L[..., i, j] = (
                 np.sqrt(within(rest, 5e-324)) if i == j else rest / L[..., j, j]
             )
-    _round_loosely(L)  # type: ignore[arg-type]
+    _round_loosely(L)
     return L  # type: ignore[return-value]
 
 
 def within(a: Symbol, low: float, high: float = np.inf) -> Any:
     """Return `a`. If it is ever out of range, or NaN, the real code has to run."""
-    return elementwise(lambda node: a.tape.within(node, low, high), a.kind, a)
+    return elementwise(lambda tape, node: tape.within(node, low, high), a.kind, a)
 
 
 for _name, _rule in {

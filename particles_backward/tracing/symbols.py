@@ -6,6 +6,7 @@ Every row holds the same nodes; what would mix the rows is refused.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,8 @@ class Symbol(StandIn):
     def thin(self, axis: int | None = None) -> Array:
         """Return the cells of one particle, to be broadcast along `axis`."""
         if self.axis is not None:
-            return self.cells[(..., slice(1), *[slice(None)] * (-1 - self.axis))]
+            key: Any = (..., slice(1), *[slice(None)] * (-1 - self.axis))
+            return self.cells[key]
         if axis and self.cells.ndim >= -axis and self.cells.shape[axis] > 1:
             self.tape.refuse("an array has one value for each particle")
         return self.cells
@@ -157,8 +159,7 @@ def blank(tape: Tape, kind: Any, shape: Any, make: Any = None) -> Symbol | Recor
     if kind not in DTYPES:
         tape.refuse(f"arrays of {kind} are not traced")
     thin = np.empty((1, *shape), object)
-    for place in np.ndindex(thin.shape):
-        thin[place] = make() if make else tape.node(UNSET)
+    thin.flat[:] = [make() if make else tape.node(UNSET) for _ in range(thin.size)]
     return Symbol(tape, thin.repeat(ROWS, 0), kind, -thin.ndim)
 
 
@@ -176,7 +177,7 @@ def arguments(tape: Tape, samples: Sequence[Array]) -> list[Symbol | Record]:
         if type(value) is Record:
             pending += value.fields.values()
         else:
-            tape.sealed.append(value.cells)  # type: ignore[union-attr]
+            tape.sealed.append(value.cells)
     return found
 
 
@@ -185,6 +186,8 @@ def lift(tape: Tape, value: Any) -> Symbol:
     kind = type(value)
     if kind is Symbol:
         return value
+    if kind is float or kind is np.float64:
+        return _uniform(tape, tape.scalar(value), FLOAT, None)
     if kind in (list, tuple) and has_stand_in(value):
         return RULES[np.stack](tape, value)
     plain = kind in (Timed, Table, Rows, np.ndarray, list, tuple) or np.isscalar(value)
@@ -199,28 +202,43 @@ def lift(tape: Tape, value: Any) -> Symbol:
         tape.refuse(f"these values of type {values.dtype} are not traced")
     cells = np.empty(values.shape[1:], object)
     columns = values.reshape(len(values), -1).T
-    cells.flat = [tape.scalar(c) for c in (columns if kind is Timed else columns[:, 0])]
+    cells.flat[:] = [
+        tape.scalar(c) for c in (columns if kind is Timed else columns[:, 0])
+    ]
     return Symbol(tape, cells, values.dtype)
+
+
+def _uniform(tape: Tape, node: Node, kind: Any, like: Symbol | None) -> Symbol:
+    """Return one node as a number, or as a vector on the particles of `like`."""
+    cells = np.empty(() if like is None else ROWS, object)
+    cells.fill(node)
+    if like is None:
+        return Symbol(tape, cells, kind)
+    return Symbol(tape, cells, kind, -1, like.mask)
 
 
 def leader(symbols: Sequence[Symbol]) -> Symbol:
     """Return a symbol that has the particles of all, which must agree."""
-    wide = [s for s in symbols if s.axis is not None]
-    if any(s.axis != wide[0].axis or s.mask is not wide[0].mask for s in wide[1:]):
-        wide[0].tape.refuse(MIXES)
-    return wide[0] if wide else symbols[0]
+    first = symbols[0]
+    for other in symbols:
+        if first.axis is None:
+            first = other
+        elif other.axis and (other.axis != first.axis or other.mask is not first.mask):
+            first.tape.refuse(MIXES)
+    return first
 
 
 def elementwise(rule: Callable[..., Node], kind: Any, *symbols: Symbol) -> Symbol:
-    """Apply a rule on nodes to each cell, with broadcasting."""
-    first = leader(symbols)
-    thin = [s.thin(first.axis) for s in symbols]
-    if all(cells.size == 1 for cells in thin):
-        cells = np.empty((1,) * max(cells.ndim for cells in thin), object)
-        cells.fill(rule(*[cells.item() for cells in thin]))
-    else:
-        cells = np.frompyfunc(rule, len(thin), 1)(*thin)
-    return first.like(cells, kind)
+    """Apply ``rule(tape, *nodes)`` to each cell, with broadcasting."""
+    first, nodes = leader(symbols), []
+    tape = first.tape
+    for symbol in symbols:
+        if symbol.cells.ndim > (symbol.axis is not None):
+            thin = [s.thin(first.axis) for s in symbols]
+            cells = np.frompyfunc(partial(rule, tape), len(thin), 1)(*thin)
+            return first.like(cells, kind)
+        nodes.append(symbol.cells.item(0))
+    return _uniform(tape, rule(tape, *nodes), kind, first if first.axis else None)
 
 
 def spread(value: Any, n: Any) -> Any:

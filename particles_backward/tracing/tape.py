@@ -1,5 +1,6 @@
 """The record of a trace: a graph of operations on one float for each particle."""
 
+import functools
 import linecache
 import sys
 from collections.abc import Iterable
@@ -51,11 +52,14 @@ class Split(Untraceable):
 
 def is_users(frame: FrameType) -> bool:
     """Tell whether a frame runs a model's code, and not a library's."""
-    module = frame.f_globals.get("__name__") or ""
+    return _is_users(frame.f_globals.get("__name__") or "")
+
+
+@functools.cache
+def _is_users(module: str) -> bool:
     package = module.partition(".")[0]
-    return module.startswith(_MODELS) or not (
-        package in _LIBRARIES or package in sys.stdlib_module_names
-    )
+    library = package in _LIBRARIES or package in sys.stdlib_module_names
+    return module.startswith(_MODELS) or not library
 
 
 class Node:
@@ -66,7 +70,9 @@ class Node:
     def __init__(self, op: int, args: Any, detail: Any, serial: int) -> None:
         self.op, self.args, self.detail, self.serial = op, args, detail, serial
         #: Whether NumPy would give the very same bits.
-        self.exact: bool = all(arg.exact for arg in args)
+        self.exact = True
+        for arg in args:
+            self.exact &= arg.exact
 
 
 class Tape:
@@ -96,25 +102,22 @@ class Tape:
 
     def force(self, values: Any, use: str) -> Any:
         """Return the value that all times share, or have the times split by it."""
-        kinds: dict[Any, int] = {}
-        labels = [kinds.setdefault(value, len(kinds)) for value in values]
-        if len(kinds) > 1:
+        if len(set(values)) > 1:
+            kinds: dict[Any, int] = {}
             split = Split(f"{use} differs from one time to another")
-            split.labels = np.array(labels)
+            split.labels = np.array([kinds.setdefault(v, len(kinds)) for v in values])
             self.refuse(split)
         return values[0]
 
     def node(self, op: int, *args: Node, detail: Any = None, key: Any = None) -> Node:
         """Record an instruction of the player."""
-        scalars = ops.SCALARS.get(op, ())
-        args = tuple(
-            self.node(ops.FILL, arg) if arg.op == SCALAR and k not in scalars else arg
-            for k, arg in enumerate(args)
-        )
+        for k, arg in enumerate(args):
+            if arg.op == SCALAR and k not in ops.SCALARS.get(op, ()):
+                args = (*args[:k], self.node(ops.FILL, arg), *args[k + 1 :])
         key = (op, args, detail if key is None else key)
-        if key not in self._nodes:
-            self._nodes[key] = Node(op, args, detail, len(self._nodes))
-        return self._nodes[key]
+        if (node := self._nodes.get(key)) is None:
+            node = self._nodes[key] = Node(op, args, detail, len(self._nodes))
+        return node
 
     def scalar(self, value: Any) -> Node:
         """Record a number, or one for each time."""
@@ -124,7 +127,10 @@ class Tape:
             if key != key[:8] * len(value):
                 return self.node(SCALAR, detail=value, key=key)
             value = value[0]
-        return self.node(SCALAR, detail=float(value), key=float(value).hex())
+        key = float(value).hex()
+        if (node := self._nodes.get(key)) is None:
+            node = self._nodes[key] = Node(SCALAR, (), float(value), len(self._nodes))
+        return node
 
     def _fold(self, func: Any, *args: Node) -> Node | None:
         for arg in args:

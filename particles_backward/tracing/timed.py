@@ -42,8 +42,8 @@ class Timed(StandIn):
             columns = [np.array(a.each) if type(a) is Timed else a for a in args]
             return Timed(self.tape, func(*columns))
         is_lookup = func is operator.getitem and type(args[0]) is np.ndarray
-        if is_lookup and args[1].__class__ in (int, np.int64):
-            return Timed(self.tape, args[0][np.array(args[1].each)])
+        if is_lookup and self is args[1] and self._kind in (int, np.int64):
+            return Timed(self.tape, args[0][np.array(self.each)])
         if kwargs:
             rows = zip(_spread(args), _spread(tuple(kwargs.values())))
             values = [func(*a, **dict(zip(kwargs, k))) for (a, k), _ in self._all(rows)]

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,32 +47,42 @@ def trace(
     """
     rows = np.arange(_ROWS) % len(samples[0])
     samples = [X[rows] for X in samples]
-    inputs = np.hstack([coordinates(X) for X in samples])[None]
+    inputs = _side_by_side(samples)[None]
 
     def record(tape: Tape, t: Timed, *twins: Any) -> Any:
         results = func(*twins, t, *arguments(tape, samples))
         if not all(type(result) in (Symbol, Record) for result in results):
             tape.refuse("a result is not computed from the particles")
         nodes = [node for result in results for node in result.nodes()]
-        return nodes, [(result.dtype, result.shape[1:]) for result in results]
+        layout = [(result.dtype, result.shape[1:]) for result in results]
+        if tape.refusal:
+            raise tape.refusal
+        # The first call may have filled a cache. This one must leave no mark.
+        with unseen(tape, twins[0]):
+            real = func(*twins, tape.times[-1], *[X.copy() for X in samples])
+        return nodes, layout, [np.asarray(result) for result in real]
 
     with np.errstate(all="ignore"):
         groups = list(over_times(record, owners, times))
         layout = groups[0][1][1]
-        if any(other != layout for _, (_, other) in groups):
+        if any(found[1] != layout for _, found in groups):
             raise Untraceable("the type or shape of a result changes with time", ())
-        tapes = [(tape, nodes) for tape, (nodes, _) in groups]
-        program = assemble(tapes, inputs.shape[2], times)
-        for tape, nodes in tapes:
-            for t, real in real_calls(func, owners, tape.times, samples):
-                out = np.empty((1, _ROWS, len(nodes)))
-                if not (
-                    [(np.asarray(r).dtype, np.shape(r)[1:]) for r in real] == layout
-                    and evaluate(program, t, KEY, inputs, out)
-                    and _close(out[0], np.hstack([coordinates(r) for r in real]))
-                ):
-                    raise Untraceable(f"at t={t} a call differs from its record", ())
+        program = assemble(
+            [(tape, found[0]) for tape, found in groups], inputs.shape[2], times
+        )
+        for tape, (nodes, _, real) in groups:
+            t, out = tape.times[-1], np.empty((1, _ROWS, len(nodes)))
+            if not (
+                [(result.dtype, result.shape[1:]) for result in real] == layout
+                and evaluate(program, t, KEY, inputs, out)
+                and _close(out[0], _side_by_side(real))
+            ):
+                tape.refuse(Untraceable(f"at t={t} a call differs from its record", ()))
     return Trace(program, [np.empty((0, *shape), kind) for kind, shape in layout])
+
+
+def _side_by_side(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([coordinates(a) for a in arrays], axis=1)
 
 
 def over_times(
@@ -82,7 +93,7 @@ def over_times(
     for group in pending:
         tape = Tape(group)
         try:
-            twins = [shadow(owner, indexable=True) for owner in owners]
+            twins = [shadow(owner) for owner in owners]
             result = record(tape, Timed(tape, group), *twins)
         except Untraceable as refusal:
             tape.refusal = tape.refusal or refusal
@@ -97,32 +108,18 @@ def over_times(
         pending += [np.array(group)[labels == k].tolist() for k in set(labels.tolist())]
 
 
-def real_calls(
-    func: Callable[..., Any],
-    owners: Sequence[Any],
-    times: Any,
-    samples: Sequence[Array],
-) -> list[tuple[int, Any]]:
-    """Call `func` at the ends of `times`, and refuse what a record cannot repeat."""
-    twins = [shadow(owner) for owner in owners]
-
-    def call(t: int) -> tuple[int, Any]:
-        return t, func(*twins, t, *[X.copy() for X in samples])
-
-    try:
-        with Watch() as watch:
-            last = call(times[-1])
-            before = fingerprint(twins[0])  # after one call, which may fill a cache
-            first = call(times[0])
-    except Exception as error:
-        raise _failure(error) from None
+@contextmanager
+def unseen(tape: Tape, owner: Any) -> Iterator[None]:
+    """Refuse the trace if the block's code does what no stand-in can see."""
+    before = fingerprint(owner)
+    with Watch() as watch:
+        yield
     if watch.drew:
-        raise Untraceable("the code draws random numbers", ())
+        tape.refuse(Untraceable("the code draws random numbers", ()))
     if watch.tests_type:
-        raise watch.tests_type
-    if changed := [k for k, v in fingerprint(twins[0]).items() if before.get(k) != v]:
-        raise Untraceable(f"a call changes the attribute {changed[0]}", ())
-    return [first, last]
+        tape.refuse(watch.tests_type)
+    if changed := [k for k, v in fingerprint(owner).items() if before.get(k) != v]:
+        tape.refuse(Untraceable(f"a call changes the attribute {changed[0]}", ()))
 
 
 def _failure(error: Exception) -> Untraceable:
@@ -131,6 +128,8 @@ def _failure(error: Exception) -> Untraceable:
 
 
 def _close(found: Array, real: Array) -> bool:
+    if (found == real).all():
+        return True
     size = np.abs(real).max(axis=0, initial=0, where=np.isfinite(real))
     close = (found == real) | (np.abs(found - real) <= _TOLERANCE * size)
     return bool((close | (np.isnan(found) & np.isnan(real))).all())
