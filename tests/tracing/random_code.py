@@ -1,0 +1,121 @@
+"""Write random NumPy code of the kind that models hold, traps included."""
+
+import math
+import re
+
+import numpy as np
+from scipy import special
+
+T = 9
+NAMES = {
+    "np": np,
+    "math": math,
+    "special": special,
+    "U": np.sin(np.arange(T)),
+    # Exact products, two at most in a sum, so that the order of adding cannot matter.
+    "F": np.array([[0.5, 0.0, -1.0], [0.0, 0.0, 2.0], [1.0, 0.25, 0.0]]),
+}
+NUMBERS = "0.0 -0.0 1 2 -3 0.1 0.5 -1.5 1e300 1e-300 np.nan np.inf np.float64(0.3)"
+BY_TIME = "t self.u[t] self.u[t-1] U[t] np.cos(t) math.sin(t) (t%3) (t>4) 0.9**t"
+BY_TIME += " self.rows[t][1] self.listed[t] self.rows[t].sum()"
+UNARY = "-{} abs({}) np.exp({}) np.log({}) np.sqrt({}) np.tanh({}) np.floor({}) {}**2"
+UNARY += " {}**0.5 {}**-1 {}**3 np.sign({}) special.expit({}) special.gammaln({}) +{}"
+UNARY += " np.clip({},-1,2) {}.copy() np.round({}) np.log1p({}) np.ones_like({})"
+BINARY = "{}+{} {}-{} {}*{} {}/{} {}%{} {}//{} np.maximum({},{}) np.arctan2({},{})"
+BINARY += " np.fmin({},{}) np.logaddexp({},{}) np.copysign({},{})"
+
+# v is a vector, m a matrix, b a mask, k whole numbers, c a number and j a column.
+MAKERS = {
+    "v": [
+        *("m[:, j]", "m[..., j]", "m.T[j]", "m.sum(axis=1)", "np.max(m, -1)", "v"),
+        *("np.where(b, v, c)", "np.where(b, v, v)", "b * v", "k * 0.5", "k / k"),
+        *("self.u[k % 9]", "self.rows[k % 3 - 3, j % 2]", "m @ F[j]", "(F @ m.T)[j]"),
+        *("m[:, j : j + 1].ravel()", "np.full_like(v, c)", "v[:, None][:, 0]"),
+    ],
+    "m": [
+        *("m", "m[:, ::-1]", "m[:, [2, 0, 0]]", "m @ F", "np.dot(m, self.F.T)"),
+        *("np.column_stack([v, v, v])", "np.stack([v, v, v]).T", "m * v[:, None]"),
+        *("np.hstack([m[:, 1:], v[:, None]])", "m + F[j]", "np.zeros_like(m)"),
+        *("np.roll(m, 1, axis=1)", "m.cumsum(axis=1)", "m.reshape(-1, 3)"),
+    ],
+    "b": [
+        *("v > c", "v <= v", "v == v", "v != c", "~b", "b & b", "b | b", "b ^ b"),
+        *("np.isnan(v)", "np.isfinite(v)", "np.isinf(v)", "b + b", "k >= 1"),
+        *("(m > 0).any(axis=1)", "np.logical_and(v, b)", "v.astype(bool)"),
+    ],
+    "k": [
+        *("b.astype(int)", "(m < 1).sum(axis=1)", "k + k", "k * k", "k - 2", "-k"),
+        *("k // 2", "k % 3", "k * t", "np.where(b, k, 7)", "k**2", "b * 3"),
+        "np.where(abs(v) < 1e9, v, 0).astype(int)",
+    ],
+}
+WRITES = [
+    *("v += v", "v *= c", "m -= v[:, None]", "m /= c", "m[:, j] = v", "m[:, j] = c"),
+    *("v[b] = c", "v[b] += c", "m[b, j] = c", "m[m < 0] = c", "v[:] = k", "k += 1"),
+    *("m[:, 1:] = m[:, :-1]", "np.exp(v, out=v)", "m[:, [0, 2]] = m[:, :2]"),
+    *("b &= b", "v[...] = v"),
+]
+# A record cannot repeat these, so it must be refused.
+TRAPS = [
+    *("v = v - v.mean()", "v = v[::-1]", "v[0] = 1.0", "v[:20] = c", "v = v + v[0]"),
+    *("v = v / len(v)", "v = v * v.shape[0]", "v = np.sort(v)", "v = np.cumsum(v)"),
+    *("v = np.asarray(v) + 1", "v = v + (v > 3).any()", "v = np.roll(v, 1)"),
+    "v = v + (type(t) is int and t == 3)",
+    "v = v + (type(v) is np.ndarray and t == 3)",
+    "v = v + (np.random.rand() < 1e-9)",
+    "self.calls += 1; v = v + (self.calls > 5)",
+]
+BRANCHES = ["t % 2", "t == 3", "t < 6", "U[t] > 0", "isinstance(t, int) and t == 5"]
+BRANCHES += ["isinstance(v, np.ndarray) and t == 2", "t in {1, 7}", "m.shape[1] == 3"]
+
+
+class Owner:
+    def __init__(self):
+        self.u, self.rows = np.cos(np.arange(T)), np.arange(2.0 * T).reshape(T, 2)
+        self.listed, self.F, self.calls = list(range(T)), NAMES["F"], 0
+
+
+def write(rng, trap):
+    """Return the source of ``f(self, t, m0)``, which gives a matrix and two vectors."""
+
+    def pick(options):
+        options = options.split() if isinstance(options, str) else options
+        return options[rng.integers(len(options))]
+
+    def fill(template):
+        def replace(match):
+            kind = match.group()
+            if kind == "c":
+                return f"({pick(NUMBERS if rng.random() < 0.7 else BY_TIME)})"
+            return column if kind == "j" else f"{kind}{rng.integers(2)}"
+
+        column = str(rng.integers(3))
+        return re.sub(r"(?<![\w.])[vmbkcj](?!\w)", replace, template)
+
+    def statement():
+        kind, u = pick("v v v m m b k"), rng.random()
+        if u < 0.3:
+            return fill(pick(WRITES))
+        if kind in "vm" and u < 0.7:
+            operands = rng.permutation([kind, pick([kind, "c"])])
+            formula = (
+                pick(UNARY).format(kind) if u < 0.45 else pick(BINARY).format(*operands)
+            )
+            return fill(f"{kind} = {formula}")
+        return fill(f"{kind} = {pick(MAKERS[kind])}")
+
+    lines = [statement() for _ in range(rng.integers(3, 14))]
+    for k in rng.choice(len(lines), 2, replace=False):
+        lines[k] = f"if {fill(pick(BRANCHES))}: {lines[k]}"
+    if trap:
+        line = fill(TRAPS[trap - 1])
+        hidden = ["try:", f"    {line}", "except BaseException:", "    pass"]
+        lines += hidden if rng.random() < 0.5 else [line]
+    start = [
+        "m1 = m0 * 2",
+        "v0, v1 = m0[:, 0], m0[:, 1] - 1",
+        "b0, b1 = v0 > 0, v1 < 0",
+    ]
+    start += ["k0, k1 = b0 + 1, b1 * 2"]
+    end = "return m0 + m1, np.stack([v0, v1], axis=1), np.where(b0, k0, k1 + b1)"
+    return "\n    ".join(["def f(self, t, m0):", *start, *lines, end])

@@ -1,0 +1,58 @@
+"""A program repeats the code that it was traced from, or there is no program."""
+
+import numpy as np
+import pytest
+
+from particles_backward.base.arrays import coordinates
+from particles_backward.reading.methods import call
+from particles_backward.tracing.program import evaluate
+from particles_backward.tracing.tape import Untraceable
+from particles_backward.tracing.trace import trace
+
+from .random_code import NAMES, TRAPS, Owner, T, write
+
+EXTREMES = [0.0, -0.0, 1.0, -1.0, 2.0, 1e-310, 1e-200, 1e200, -1e200, 800.0, -800.0]
+
+
+def build(seed, trap=0):
+    rng, names = np.random.default_rng(seed), {**NAMES, "__name__": "model"}
+    source = write(rng, trap)
+    exec(source, names)
+
+    def func(owner, t, X):
+        return call(lambda t, X: names["f"](owner, t, X), t, X, copies=True)
+
+    X = rng.normal(size=(300, 3))
+    X[100:] = np.where(
+        rng.random((200, 3)) < 0.5, rng.choice(EXTREMES, (200, 3)), X[100:]
+    )
+    return func, X, source
+
+
+@pytest.mark.parametrize("batch", range(4))
+@np.errstate(all="ignore")
+def test_programs_repeat_their_code(batch):
+    compared = 0
+    for seed in range(50 * batch, 50 * batch + 50):
+        func, X, source = build(seed)
+        try:
+            program = trace(func, [Owner()], range(1, T), [X]).program
+        except Untraceable as refusal:
+            # The check against a real call is a last resort, which no rule should need.
+            assert "differs from its record" not in str(refusal), source
+            continue
+        for t in range(1, T):
+            out = np.empty((1, len(X), 6))
+            if evaluate(program, t, 0, X[None], out):
+                real = np.hstack([coordinates(a) for a in func(Owner(), t, X)])
+                np.testing.assert_allclose(out[0], real, rtol=1e-12, err_msg=source)
+                compared += 1
+    assert compared > 0.8 * 50 * (T - 1)
+
+
+@pytest.mark.parametrize("trap", range(1, len(TRAPS) + 1), ids=TRAPS)
+def test_traps_are_refused(trap):
+    for seed in range(4):
+        func, X, _ = build(seed, trap)
+        with pytest.raises(Untraceable):
+            trace(func, [Owner()], range(1, T), [X])
