@@ -1,6 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from particles import distributions as dists
+from particles import state_space_models as ssms
 
 import particles_backward as pb
 from tests.tools import run, state
@@ -88,3 +90,83 @@ def test_one_column_for_a_vector_model():
 def test_dates_out_of_order():
     with pytest.warns(pb.SmoothingWarning, match="sort_index"):
         pb.Bootstrap(ssm=AR(), data=pd.Series(WHOLE, index=DATES[::-1]))
+
+
+FLAGS = np.array([True, False, True, True])
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(FLAGS, FLAGS.tolist(), pd.Series(FLAGS), FLAGS.astype(np.int8)),
+        *(
+            WHOLE.astype(np.float32),
+            WHOLE[:, None],
+            [[1, 2]] * 4,
+            [np.ones((1, 2))] * 4,
+        ),
+    ],
+)
+def test_a_users_law_gets_what_particles_would_give_it(data):
+    seen = []
+
+    class Noting(dists.ProbDist):
+        def __init__(self, x):
+            self.x = x
+
+        def logpdf(self, y):
+            seen.append((type(y), np.shape(y), np.asarray(y).dtype))
+            return 0 * self.x
+
+    def make(theta):
+        return AR(rho=theta[0], PY=lambda t, xp, x: Noting(x))
+
+    run(ssms.Bootstrap(ssm=make([0.5]), data=data))
+    collect = [pb.IMHP(add_func=pb.score_function(make, [0.5], data))]
+    run(pb.Bootstrap(ssm=make([0.5]), data=data), smc=pb.SMC, collect=collect)
+    with pytest.warns(pb.SmoothingWarning, match="not converged"):
+        pb.em(make, [0.5], data, N=50, max_iter=1)
+    assert len(seen) > 20 and len(set(seen)) == 1
+
+
+def test_a_law_that_was_written_for_tidy_rows():
+    class Pair(dists.ProbDist):
+        def __init__(self, x):
+            self.x = x
+
+        def logpdf(self, y):
+            return -((y[0] - self.x) ** 2) - (y[1] - self.x) ** 2
+
+    model, y = AR(PY=lambda t, xp, x: Pair(x)), np.column_stack([WHOLE, WHOLE / 2])
+    np.testing.assert_equal(outcome(model, list(y[:, None])), outcome(model, y))
+
+
+@pytest.mark.parametrize(
+    ("data", "says"),
+    [
+        (pd.Series(["1.5", None, "n/a", "?"], DATES), r"row 2 \(2020-01-03.*'n/a'"),
+        (pd.DataFrame({"a": WHOLE, "b": [1, "1,5", 2, 3]}), "'b'.*row 1 holds '1,5'"),
+        (np.array([1, 2, "-"]), "row 2 holds '-'"),
+        ([1.0, 2.0, "<5"], "t=2.*'<5'"),
+        (pd.Series([1, 2, 4, 7], [*DATES[:3], pd.NaT]), r"Row 3 \(NaT.*totals row"),
+        (pd.Series([1, 2, 4, 8], [*DATES[:3], "Total"]), r"Row 3 \(Total.*totals row"),
+        (pd.Series([1, 2, 4, 7], ["2020", "2021", "2022", "All"]), "totals row"),
+    ],
+)
+def test_cells_and_rows_that_are_no_observations(data, says):
+    with pytest.raises((TypeError, ValueError), match=says):
+        pb.Bootstrap(ssm=AR(), data=data)
+
+
+@pytest.mark.parametrize(
+    ("data", "says"),
+    [
+        (pd.Series([1, 2, None, None], [*DATES[:2], pd.NaT, pd.NaT]), "2 empty rows"),
+        (pd.Series([1, 2, 4, 5], [*DATES[:3], pd.NaT]), "Row 3.*no date"),
+        (pd.Series([*range(10), 45]), "sum of the others"),
+    ],
+)
+def test_rows_that_may_be_none(data, says):
+    with pytest.warns(pb.SmoothingWarning, match=says) as caught:
+        pb.Bootstrap(ssm=AR(), data=data)
+    assert len(caught) == 1
