@@ -100,8 +100,9 @@ def require_unchanged(
             if not np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True):
                 raise ValueError(
                     f"The model has changed since the filter ran at t={t}: "
-                    f"{_describe(changed, version.ssm, fk.ssm, bool(swapped))}. Smoothing would mix "
-                    "two models. Undo the change, or run a new filter."
+                    f"{_describe(changed, version.ssm, fk.ssm, bool(swapped))}. "
+                    "Smoothing would mix two models. Undo the change, or run a new "
+                    "filter."
                 )
 
 

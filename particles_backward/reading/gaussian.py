@@ -69,11 +69,11 @@ def logpdf(dist: Any, family: Any, x: Any, n: Any, seen: Any = None) -> Any:
     logs = logs.sum(axis=0) * (d / len(logs)) if logs.ndim else d * logs
     if len(gap) < d:
         gap = gap * np.ones((d, 1))
-    z, log_det = _whiten(L, gap)
+    z, log_det = whiten(L, gap)
     return -0.5 * (z * z).sum(axis=0) - (logs + log_det)
 
 
-def _whiten(L: Any, gap: Any) -> tuple[Any, Any]:
+def whiten(L: Any, gap: Any) -> tuple[Any, Any]:
     """Return the solution of ``L z = gap``, and the log-determinant of `L`."""
     d = len(gap)
     if type(L) is np.ndarray and L.ndim == 2:

@@ -126,11 +126,12 @@ def _outer(tape: Tape, a: Any, b: Any) -> Symbol:
     a, b = lift(tape, a), lift(tape, b)
     if a.cells.ndim != 1 or b.cells.ndim != 1:
         raise ValueError("it is traced for vectors only")
-    return a[:, None] * b  # type: ignore[index]
+    return a[:, None] * b
 
 
 def _cholesky(tape: Tape, a: Any) -> Symbol:
-    d, L = a.cells.shape[-1], np.zeros_like(cast(tape, a, FLOAT))
+    d = a.cells.shape[-1]
+    L: Any = np.zeros_like(cast(tape, a, FLOAT))
     for i in range(d):
         for j in range(i + 1):
             rest = a[..., i, j] - sum(L[..., i, k] * L[..., j, k] for k in range(j))
@@ -138,7 +139,7 @@ def _cholesky(tape: Tape, a: Any) -> Symbol:
                 np.sqrt(within(rest, 5e-324)) if i == j else rest / L[..., j, j]
             )
     _round_loosely(L)
-    return L  # type: ignore[return-value]
+    return L
 
 
 def within(a: Symbol, low: float, high: float = np.inf) -> Any:
