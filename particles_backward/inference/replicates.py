@@ -1,22 +1,15 @@
 """Independent runs, for error bars, on one machine or many."""
 
-import threading
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import joblib
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import count, held_warnings, release, warn
-from ..base.progress import track
-from ..base.sampling import Seed, global_stream, make_rng
-
-# particles draws from np.random, which a process's threads share. So they take turns.
-_TURN = threading.RLock()
-_RUNNING = threading.local()
+from ..base.checks import count, warn
+from ..base.sampling import Seed
+from .tasks import Outcome, run_tasks
 
 
 @dataclass(repr=False, eq=False)
@@ -74,11 +67,12 @@ def replicate(
     *,
     progress: bool | None = None,
 ) -> Replicates:
-    """Call ``func()`` many times, each on its own stream of ``np.random``.
+    """Call ``func()`` many times, each on random numbers of its own.
 
-    The values do not depend on the number or kind of workers. A run that fails is left
-    out, with a warning. After Ctrl-C, the finished runs are the ``replicates``
-    attribute of the exception.
+    Each run reseeds ``np.random``, `random`, and the generators that `func` holds or
+    names, and restores them afterwards. So the values do not depend on the number or
+    kind of workers. A run that fails is left out, with a warning. After Ctrl-C, the
+    finished runs are the ``replicates`` attribute of the exception.
 
     Parameters
     ----------
@@ -99,54 +93,19 @@ def replicate(
     nruns = count("nruns", nruns)
     if not callable(func):
         raise TypeError("func must be a function that takes no arguments.")
-    entropy = make_rng(rng).integers(2**63, size=2).tolist()
-    if getattr(_RUNNING, "now", False):
-        n_jobs = 1  # threads started from within a run would wait for its turn forever
-    tasks = (joblib.delayed(_run)(func, entropy, k) for k in range(nruns))
-    outcomes: dict[int, _Outcome] = {}
-    lost = "Interrupted."
     try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")
-        for outcome in track(parallel(tasks), nruns, "Replicates", progress):
-            outcomes[outcome.run] = outcome
+        result = _gather(run_tasks([func] * nruns, n_jobs, rng, "Replicates", progress))
     except KeyboardInterrupt as interrupt:
-        interrupt.replicates = _gather(outcomes, nruns, lost)  # type: ignore[attr-defined]
+        outcomes = vars(interrupt).pop("outcomes", [])
+        interrupt.replicates = _gather(outcomes)  # type: ignore[attr-defined]
         raise
-    except Exception:  # a worker died
-        if not outcomes:
-            raise
-        lost = traceback.format_exc()
-    result = _gather(outcomes, nruns, lost)
-    _report(result, outcomes)
+    _report(result)
     return result
 
 
-class _Outcome(NamedTuple):
-    run: int
-    value: Any
-    failure: str | None
-    warned: list[tuple[str, type[Warning]]]
-
-
-def _run(func: Callable[[], Any], entropy: list[int], run: int) -> _Outcome:
-    seed = np.random.SeedSequence(entropy, spawn_key=(run,))
-    value = failure = None
-    # A worker's warnings would not reach the user, so they travel with the value.
-    with _TURN, global_stream(seed), held_warnings() as held:
-        outer, _RUNNING.now = getattr(_RUNNING, "now", False), True
-        try:
-            value = func()
-        except Exception:
-            failure = traceback.format_exc()
-        finally:
-            _RUNNING.now = outer
-    return _Outcome(run, value, failure, held)
-
-
-def _gather(outcomes: dict[int, _Outcome], nruns: int, lost: str) -> Replicates:
-    runs = [outcomes.get(k, _Outcome(k, None, lost, [])) for k in range(nruns)]
+def _gather(runs: list[Outcome]) -> Replicates:
     values = [run.value for run in runs if run.failure is None]
-    failures = {run.run: run.failure for run in runs if run.failure is not None}
+    failures = {k: run.failure for k, run in enumerate(runs) if run.failure is not None}
     try:
         stacked = np.asarray(values)
     except ValueError:  # shapes differ
@@ -154,8 +113,7 @@ def _gather(outcomes: dict[int, _Outcome], nruns: int, lost: str) -> Replicates:
     return Replicates(stacked if stacked.dtype.kind in "biufc" else values, failures)
 
 
-def _report(result: Replicates, outcomes: dict[int, _Outcome]) -> None:
-    release(held for run in sorted(outcomes) for held in outcomes[run].warned)
+def _report(result: Replicates) -> None:
     values, failures = result.values, result.failures
     if failures:
         first = f"The first was run {min(failures)}:\n{failures[min(failures)]}"

@@ -1,11 +1,17 @@
 import itertools
+import pickle
+import random
+from functools import partial
 
 import joblib
 import numpy as np
 import pytest
 from dask import distributed
+from scipy import stats
 
 import particles_backward as pb
+from particles_backward.inference.tasks import run_tasks
+from tests.inference import noise
 from tests.tools import bootstrap
 from tests.zoo import AR, Y
 
@@ -32,16 +38,109 @@ def test_error_bars_cover_the_exact_answer():
     assert np.all(np.abs(runs.mean - AR().posterior(Y)[0][:, 0]) < 5 * runs.stderr)
 
 
-@pytest.mark.parametrize("backend", ["loky", "threading"])
+def many_sources():
+    """Return a function that draws uniforms in many ways, and its own generators."""
+    own = [np.random.default_rng(0) for _ in range(5)]
+    own += [np.random.RandomState(0), random.Random(0), np.random.PCG64(0)]
+    closed, default, bound, attribute, shared, legacy, plain, bits = own
+    law, rand, builtin = stats.uniform, np.random.rand, random.random
+    frozen = stats.uniform()
+    frozen.random_state = np.random.RandomState(np.random.Philox(0))
+    with_argument = partial(lambda rng: rng.random(), bound)
+
+    class Model(AR):
+        source = shared
+
+        def draw(self):
+            return [self.rng.random(), self.source.random()]
+
+    model = Model(rng=attribute)
+
+    def func(rng=default):
+        return [
+            *(random.random(), builtin(), np.random.rand(), law.rvs(), rand()),
+            *(closed.random(), rng.random(), with_argument(), *model.draw()),
+            *(stats.norm.cdf(legacy.randn()), plain.random(), frozen.rvs()),
+            *(np.random.Generator(bits).random(), noise.draw()),
+            stats.qmc.Sobol(1, seed=closed).random(1).item(),
+        ]
+
+    return func, [*own, noise.RNG]
+
+
+def test_every_generator_is_reseeded_and_put_back():
+    func, own = many_sources()
+    own[5].randn()  # it now holds a spare normal
+    before = pickle.dumps([own, random.getstate(), np.random.get_state()])
+    values = pb.replicate(func, 100, rng=1).values
+    assert pickle.dumps([own, random.getstate(), np.random.get_state()]) == before
+    assert len(np.unique(values)) == values.size
+    assert stats.kstest(values.ravel(), "uniform").pvalue > 1e-3
+    assert not np.isin(pb.replicate(func, 2, rng=2).values, values).any()
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "multiprocessing"])
 def test_workers_do_not_change_the_values(backend):
-    serial = pb.replicate(means, 6, rng=2).values
+    draws, _ = many_sources()
+
+    def func():
+        return np.append(means(), draws())
+
+    serial = pb.replicate(func, 6, rng=2).values
     with joblib.parallel_config(backend=backend, n_jobs=2):
-        np.testing.assert_array_equal(pb.replicate(means, 6, rng=2).values, serial)
+        np.testing.assert_array_equal(pb.replicate(func, 6, rng=2).values, serial)
+
+
+def test_a_generator_that_is_imported_inside():
+    def func():
+        from tests.inference.noise import RNG
+
+        return RNG.random()
+
+    serial = pb.replicate(func, 4, rng=2).values
+    np.testing.assert_array_equal(pb.replicate(func, 4, 2, rng=2).values, serial)
+
+
+def test_a_generator_that_only_pickling_finds():
+    box = np.array([np.random.default_rng(0)])
+    with pytest.warns(pb.SmoothingWarning, match="depend on the workers"):
+        runs = pb.replicate(lambda: box[0].random(), 6, 2)
+    assert len(set(runs.values)) == 6
+
+
+def test_sequences_that_cannot_be_reseeded():
+    seeds, engine = np.random.SeedSequence(0), stats.qmc.Halton(1, seed=0)
+    for func in lambda: seeds.spawn(1)[0].generate_state(1), engine.random:
+        with pytest.warns(pb.SmoothingWarning, match="share random numbers"):
+            pb.replicate(func, 2)
+    pb.replicate(lambda: np.random.default_rng(seeds).random() + np.random.rand(), 2)
+
+
+def test_qmc_is_independent_but_does_not_repeat():
+    def func(qmc):
+        return bootstrap(AR(), Y, 64, qmc=qmc).logLt
+
+    with pytest.warns(pb.SmoothingWarning, match="qmc=True"):
+        runs = [pb.replicate(partial(func, True), 2, rng=1).values for _ in range(2)]
+    assert len(np.unique(runs)) == 4
+    pb.replicate(partial(func, True), 2)
+    pb.replicate(partial(func, False), 2, rng=1)
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_different_tasks_come_back_in_order(backend):
+    tasks = [partial(divmod, 6, k) for k in range(6)]
+    with joblib.parallel_config(backend=backend):
+        failed, *others = run_tasks(tasks, 2, None, "Tasks", False)
+    assert "ZeroDivisionError" in failed.failure
+    assert others == [(divmod(6, k), None) for k in range(1, 6)]
 
 
 def test_a_dask_cluster():
-    def on_a_worker():
-        return np.append(means(), distributed.get_worker().name)
+    draws, _ = many_sources()
+
+    def on_a_worker():  # Dask's own threads draw from `random`, so it is left out
+        return np.r_[means(), draws()[2:], distributed.get_worker().name]
 
     cluster = distributed.LocalCluster(
         n_workers=2,
@@ -52,7 +151,8 @@ def test_a_dask_cluster():
     )
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         values = pb.replicate(on_a_worker, 8, rng=2).values
-    np.testing.assert_array_equal(values[:, :-1], pb.replicate(means, 8, rng=2).values)
+    serial = pb.replicate(lambda: np.r_[means(), draws()[2:]], 8, rng=2).values
+    np.testing.assert_array_equal(values[:, :-1], serial)
 
 
 def test_the_global_seed():
