@@ -1,0 +1,240 @@
+"""Signs that the filter missed the posterior, even though its weights look healthy.
+
+Both take blocks of k consecutive times. `benchmarks/lag.py` measures how often they
+are right.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..base.arrays import Array, plain
+from ..base.checks import warn
+from ..base.compiling import jit
+
+CURE = "Raise N, use a guided filter, or put more noise in the transition."
+
+# Fewer paths make too few pairs to tell how often two of them share a particle.
+MIN_PATHS = 10
+# More would cost time, and tell no more.
+_MAX_PATHS = 512
+
+# A time scores its chance that two paths share a particle, less what is usual with a
+# hundred particles. The limit is on the sum over a window, and the cap keeps any one
+# time from passing it.
+_USUAL, _CAP = 0.05, 0.5
+_WINDOW, _LIMIT = 20, 0.55
+# A filter whose effective sample size is about this small all along has bad steps as a
+# matter of course. Those are left to the warning of a collapse.
+_SMALL_ESS = 20
+
+_SPANS_NAMED = 3  # the message counts the rest
+
+# Old shifts fade by this factor a step, or a still state would add up its errors.
+_MEMORY = 0.95
+# In sd. One surprise is left to the warning of a collapse: a rare discrete state that
+# turns out true is a shift of many sd.
+_MAX_SHIFT = 2.0
+# Smaller filters get the limit of this size, or chance alone would pass it.
+_SMALL_N = 100
+# The limit, over the distance from the mean to the outermost of N normal draws.
+_REACH = 1.05
+
+
+class Lag:
+    """Warns where the smoothing distribution rests on a few of the particles.
+
+    When later data pull the posterior beyond the filter's particles, the paths crowd
+    onto the few that are nearest, whatever the direction. This sign needs `MIN_PATHS`
+    paths, and a kernel that leaves the genealogy; otherwise use `Drift`.
+
+    Parameters
+    ----------
+    T, N : int
+        The numbers of times and of particles.
+    """
+
+    def __init__(self, T: int, N: int) -> None:
+        self._N, self._limit = N, _LIMIT
+        # The chance that two draws share a particle: the smoother's, and the filter's.
+        self._shared, self._before = np.zeros(T), np.zeros(T)
+
+    def look(self, first: int, ESS: Array, indices: Array) -> None:
+        """Note the particles that the paths take at k times from `first` on.
+
+        Parameters
+        ----------
+        first : int
+        ESS : (k,) array
+            The filter's effective sample sizes.
+        indices : (k, M) int array
+        """
+        k, M = indices.shape
+        if M >= MIN_PATHS:
+            self._limit = _LIMIT * (1 + MIN_PATHS / M)  # few pairs are noisy
+            self._before[first : first + k] = 1 / ESS
+            out = self._shared[first : first + k]
+            _share_of_pairs(plain(indices, np.int32), self._N, out)
+
+    def look_at_weights(self, first: int, ESS: Array, W: Array) -> None:
+        """Do as `look` does, with smoothing weights of shape (k, N) for the paths."""
+        self._before[first : first + len(W)] = 1 / ESS
+        self._shared[first : first + len(W)] = np.einsum("tn,tn->t", W, W)
+
+    def warn(self, labels: Sequence[Any] | None = None) -> None:
+        """Warn, once, if some times were poor. `labels` names every time."""
+        excused = min(1.0, _SMALL_ESS * self._before.mean()) * self._before
+        scores = np.clip(self._shared - excused - _USUAL, 0, _CAP)
+        window = np.ones(_WINDOW)
+        over = np.convolve(scores, window) > self._limit
+        if not over.any():
+            return
+        times = np.flatnonzero(scores * np.convolve(over, window, "valid"))
+        spans = np.split(times, np.flatnonzero(np.diff(times) > _WINDOW) + 1)
+        worst = sorted(spans, key=lambda span: -scores[span].sum())[:_SPANS_NAMED]
+        worst.sort(key=min)
+        where = ", ".join(_name(labels, span[0], span[-1]) for span in worst)
+        if len(spans) > len(worst):
+            where += f" and {len(spans) - len(worst)} more"
+        warn(
+            f"Around {where}, the filter missed the posterior or nearly so: the "
+            f"smoother rests on as few as {1 / self._shared[times].max():.1f} of its "
+            f"{self._N} particles. Estimates there may be off by several posterior "
+            f"standard deviations. {CURE}"
+        )
+
+
+class Drift:
+    """Warns when new data keep pushing the past state one way, beyond the particles.
+
+    Each observation shifts the mean of the state before it. Under the model these
+    shifts average zero. Their sum, in the filter's standard deviations and fading as
+    the state forgets, is how far smoothing moves the filter. This sign needs no paths
+    and no history, but sees only the grosser misses, along coordinates.
+
+    Parameters
+    ----------
+    backward : bool
+        Whether blocks will come from last to first.
+    """
+
+    def __init__(self, backward: bool = False) -> None:
+        self._backward, self._warned = backward, False
+        self._sums: Array | None = None
+
+    def look(
+        self,
+        first: int,
+        past: tuple[Array, Array],
+        now: tuple[Array, Array],
+        A: Array,
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        """Note the steps into k times from `first` on, and warn once if they drift.
+
+        Parameters
+        ----------
+        first : int
+        past, now : tuple of arrays
+            The filter's states, (k, N, d), and weights, (k, N), before and after.
+        A : (k, N) int array
+            The ancestors in `past` of the particles in `now`.
+        labels : sequence, optional
+            Names every time.
+        """
+        if self._warned:
+            return
+        _, N, d = now[0].shape
+        if self._sums is None:
+            self._sums = np.zeros(d)
+        limit = -_REACH * special.ndtri(1 / max(N, _SMALL_N))
+        arrays = (*map(plain, (*past, *now)), plain(A, np.int64))
+        step = _add_shifts(*arrays, self._sums, limit, self._backward)
+        if step >= 0:
+            self._warned, t = True, first + step
+            warn(
+                f"Around {_name(labels, t, t)}, the filter missed the posterior or "
+                "nearly so: the data kept pulling the state one way, further than its "
+                f"{N} particles reach. Estimates there may be off by several posterior "
+                f"standard deviations. {CURE}"
+            )
+
+
+def _name(labels: Sequence[Any] | None, start: int, stop: int) -> str:
+    """Name a span of times, by its labels too if they are not the times themselves."""
+    ends = sorted({int(start), int(stop)})
+    times = [str(t) for t in ends]
+    names = times if labels is None else [str(labels[t]) for t in ends]
+    span = "t=" + " to ".join(times)
+    if names == times:
+        return span
+    return " to ".join(name.removesuffix(" 00:00:00") for name in names) + f" ({span})"
+
+
+@jit
+def _share_of_pairs(indices: Array, N: int, out: Array) -> None:
+    """Write, for each time, the share of pairs of paths that take one particle."""
+    stride = 1 + (indices.shape[1] - 1) // _MAX_PATHS
+    M = indices.shape[1] // stride
+    takers = np.zeros(N, np.int16)
+    for t in range(len(out)):
+        pairs = 0
+        for m in range(M):
+            n = np.uint64(indices[t, np.uint64(m * stride)])
+            pairs += takers[n]
+            takers[n] += 1
+        for m in range(M):
+            takers[np.uint64(indices[t, np.uint64(m * stride)])] = 0
+        out[t] = 2 * pairs / (M * (M - 1))
+
+
+@jit
+def _add_shifts(
+    Xp: Array,
+    Wp: Array,
+    X: Array,
+    W: Array,
+    A: Array,
+    sums: Array,
+    limit: float,
+    backward: bool,
+) -> int:
+    """Add each step's shifts to `sums`. Return the step that passes `limit`, or -1."""
+    k, N, d = X.shape
+    for i in range(k):
+        t = k - 1 - i if backward else i
+        # Measuring from a particle that counts keeps the sums of squares accurate, and
+        # makes those of a constant exactly zero.
+        heavy = 0
+        while heavy < N - 1 and W[t, heavy] * N < 0.5:
+            heavy += 1
+        for j in range(d):
+            past_origin, origin = Xp[t, A[t, heavy], j], X[t, heavy, j]
+            # Moments of the past as it was (p), as it is now (a), and of the present.
+            p = pp = a = aa = x = xx = ax = 0.0
+            for n in range(N):
+                if Wp[t, n] > 0:  # or else it may hold NaN
+                    u = Xp[t, n, j] - past_origin
+                    p += Wp[t, n] * u
+                    pp += Wp[t, n] * u * u
+                if W[t, n] > 0:
+                    u = Xp[t, np.uint64(A[t, n]), j] - past_origin
+                    v = X[t, n, j] - origin
+                    wu, wv = W[t, n] * u, W[t, n] * v
+                    a += wu
+                    aa += wu * u
+                    x += wv
+                    xx += wv * v
+                    ax += wu * v
+            shift = (a - p) / math.sqrt(pp - p * p)
+            correlation = (ax - a * x) / math.sqrt((aa - a * a) * (xx - x * x))
+            # Without spread they are NaN, or rounding error.
+            sums[j] *= _MEMORY * correlation if abs(correlation) < 1.001 else 0.0
+            if abs(shift) < math.inf:
+                sums[j] += min(max(shift, -_MAX_SHIFT), _MAX_SHIFT)
+            if abs(sums[j]) > limit:
+                return t
+    return -1

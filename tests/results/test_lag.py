@@ -1,0 +1,92 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from particles.kalman import LinearGauss
+
+from particles_backward.results.lag import CURE, Drift, Lag
+from tests.results.test_diagnostics import warned
+from tests.tools import bootstrap
+
+SLOW = LinearGauss(rho=0.999, sigmaX=0.05, sigmaY=1.0, sigma0=1.0)
+SD = 0.16  # of its posterior, away from the ends
+DATES = pd.date_range("2020-01-01", periods=200)
+
+
+def shifted(size):
+    return np.repeat([0.0, size], 100)
+
+
+def arrays(pf):
+    """Return a filter's states, weights and ancestors."""
+    X, W = np.array(pf.hist.X)[..., None], np.array([w.W for w in pf.hist.wgts])
+    return X, W, np.array([np.arange(pf.N), *pf.hist.A[1:]])
+
+
+def drifts(X, W, A, k=1000, backward=False):
+    sign, starts = Drift(backward), range(1, len(X), k)
+    said = []
+    for t in reversed(starts) if backward else starts:
+        past, now = slice(t - 1, min(t + k, len(X)) - 1), slice(t, t + k)
+        block = (X[past], W[past]), (X[now], W[now]), A[now]
+        said += warned(lambda: sign.look(t, *block))  # noqa: B023
+        sign = pickle.loads(pickle.dumps(sign))
+    return said
+
+
+def lags(indices, ESS=100.0, k=1000, labels=None):
+    T = len(indices)
+    sign, ESS = Lag(T, 100), np.broadcast_to(ESS, T)
+    for t in reversed(range(0, T, k)):
+        sign.look(t, ESS[t : t + k], indices[t : t + k])
+    return warned(lambda: sign.warn(labels))
+
+
+def crowded(*times, M=100):
+    """Return paths that are all apart, but at `times`, when they take two particles."""
+    indices = np.tile(np.arange(M) % 100, (200, 1))
+    indices[list(times)] = np.arange(M) >= M // 2
+    return indices
+
+
+@pytest.mark.parametrize("k", [1, 7, 200])
+def test_the_times_are_named(k):
+    indices = crowded(0, 1, 60, *range(100, 110), 198, 199)
+    (message,) = lags(indices, k=k, labels=range(200))
+    assert message.startswith("Around t=0 to 1, t=100 to 109, t=198 to 199, the")
+    assert "2.0 of its 100 particles" in message and CURE in message
+
+
+def test_the_worst_dates_are_named():
+    indices = crowded(0, 1, *(t + k for t in (50, 100, 150) for k in range(3)), M=2000)
+    (message,) = lags(indices, labels=DATES)
+    assert message.startswith("Around 2020-02-20 to 2020-02-22 (t=50 to 52), ")
+    assert "(t=150 to 152) and 1 more" in message
+
+
+def test_bad_steps_are_excused_only_if_the_filter_is_always_small():
+    bad = np.isin(np.arange(200), [50, 51, 52])
+    assert lags(crowded(50, 51, 52), np.where(bad, 2.0, 100.0))
+    assert not lags(crowded(50, 51, 52), np.where(bad, 2.0, 15.0))
+
+
+def test_one_path_tells_nothing():
+    assert not lags(np.zeros((200, 1), int))
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_drift_ignores_blocks_units_constants_and_the_dead(backward):
+    X, W, A = arrays(bootstrap(SLOW, shifted(6.0)))
+    (message,) = drifts(X, W, A, backward=backward)
+    X = np.concatenate([np.full_like(X, 0.1), 1e-9 * (1e7 - X)], axis=2)
+    X = np.pad(X, [(0, 0), (1, 0), (0, 0)], constant_values=np.nan)
+    W, A = np.pad(W, [(0, 0), (1, 0)]), np.pad(A + 1, [(0, 0), (1, 0)])
+    for k in 1, 7:
+        assert drifts(X, W, A, k, backward) == [message.replace("300", "301")]
+    assert not drifts(X[..., :1], W, A, backward=backward)
+
+
+def test_a_state_that_moves_as_its_model_says_does_not_drift():
+    X, W, A = arrays(bootstrap(SLOW, shifted(0.0)))
+    assert not drifts(X + np.arange(200)[:, None, None], W, A)
