@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from particles.kalman import LinearGauss
 
+import particles_backward as pb
 from particles_backward.results.lag import CURE, Drift, Lag
+from tests.exact import kalman_means
 from tests.results.test_diagnostics import warned
-from tests.tools import bootstrap
+from tests.tools import bootstrap, run, state
 
 SLOW = LinearGauss(rho=0.999, sigmaX=0.05, sigmaY=1.0, sigma0=1.0)
 SD = 0.16  # of its posterior, away from the ends
@@ -90,3 +92,37 @@ def test_drift_ignores_blocks_units_constants_and_the_dead(backward):
 def test_a_state_that_moves_as_its_model_says_does_not_drift():
     X, W, A = arrays(bootstrap(SLOW, shifted(0.0)))
     assert not drifts(X + np.arange(200)[:, None, None], W, A)
+
+
+SMOOTHERS = {
+    "smooth": pb.smooth,
+    "ten paths": lambda pf: pb.smooth(pf, M=10),
+    "one path": lambda pf: pb.smooth(pf, M=1),
+    "indexed": pb.ffbs_indexed,
+    "genealogy": pb.ffbs_genealogy,
+    "marginals": pb.marginals,
+    "genealogy's marginals": lambda pf: pb.marginals(pf, "genealogy"),
+}
+
+
+@pytest.mark.parametrize("smoother", SMOOTHERS.values(), ids=SMOOTHERS)
+def test_smoothers_warn_of_a_level_shift(smoother):
+    y = shifted(6.0)
+    pf = run(pb.Bootstrap(ssm=SLOW, data=pd.Series(y, DATES)))
+    with pytest.warns(pb.SmoothingWarning, match=r"2020-0[3-5].*missed the posterior"):
+        means = smoother(pf).means()
+    assert np.abs(means - kalman_means(SLOW, y)[:, 0]).max() > 5 * SD
+
+
+def test_a_shift_that_the_filter_can_follow():
+    y = shifted(0.5)
+    pf = bootstrap(SLOW, y, 500, collect=[pb.IMHP(add_func=state)])
+    assert np.abs(pb.smooth(pf).means() - kalman_means(SLOW, y)[:, 0]).max() < SD / 2
+    for smoother in SMOOTHERS.values():
+        smoother(pf)
+
+
+def test_collectors_warn_of_a_level_shift():
+    collect = [pb.IMHP(add_func=state)]
+    with pytest.warns(pb.SmoothingWarning, match=r"t=1[0-2]\d, the filter missed"):
+        bootstrap(SLOW, shifted(6.0), collect=collect, store_history=False)
