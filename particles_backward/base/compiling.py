@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 R = TypeVar("R")
 
@@ -58,13 +59,14 @@ def _file_digest(name: str) -> bytes:
 def inline(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the compiled functions that call it."""
     _digest.update(_file_digest(func.__code__.co_filename))
-    return numba.njit(forceinline=True, **_OPTIONS)(func)
+    # Unlike njit, this builds no wrapper for Python, which would double the time.
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(func)
 
 
 def jit(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
     """Compile a function on first use, and cache it on disk where possible."""
     func.__qualname__ += _tag(options)
-    return _cached(numba.njit, func, options)
+    return _cached(functools.partial(numba.njit, no_cfunc_wrapper=True), func, options)
 
 
 def jit_sums(func: Callable[..., Any]) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from .compiling import inline, jit
+from .compiling import inline, jit, map_slices
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -132,19 +132,33 @@ def from_alias(table: Any, start: int, stop: int, word: np.uint64) -> int:
 
 
 @jit
+def _fill_tables(W: Any, tables: Any, work: Any, start: int, stop: int) -> None:
+    for k in range(start, stop):
+        fill_alias(W[k], tables[k], work, 0, len(work))
+
+
 def alias_table(W: NDArray[Any]) -> NDArray[Any]:
-    """Return the table from which `draw_iid` samples in proportion to `W`."""
-    table = np.empty(len(W), np.int64)
-    fill_alias(W, table, np.empty(len(W), np.uint32), 0, len(W))
-    return table
+    """Return the table from which `draw_iid` samples by `W`, or one for each row."""
+    rows = W.reshape(-1, W.shape[-1])
+    tables = np.empty(rows.shape, np.int64)
+
+    def fill(start: int, stop: int) -> None:
+        _fill_tables(rows, tables, np.empty(W.shape[-1], np.uint32), start, stop)
+
+    map_slices(fill, len(rows), 8 * W.size)
+    return tables.reshape(W.shape)
 
 
 @jit
+def _fill_iid(table: NDArray[Any], key: int, out: NDArray[Any]) -> None:
+    for i in range(len(out)):
+        out[i] = from_alias(table, 0, len(table), bits(key, i))
+
+
 def draw_iid(table: NDArray[Any], n: int, key: int) -> NDArray[Any]:
     """Draw `n` independent indices, in constant time each."""
     out = np.empty(n, np.int64)
-    for i in range(n):
-        out[i] = from_alias(table, 0, len(table), bits(key, i))
+    _fill_iid(table, key, out)
     return out
 
 

@@ -82,7 +82,7 @@ def _advance(
         key = int(next_uniform(source) * 2**53)
         for first in range(0, N, TILE):
             n = min(TILE, N - first)
-            gather(registers, 0, Xp, A[first : first + n])
+            gather(registers, Xp, A[first:], n)
             if not (
                 play(program, t + k, n, key, first) and store(registers, d, X, first, n)
             ):

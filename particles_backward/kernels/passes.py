@@ -4,90 +4,100 @@ Both drivers stop before a step that is beyond the program or at fault, and say 
 they made. The kernel's own `draw` then makes that step, or explains it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline, jit
+from ..base.compiling import jit
 from ..base.sampling import fill_alias
 from ..tracing.player import TILE
 from ..tracing.program import Program, gather, load, play
-from .mcmc import run_chains
-
-
-class Room(NamedTuple):
-    """Scratch space for `n` chains of `ndraws` states among `N` ancestors."""
-
-    table: Array
-    work: Array
-    chain: Array
-    logs: Array
-
-    @staticmethod
-    def empty(N: int, ndraws: int, n: int) -> "Room":
-        """Allocate it."""
-        alias = np.empty(N, np.int64), np.empty(N, np.uint32)
-        return Room(*alias, np.empty((ndraws, n), np.int64), np.empty((2, TILE)))
-
-
-@jit
-def _step(
-    program: Program, t: int, Xp: Array, W: Array, x: Array, key: int, room: Room
-) -> int:
-    """Run the chains from their first row. Return the moves, or -1 at a fault."""
-    table, chain, traced = room.table, room.chain, (program, t, Xp)
-    fill_alias(W, table, room.work, 0, len(W))
-    moves, invalid, impossible = run_chains(
-        None, x, None, traced, table, key, chain, 0, len(x), room.logs
-    )
-    return -1 if invalid or impossible else moves
-
-
-@inline
-def _take(X: Array, rows: Array, out: Array) -> None:
-    for k in range(X.shape[1]):
-        for i in range(len(rows)):
-            out[i, k] = X[np.uint64(rows[i]), k]
+from .chains import propose_row, run_chains
 
 
 @jit
 def walk_back(
+    loops: Any,
     program: Program,
     first: int,
     X: Array,
-    W: Array,
+    tables: Array,
     A: Array,
     keys: Array,
     indices: Array,
     x: Array,
     out: Array,
+    chain: Array,
+    start: int,
+    stop: int,
+    logs: Array,
     moves: Array,
-    room: Room,
 ) -> int:
-    """Extend paths back over the times ``first + k``, from states `x` after the last.
+    """Extend paths `start` to `stop` over the times ``first + k``, from states `x`.
 
     ``A[k]`` holds the ancestors of the next time, and ``indices[k + 1]`` its paths.
     Fills ``indices[k]`` and ``out[k]``. Keys and moves are in the order of the steps.
     """
-    start, end = room.chain[0], room.chain[-1]
-    for done in range(len(X)):
-        k = len(X) - 1 - done
-        ancestors, rows, found = A[k], indices[k + 1], indices[k]
-        for i in range(len(start)):
-            start[i] = ancestors[np.uint64(rows[i])]
-        moves[done] = _step(program, first + k + 1, X[k], W[k], x, keys[done], room)
+    steps, last = np.uint64(len(X)), np.uint64(len(chain) - 1)
+    paths = range(np.uint64(start), np.uint64(stop))  # unsigned: no test for wrapping
+    for done in range(steps):
+        k = steps - done - np.uint64(1)
+        for i in paths:
+            chain[0, i] = A[k, np.uint64(indices[k + np.uint64(1), i])]
+        traced = (program, first + np.int64(k) + 1, X[k])
+        moves[done] = run_chains(
+            loops,
+            None,
+            x,
+            None,
+            traced,
+            tables[k],
+            keys[done],
+            chain,
+            start,
+            stop,
+            logs,
+        )
         if moves[done] < 0:
-            return done
-        for i in range(len(end)):
-            found[i] = end[i]
+            return np.int64(done)
         x = out[k]
-        _take(X[k], end, x)
+        for i in paths:
+            indices[k, i] = chain[last, i]
+        for c in range(np.uint64(x.shape[1])):
+            for i in paths:
+                x[i, c] = X[k, np.uint64(chain[last, i]), c]
     return len(X)
 
 
 @jit
+def pair_up(
+    loops: Any,
+    Xp: Array,
+    table: Array,
+    A: Array,
+    rows: Array,
+    x: Array,
+    key: int,
+    chain: Array,
+    pairs: Array,
+) -> None:
+    """Start chains from the particles `rows`, of states `x`, and list their pairs."""
+    M = len(rows)
+    for i in range(M):
+        chain[0, i] = A[np.uint64(rows[i])]
+    for k in range(len(chain)):
+        if k:
+            propose_row(loops, table, key, chain, k, 0, M)
+        for i in range(M):
+            for c in range(x.shape[1]):
+                pairs[0, k * M + i, c] = Xp[np.uint64(chain[k, i]), c]
+                pairs[1, k * M + i, c] = x[i, c]
+
+
+@jit
 def carry_forward(
+    loops: Any,
     program: Program,
     terms: Program,
     first: int,
@@ -98,23 +108,29 @@ def carry_forward(
     sums: Array,
     estimates: Array,
     moves: Array,
-    room: Room,
+    chain: Array,
 ) -> int:
     """Carry ``sums[0]`` over a filter's `block`, adding the `terms` of each time.
 
     The two entries of `sums` take turns, and have a row for each term.
     """
-    (N, d), width, chain = Xp.shape, sums.shape[1], room.chain
-    x, living, registers = np.empty((N, d)), np.empty(N, np.int64), terms.registers
+    (N, d), width, logs = Xp.shape, sums.shape[1], np.empty(2 * TILE)
+    table, work = np.empty(N, np.int64), np.empty(N, np.uint32)
+    x, registers = np.empty((N, d)), terms.registers
     for k in range(len(keys)):
         X, lw, W, A, best = block.X[k], block.lw[k], block.W[k], block.A[k], 0
         for i in range(N):
             best = i if lw[i] > lw[best] else best
         for i in range(N):  # as in a Generation
-            living[i] = i if lw[i] > -np.inf else best
-            chain[0, i] = A[living[i]]
-        _take(X, living, x)
-        moves[k] = _step(program, first + k, Xp, W_past, x, keys[k], room)
+            living = np.uint64(i if lw[i] > -np.inf else best)
+            chain[0, i] = A[living]
+            for c in range(d):
+                x[i, c] = X[living, c]
+        fill_alias(W_past, table, work, 0, N)
+        traced = (program, first + k, Xp)
+        moves[k] = run_chains(
+            loops, None, x, None, traced, table, keys[k], chain, np.int64(0), N, logs
+        )
         if moves[k] < 0:
             return k
         old, new = sums[k % 2], sums[1 - k % 2]
@@ -123,7 +139,7 @@ def carry_forward(
             load(registers, d, x, start, n)
             for draw in range(len(chain)):
                 rows = chain[draw, start : start + n]
-                gather(registers, 0, Xp, rows)
+                gather(registers, Xp, rows, n)
                 if not play(terms, first + k, n, 0, 0):
                     return k
                 for c in range(width):

@@ -5,7 +5,8 @@ factor is dropped only where it provably does not depend on ``xp``.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from . import locscale, methods
 from .data import Series, series_of
 from .dependence import ignores_xp, without_xp
 from .forward import followed
-from .laws import NoDensityError, is_discrete, is_known, parts
+from .laws import NoDensityError, is_discrete, is_known, logpdf, parts
 from .parameters import density_family, function_of
 from .soundness import draws_at_random, holds_factor
 
@@ -103,12 +104,32 @@ class BackwardModel:
                 return CompiledDensity(
                     t, law, W, plain(x).reshape(len(x), len(law.axes))
                 )
-        if self.route in (None, "traced"):
-            known = self._stock_logpt and is_known(self._law(t, x[:2]), x[:2])
-            self.route = "called" if known else "opaque"
+        self._note_route(t, x)
         log_weight = functools.partial(self._log_weight, t, observed)
         bound = functools.partial(self._log_bound, t, observed, Xp)
         return GenericDensity(t, log_weight, bound, Xp, x)
+
+    def _note_route(self, t: int, x: Array) -> None:
+        if self.route in (None, "traced"):
+            known = self._stock_logpt and is_known(self._law(t, x[:2]), x[:2])
+            self.route = "called" if known else "opaque"
+
+    @contextmanager
+    def bare_pairs(self, t: int, x: Array) -> Iterator[LogFactor | None]:
+        """Yield the backward density of pairs with no checks, if it is that simple.
+
+        It may write to them. After any fault, `density` finds and explains it.
+        """
+
+        def weigh(t: int, xp: Array, x: Array) -> Array:
+            return logpdf(self.ssm.PX(t, xp), x, len(x))
+
+        if self._factor:
+            yield None
+            return
+        self._note_route(t, x)
+        with np.errstate(all="ignore"), suppress(Exception):
+            yield weigh if self._stock_logpt else self.fk.logpt
 
     @property
     def prefers_pairs(self) -> bool:

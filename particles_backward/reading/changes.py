@@ -23,7 +23,7 @@ from .soundness import differ_in_law, draws_at_random
 Pairs = Callable[[int, int], tuple[Array, Array]]
 
 # The moves of this many times are drawn again, and at most this many of each.
-_TIMES, _MOVES = 8, 2000
+_TIMES, _MOVES = 4, 1000
 
 
 class Version:

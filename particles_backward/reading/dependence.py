@@ -5,7 +5,6 @@ When in doubt the answer is that it may, which costs time and never correctness.
 
 import weakref
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ def ignores_xp(owner: Any, name: str, times: range, sample: Array) -> bool:
 
     def record(tape: Tape, t: Any, twin: Any) -> None:
         method, (x,) = getattr(twin, name), arguments(tape, [sample])
-        call(method, t, x, through=partial(_forget, method))
+        call(method, t, x, through=_forget)
         with unseen(tape, twin):
             method(tape.times[-1], sample[:2].copy(), sample[:2].copy())
 

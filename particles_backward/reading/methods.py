@@ -4,10 +4,11 @@ All of it runs on arrays for one time, and on stand-ins for many.
 """
 
 import re
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..tracing.echoes import at_each_time
+from ..tracing.probes import with_tables
 from ..tracing.timed import Timed
 from .data import Series
 from .laws import NoDensityError, logpdf, rvs
@@ -42,16 +43,20 @@ class dated:
 def call(
     method: Any, t: Any, *args: Any, copies: bool = False, through: Any = None
 ) -> Any:
-    """Return ``method(t, *args)``, or the same call to a function `through` it.
+    """Return ``method(t, *args)``, or ``through(method, t, *args)``.
 
     With `copies`, it may write to its arguments.
     """
-    func: Callable[..., Any] = through or method
-    if type(t) is not Timed:
-        return func(t, *([arg.copy() for arg in args] if copies else args))
-    if code := getattr(method, "__code__", None):
-        t.tape.origin = (code.co_filename, code.co_firstlineno)
-    return at_each_time(func, t, args, copies)
+    traced = type(t) is Timed
+    if traced and (code := getattr(method, "__code__", None)):
+        t.tape.origin, method = (
+            (code.co_filename, code.co_firstlineno),
+            with_tables(method),
+        )
+    func = partial(through, method) if through else method
+    if traced:
+        return at_each_time(func, t, args, copies)
+    return func(t, *([arg.copy() for arg in args] if copies else args))
 
 
 def transition(ssm: Any, t: Any, xp: Any) -> Any:
@@ -73,9 +78,7 @@ def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
     def law(data: Any) -> Any:
         if xp is None:
             return method(data)
-        return call(
-            method, t, xp, copies=True, through=lambda t, xp: method(t, xp, data)
-        )
+        return call(method, t, xp, copies=True, through=lambda f, t, xp: f(t, xp, data))
 
     stock = getattr(method, "__module__", "").startswith("particles.")
     if not stock and data.given is not None:

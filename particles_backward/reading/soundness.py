@@ -1,7 +1,6 @@
 """Checks that the density in hand is that of the moves which the filter made."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -63,15 +62,12 @@ def differ_in_law(moves: list[tuple[Array, Array, Array]]) -> bool:
 
     If not, swapping them is harmless, so any contrast between them has a random sign.
     """
-    contrasts: list[Any] = []
-    with np.errstate(all="ignore"):
-        for xp, x, fresh in (map(coordinates, triple) for triple in moves):
-            side, past = np.sign(x - fresh), xp - np.nanmean(xp, axis=0)
-            both = (x + fresh) / 2  # the same after a swap, as is all that it gives
-            both -= np.nanmean(both, axis=0)
-            slope = np.nansum(both * past, axis=0) / np.nansum(past * past, axis=0)
-            wider = np.sign(both - np.nan_to_num(slope) * past)
-            contrasts.append(np.hstack([side, side * np.sign(past), side * wider]))
-        signs = np.nan_to_num(np.concatenate(contrasts))
-        norm = np.sqrt((signs * signs).sum(axis=0))
+    triples = [np.array([coordinates(X) for X in triple]) for triple in moves]
+    triples = [a[:, np.isfinite(a).all(axis=(0, 2))] for a in triples]
+    # Each time is centred by amounts that a swap leaves as they are.
+    xp, x, fresh = np.hstack([a - a[1:].mean(axis=(0, 1)) for a in triples if a.size])
+    side, both, past = np.sign(x - fresh), (x + fresh) / 2, xp - xp.mean(axis=0)
+    slope = (both * past).sum(axis=0) / ((past * past).sum(axis=0) + 1e-300)
+    signs = np.hstack([side, side * np.sign(past), side * np.sign(both - slope * past)])
+    norm = np.sqrt(np.count_nonzero(signs, axis=0))
     return bool(np.any(np.abs(signs.sum(axis=0)) > _SURELY_NOT_CHANCE * norm))

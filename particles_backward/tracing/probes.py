@@ -5,7 +5,8 @@ import ctypes
 import random
 import sys
 import zlib
-from types import BuiltinMethodType, FrameType, MethodType
+from contextlib import suppress
+from types import BuiltinMethodType, CellType, FrameType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,39 @@ def shadow(owner: Any) -> Any:
         members |= {k: v for k, v in vars(kind).items() if k[:2] != "__"}
     for name, value in (members | vars(owner)).items():
         if type(value) is np.ndarray:
-            vars(twin)[name] = view = value.view(Table)
-            view.flags.writeable = False
+            vars(twin)[name] = _table(value)
         elif type(value) in (list, dict, set):
             vars(twin)[name] = Rows(value) if type(value) is list else value.copy()
     return twin
+
+
+def _table(array: Any) -> Table:
+    view = array.view(Table)
+    view.flags.writeable = False
+    return view
+
+
+def with_tables(method: Any) -> Any:
+    """Return a copy of a function whose global and enclosed arrays are tables."""
+    func = getattr(method, "__func__", method)
+    if type(func) is not FunctionType:
+        return method
+    found: Any = {name: func.__globals__.get(name) for name in func.__code__.co_names}
+    tables: Any = {
+        k: _table(value) for k, value in found.items() if type(value) is np.ndarray
+    }
+    cells = list(func.__closure__ or ())
+    for k, cell in enumerate(cells):
+        with suppress(ValueError):  # the cell is empty
+            if type(cell.cell_contents) is np.ndarray:
+                cells[k], tables[""] = CellType(_table(cell.cell_contents)), None
+    if not tables:
+        return method
+    twin = FunctionType(
+        func.__code__, func.__globals__ | tables, None, func.__defaults__, tuple(cells)
+    )
+    twin.__kwdefaults__ = func.__kwdefaults__
+    return twin if func is method else MethodType(twin, method.__self__)
 
 
 def fingerprint(owner: Any) -> dict[str, Any]:

@@ -145,6 +145,12 @@ def play(program: Program, t: int, n: int, key: int, first: int) -> bool:
 
 
 @inline
+def register_at(program: Program, k: int) -> int:
+    """Return the address of register `k`."""
+    return address_of(program.registers) + 8 * STRIDE * k
+
+
+@inline
 def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
     """Copy `n` states, from row `first` of `X`, into the registers from `at`."""
     for k in range(X.shape[1]):
@@ -153,11 +159,11 @@ def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
 
 
 @inline
-def gather(registers: Array, at: int, X: Array, rows: Array) -> None:
-    """Copy the states ``X[rows]`` into the registers from `at`."""
+def gather(registers: Array, X: Array, rows: Any, n: int) -> None:
+    """Copy the states ``X[rows[:n]]`` into the first registers."""
     for k in range(X.shape[1]):
-        for i in range(len(rows)):
-            registers[np.uint64(at + k), np.uint64(i)] = X[np.uint64(rows[i]), k]
+        for i in range(n):
+            registers[k, np.uint64(i)] = X[np.uint64(rows[i]), k]
 
 
 @inline
@@ -179,7 +185,7 @@ def evaluate(program: Program, t: int, key: int, inputs: Array, out: Array) -> b
     for k in range(len(inputs)):
         for first in range(0, N, TILE):
             n = min(TILE, N - first)
-            load(program.registers, 0, inputs[k], first, n)
+            load(program.registers, np.int64(0), inputs[k], first, n)
             if not play(program, t + k, n, key, first):
                 return False
             store(program.registers, width, out[k], first, n)
