@@ -9,7 +9,8 @@ import numpy as np
 from .base.arrays import Array, coordinates, plain
 from .base.sampling import new_keys
 from .filters.passes import Block
-from .kernels.passes import Room, carry_forward
+from .kernels.chains import loops
+from .kernels.passes import carry_forward
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
 from .reading.data import time_index_of
@@ -34,7 +35,7 @@ class Follower:
         if terms.results[0].shape[1:] != collector._additive.shape:
             raise Untraceable("add_func changes its shape", ())
         self.programs, self.sample = (density, terms.program), X[:2]
-        self.room = Room.empty(smc.N, collector._kernel.ndraws, smc.N)
+        self.chain = np.empty((collector._kernel.ndraws, smc.N), np.int64)
 
     def _is_level(self) -> bool:
         collector = self.collector
@@ -55,14 +56,17 @@ class Follower:
         sums[0] = S.T
         estimates, moves = np.empty((steps, S.shape[1])), np.empty(steps, np.int64)
         done = carry_forward(
-            *(*self.programs, t, coordinates(past.X), past.W, block, keys),
-            *(sums, estimates, moves, self.room),
+            *(loops(), *self.programs, t, coordinates(past.X), past.W, block, keys),
+            *(sums, estimates, moves, self.chain),
         )
         if done < steps:
             return None
-        return partial(self._record, block, plain(sums[steps % 2].T), estimates, moves)
+        S = plain(sums[steps % 2].T)
+        return partial(self._record, past, block, S, estimates, moves)
 
-    def _record(self, block: Block, S: Array, estimates: Array, moves: Array) -> None:
+    def _record(
+        self, past: Generation, block: Block, S: Array, estimates: Array, moves: Array
+    ) -> None:
         collector, smc, monitor = self.collector, self.smc, self.collector._monitor
         times, nsteps = range(smc.t - len(moves), smc.t), collector._kernel.nsteps
         new_keys(collector._generator, len(times))
@@ -78,3 +82,8 @@ class Follower:
         monitor.record_block(nsteps, rates, times, smc.N, last, no_noise)
         for k in np.flatnonzero(block.ESS < LOW_ESS).tolist():
             monitor.look_at(times[k], block.ESS[k], block.lw[k])
+        drift, index = collector._drift, collector.summary._index
+        before = (coordinates(past.X)[None], past.W[None])
+        drift.look(times[0], before, (block.X[:1], block.W[:1]), block.A[:1], index)
+        before, after = ((block.X[k], block.W[k]) for k in (slice(-1), slice(1, None)))
+        drift.look(times[0] + 1, before, after, block.A[1:], index)

@@ -1,7 +1,9 @@
 """A filter's stored past, checked and read-only."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +14,18 @@ from .base.arrays import Array, coordinates, is_whole, plain, take
 from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
 from .filters.feynman_kac import Bootstrap
-from .kernels import Kernel, kernel_for
+from .kernels import KERNELS, Kernel, kernel_for
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
 from .reading.changes import compare_moves, require_unchanged
 from .reading.data import time_index_of
 from .reading.parameters import function_of
 from .results.diagnostics import Diagnostics
+from .results.lag import MIN_PATHS, Drift, check_crowding
 from .results.monitor import Monitor
 
 # Floats of state in a block: enough to hide Python's share, few enough for the cache.
-_BLOCK = 2**15
+_BLOCK = 2**16
 
 # With any other `done`, a filter may run past its T.
 _BY_LENGTH = (particles.FeynmanKac.done, Bootstrap.done)
@@ -56,6 +59,7 @@ class History:
         )
         self.T, self.N = len(self._X), len(self._wgts[0].lw)
         self.start = 0 if whole else source.t - self.T
+        self.ESS = np.array([wgts.ESS for wgts in self._wgts])
         self._check()
         self.like = np.empty(
             (0, *self._X[0].shape[1:]), np.result_type(*{X.dtype for X in self._X})
@@ -72,6 +76,15 @@ class History:
 
     def _check(self) -> None:
         first, before = self._X[0], None
+        if (  # the usual case, at a fraction of the cost of the loop
+            set(map(type, self._X)) == {np.ndarray}
+            and len(set(map(attrgetter("shape", "dtype"), self._X))) == 1
+            and len(set(map(id, self._X))) == self.T
+            and set(map(attrgetter("lw.shape"), self._wgts)) == {first.shape[:1]}
+            and self.ESS.min() > 0
+            and not first.dtype.hasobject
+        ):
+            return
         for t, (X, wgts) in enumerate(zip(self._X, self._wgts), self.start):
             Generation.check(t, X, wgts)  # the first fault is the cause
             if X is before:
@@ -124,6 +137,21 @@ class History:
                 self.fk, self.steps, partial(self.pairs, weighted=False), 2 * M
             )
 
+    def look_for_lag(self, kernel: Kernel, shared: Array, M: float) -> None:
+        """Warn if the filter missed the posterior, given the `crowding` of M paths."""
+        labels = time_index_of(self.fk)
+        if M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
+            check_crowding(shared, self.ESS, self.N, M, labels, self.start)
+            return
+        drift = Drift(backward=True)
+        for later, stack in itertools.pairwise(self.stacks(1)):
+            X = np.concatenate([stack.X[1:], later.X[:1]])
+            W = np.concatenate([stack.W[1:], later.W[:1]])
+            A = self.ancestors(stack.first + 1, later.first + 1)
+            drift.look(
+                self.start + stack.first + 1, (stack.X, stack.W), (X, W), A, labels
+            )
+
     def diagnostics(self, monitor: Monitor) -> Diagnostics:
         """Return the record of a backward pass."""
         monitor.note_route(self.model.route, self.model.obstacle or self._obstacle)
@@ -162,7 +190,7 @@ class History:
                 len(X), self.N, -1
             )
             W = _stack([w.W for w in wgts], np.float64)
-            yield Stack(first, points, W, np.array([w.ESS for w in wgts]))
+            yield Stack(first, points, W, self.ESS[first:stop])
 
     def log_weights(self, k: int) -> Array:
         """Return the log-weights of stored time `k`."""
@@ -174,9 +202,8 @@ class History:
 
 
 def _stack(arrays: list[Array], dtype: Any) -> Array:
-    return (
-        plain(arrays[0], dtype)[None] if len(arrays) == 1 else np.array(arrays, dtype)
-    )
+    whole = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+    return plain(whole, dtype).reshape(len(arrays), *arrays[0].shape)
 
 
 def _history_of(source: Any) -> Any:

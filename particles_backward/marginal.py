@@ -60,4 +60,5 @@ def marginals(
             monitor.record(matrix.info, step.t, step.n, t == 1, step.is_deterministic)
             now = step.past
     history.review(kernel, N)
+    history.look_for_lag(kernel, np.einsum("tn,tn->t", W, W), np.inf)
     return Marginals(X[::-1], W, history.diagnostics(monitor))

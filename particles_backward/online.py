@@ -8,7 +8,7 @@ import numpy as np
 from particles import collectors
 from particles import state_space_models as ssms
 
-from .base.arrays import Array
+from .base.arrays import Array, coordinates
 from .base.checks import require_memory, warn
 from .base.compiling import keep_freed_memory
 from .base.sampling import make_rng
@@ -20,6 +20,7 @@ from .reading.backward import BackwardModel
 from .reading.data import time_index_of
 from .reading.parameters import function_of
 from .results.additive import AddFunc, Additive
+from .results.lag import Drift
 from .results.monitor import Monitor
 from .results.summary import Summary
 
@@ -66,9 +67,10 @@ class OnlineSmoother(collectors.Collector):
         self._carried: tuple[Generation, Array] | None = None
         self._stopped = False
         self._warned: set[str] = set()
+        self._drift = Drift()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_warned": set()} | state)  # format 1 lacks it
+        self.__dict__.update({"_warned": set(), "_drift": Drift()} | state)  # format 1
 
     @property
     def summary_name(self) -> str:
@@ -144,6 +146,10 @@ class OnlineSmoother(collectors.Collector):
             last = t + 1 == getattr(smc.fk, "T", 0)
             self._monitor.note_route(step.model.route, getattr(smc, "obstacle", None))
             self._monitor.record(matrix.info, t, step.n, last, step.is_deterministic)
+            clouds = ((coordinates(g.X)[None], g.W[None]) for g in (past, now))
+            self._drift.look(
+                t, next(clouds), next(clouds), now.A[None], self.summary._index
+            )
         self._monitor.look_at(t, now.ESS, now.lw)
 
     def _start(self, smc: Any, X: Array) -> None:

@@ -1,4 +1,8 @@
-"""The offline mode: walk the stored history backward, a block of times at once."""
+"""The offline mode: walk the stored history backward, a block of times at once.
+
+Any kernel can take a block step by step. The MCMC kernel first tries a quicker way with
+the same draws: compiled if the model is traced, and else with one bare call a step.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,17 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from .base.arrays import Array, as_states, coordinates, take
+from .base.arrays import Array, as_states, coordinates, plain, take
 from .base.checks import require_memory
-from .base.compiling import jit
+from .base.compiling import map_slices
 from .base.progress import bar
 from .base.sampling import Seed, alias_table, draw_iid, make_rng, new_key, new_keys
 from .history import History, Stack
-from .kernels import Kernel, MCMCKernel
-from .kernels.passes import Room, walk_back
+from .kernels import Kernel, MCMCKernel, chains, mcmc
+from .kernels.passes import pair_up, walk_back
 from .kernels.step import Step
+from .results.lag import crowding
 from .results.monitor import LOW_ESS, Monitor
 from .results.posterior import Trajectories
+from .tracing.probes import stream_mark
+from .tracing.program import Program, for_thread
 
 
 def sample_paths(
@@ -35,8 +42,10 @@ def sample_paths(
         for stack in history.stacks(M):
             walk.cross(stack, advance)
     history.review(kernel, M)
+    distinct, shared = crowding(walk.indices, history.N)
+    history.look_for_lag(kernel, shared, M)
     diagnostics = history.diagnostics(walk.monitor)
-    diagnostics.distinct = _count_distinct(walk.indices, history.N)
+    diagnostics.distinct = distinct
     return Trajectories(walk.states, walk.indices, diagnostics)
 
 
@@ -46,52 +55,51 @@ class _Walk:
     def __init__(
         self, history: History, kernel: Kernel, M: int, rng: np.random.Generator
     ) -> None:
-        self.history, self.kernel, self.rng = history, kernel, rng
+        self.history, self.kernel, self.M, self.rng = history, kernel, M, rng
         self.monitor, self.reached = Monitor(kernel), history.T - 1
-        self.states = np.empty(
-            (history.T, M, *history.like.shape[1:]), history.like.dtype
-        )
+        like, last = history.like, history.generation(self.reached)
+        self.states = np.empty((history.T, M, *like.shape[1:]), like.dtype)
         self.indices = np.empty((history.T, M), np.int32)
-        last = history.generation(self.reached)
         self.indices[-1] = rows = draw_iid(alias_table(last.W), M, new_key(rng))
         self.states[-1] = take(last.X, rows)
-        self.program = None
+        self.shortcut: Callable[..., Array] | None = None
         if type(kernel) is MCMCKernel and history.steps:
-            pairs = (
-                X.astype(history.like.dtype)
-                for X in history.pairs(history.steps[-1], 8)
-            )
-            self.program = history.model.trace(history.steps, *pairs)
-            self.room = (
-                Room.empty(history.N, kernel.ndraws, M) if self.program else None
-            )
+            pairs = (X.astype(like.dtype) for X in history.pairs(history.steps[-1], 8))
+            if program := history.model.trace(history.steps, *pairs):
+                self.shortcut = partial(_play, program)
+            elif kernel.ndraws * M <= mcmc.FEW_PAIRS:
+                self.shortcut = _call
 
     def cross(self, stack: Stack, advance: Callable[[int], Any]) -> None:
         """Extend the paths over a block of times."""
         history = self.history
         if self.reached == stack.first:
             advance(1)
-        elif self.program:
-            advance(self._play(stack))
+        elif self.shortcut:
+            advance(self._take_shortcut(self.shortcut, stack))
         if self.reached > stack.first:
             self._step_by_step(stack.first, advance)
         for k in (stack.first + np.flatnonzero(stack.ESS < LOW_ESS)[::-1]).tolist():
-            ESS = stack.ESS[k - stack.first]
-            self.monitor.look_at(history.start + k, ESS, history.log_weights(k))
+            self.monitor.look_at(
+                history.start + k, history.ESS[k], history.log_weights(k)
+            )
 
-    def _play(self, stack: Stack) -> int:
-        """Make compiled steps for as long as the program can, and count them."""
+    def _take_shortcut(self, shortcut: Callable[..., Array], stack: Stack) -> int:
+        """Make as many steps as it can, and count them."""
         history, first, top, rng = self.history, stack.first, self.reached, self.rng
-        M, direct = self.indices.shape[1], history.like.dtype == np.float64
-        shape = (top - first, M, stack.X.shape[2])
+        direct, shape = (
+            history.like.dtype == float,
+            (top - first, self.M, stack.X.shape[2]),
+        )
         out = self.states[first:top].reshape(shape) if direct else np.empty(shape)
-        state, moves = rng.bit_generator.state, np.empty(top - first, np.int64)
-        done = walk_back(
-            *(self.program, history.start + first, stack.X, stack.W),
+        state, tables = rng.bit_generator.state, alias_table(stack.W)
+        moves = shortcut(
+            *(self, history.start + first, stack.X, tables),
             *(history.ancestors(first + 1, top + 1), new_keys(rng, top - first)),
             *(self.indices[first : top + 1], coordinates(self.states[top]), out),
-            *(moves, self.room),
+            np.empty((self.kernel.ndraws, self.M), np.int64),
         )
+        done = len(moves)
         self.reached = top - done
         if self.reached > first:  # the next step must get the same key
             rng.bit_generator.state = state
@@ -102,8 +110,10 @@ class _Walk:
             )
         nsteps, t = self.kernel.ndraws - 1, history.start + top
         no_noise = partial(history.model.is_deterministic, t, self.states[top, :2])
-        rates, times = moves[:done] / (nsteps * M), range(t, t - done, -1)
-        self.monitor.record_block(nsteps, rates, times, M, not self.reached, no_noise)
+        rates, times = moves / (nsteps * self.M), range(t, t - done, -1)
+        self.monitor.record_block(
+            nsteps, rates, times, self.M, not self.reached, no_noise
+        )
         return done
 
     def _step_by_step(self, first: int, advance: Callable[[int], Any]) -> None:
@@ -120,16 +130,41 @@ class _Walk:
         self.states[first], self.reached = take(now.X, rows), first
 
 
-@jit
-def _count_distinct(indices: Array, N: int) -> Array:
-    seen, counts = np.empty(N, np.uint8), np.empty(len(indices), np.int64)
-    for t in range(len(indices)):
-        for n in range(N):
-            seen[n] = 0
-        for m in range(indices.shape[1]):
-            seen[np.uint64(indices[t, m])] = 1
-        count = 0
-        for n in range(N):
-            count += seen[n]
-        counts[t] = count
-    return counts
+def _play(program: Program, walk: _Walk, *block: Any) -> Array:
+    """Run `walk_back`. Paths are independent, so threads take some each."""
+    tables, chain = block[2], block[-1]
+
+    def part(start: int, stop: int) -> Array:
+        own, moves = (
+            for_thread(program) if start else program,
+            np.empty(len(tables), int),
+        )
+        return moves[
+            : walk_back(chains.loops(), own, *block, start, stop, chains.room(), moves)
+        ]
+
+    parts = map_slices(part, walk.M, 8 * chain.size * len(tables))
+    return np.sum([moves[: min(map(len, parts))] for moves in parts], axis=0)
+
+
+def _call(walk: _Walk, first: int, X: Array, *block: Array) -> Array:
+    """Do as `walk_back` does, with the model's own code for the densities."""
+    tables, A, keys, indices, x, out, chain = block
+    like, moves, loops, room = walk.history.like, [], chains.loops(), chains.room()
+    stream, pairs = stream_mark(), np.empty((2, chain.size, X.shape[2]))
+    with walk.history.model.bare_pairs(first + len(X), as_states(x, like)) as weigh:
+        for k, key in zip(range(len(X) - 1, -1, -1), keys.tolist() if weigh else ()):
+            pair_up(loops, X[k], tables[k], A[k], indices[k + 1], x, key, chain, pairs)
+            values = weigh(first + k + 1, *as_states(pairs, like))  # type: ignore[misc]
+            if values.shape != (chain.size,):
+                break
+            values = plain(values).reshape(chain.shape)
+            moved = chains.run(
+                loops, None, None, values, tables[k], key, chain, 0, walk.M, room
+            )
+            if moved < 0:
+                break
+            indices[k] = chain[-1]
+            x = X[k].take(chain[-1], 0, out[k], "clip")
+            moves.append(moved)
+    return np.array(moves if stream_mark() == stream else [])  # did PX draw?

@@ -1,7 +1,6 @@
 """Signs that the filter missed the posterior, even though its weights look healthy.
 
-Both take blocks of k consecutive times. `benchmarks/lag.py` measures how often they
-are right.
+`benchmarks/lag.py` measures how often they are right.
 """
 
 import math
@@ -15,12 +14,10 @@ from ..base.arrays import Array, plain
 from ..base.checks import warn
 from ..base.compiling import jit
 
-CURE = "Raise N, use a guided filter, or put more noise in the transition."
+CURE = "Call pb.smooth_series, whose filter looks ahead to the later data, or raise N."
 
 # Fewer paths make too few pairs to tell how often two of them share a particle.
 MIN_PATHS = 10
-# More would cost time, and tell no more.
-_MAX_PATHS = 512
 
 # A time scores its chance that two paths share a particle, less what is usual with a
 # hundred particles. The limit is on the sum over a window, and the cap keeps any one
@@ -44,8 +41,23 @@ _SMALL_N = 100
 _REACH = 1.05
 
 
-class Lag:
-    """Warns where the smoothing distribution rests on a few of the particles.
+def crowding(indices: Array, N: int) -> tuple[Array, Array]:
+    """Count the particles that (T, M) paths use, and the share of pairs that meet."""
+    T, M = indices.shape
+    distinct, pairs = np.empty((2, T), np.int64)
+    _count(plain(indices, np.int32), np.zeros(N, np.int32), distinct, pairs)
+    return distinct, 2 * pairs / max(M * (M - 1), 1)
+
+
+def check_crowding(
+    shared: Array,
+    ESS: Array,
+    N: int,
+    M: float,
+    labels: Sequence[Any] | None = None,
+    start: int = 0,
+) -> None:
+    """Warn where the smoothing distribution rests on a few of the particles.
 
     When later data pull the posterior beyond the filter's particles, the paths crowd
     onto the few that are nearest, whatever the direction. This sign needs `MIN_PATHS`
@@ -53,58 +65,32 @@ class Lag:
 
     Parameters
     ----------
-    T, N : int
-        The numbers of times and of particles.
+    shared : (T,) array
+        The chance that two of the `M` paths share a particle, from time `start` on.
+    ESS : (T,) array
+        The filter's effective sample sizes, of `N` particles.
+    labels : sequence, optional
+        Names every time.
     """
-
-    def __init__(self, T: int, N: int) -> None:
-        self._N, self._limit = N, _LIMIT
-        # The chance that two draws share a particle: the smoother's, and the filter's.
-        self._shared, self._before = np.zeros(T), np.zeros(T)
-
-    def look(self, first: int, ESS: Array, indices: Array) -> None:
-        """Note the particles that the paths take at k times from `first` on.
-
-        Parameters
-        ----------
-        first : int
-        ESS : (k,) array
-            The filter's effective sample sizes.
-        indices : (k, M) int array
-        """
-        k, M = indices.shape
-        if M >= MIN_PATHS:
-            self._limit = _LIMIT * (1 + MIN_PATHS / M)  # few pairs are noisy
-            self._before[first : first + k] = 1 / ESS
-            out = self._shared[first : first + k]
-            _share_of_pairs(plain(indices, np.int32), self._N, out)
-
-    def look_at_weights(self, first: int, ESS: Array, W: Array) -> None:
-        """Do as `look` does, with smoothing weights of shape (k, N) for the paths."""
-        self._before[first : first + len(W)] = 1 / ESS
-        self._shared[first : first + len(W)] = np.einsum("tn,tn->t", W, W)
-
-    def warn(self, labels: Sequence[Any] | None = None) -> None:
-        """Warn, once, if some times were poor. `labels` names every time."""
-        excused = min(1.0, _SMALL_ESS * self._before.mean()) * self._before
-        scores = np.clip(self._shared - excused - _USUAL, 0, _CAP)
-        window = np.ones(_WINDOW)
-        over = np.convolve(scores, window) > self._limit
-        if not over.any():
-            return
-        times = np.flatnonzero(scores * np.convolve(over, window, "valid"))
-        spans = np.split(times, np.flatnonzero(np.diff(times) > _WINDOW) + 1)
-        worst = sorted(spans, key=lambda span: -scores[span].sum())[:_SPANS_NAMED]
-        worst.sort(key=min)
-        where = ", ".join(_name(labels, span[0], span[-1]) for span in worst)
-        if len(spans) > len(worst):
-            where += f" and {len(spans) - len(worst)} more"
-        warn(
-            f"Around {where}, the filter missed the posterior or nearly so: the "
-            f"smoother rests on as few as {1 / self._shared[times].max():.1f} of its "
-            f"{self._N} particles. Estimates there may be off by several posterior "
-            f"standard deviations. {CURE}"
-        )
+    excused = min(1.0, _SMALL_ESS * np.mean(1 / ESS)) / ESS
+    scores, window = np.clip(shared - excused - _USUAL, 0, _CAP), np.ones(_WINDOW)
+    over = np.convolve(scores, window) > _LIMIT * (1 + MIN_PATHS / M)  # few are noisy
+    if not over.any():
+        return
+    times = np.flatnonzero(scores * np.convolve(over, window, "valid"))
+    spans = np.split(times, np.flatnonzero(np.diff(times) > _WINDOW) + 1)
+    worst = sorted(spans, key=lambda span: -scores[span].sum())[:_SPANS_NAMED]
+    worst.sort(key=min)
+    where = ", ".join(
+        _name(labels, start + span[0], start + span[-1]) for span in worst
+    )
+    if len(spans) > len(worst):
+        where += f" and {len(spans) - len(worst)} more"
+    warn(
+        f"Around {where}, the filter missed the posterior or nearly so: the smoother "
+        f"rests on as few as {1 / shared[times].max():.1f} of its {N} particles. "
+        f"Estimates there may be off by several posterior standard deviations. {CURE}"
+    )
 
 
 class Drift:
@@ -175,20 +161,20 @@ def _name(labels: Sequence[Any] | None, start: int, stop: int) -> str:
 
 
 @jit
-def _share_of_pairs(indices: Array, N: int, out: Array) -> None:
-    """Write, for each time, the share of pairs of paths that take one particle."""
-    stride = 1 + (indices.shape[1] - 1) // _MAX_PATHS
-    M = indices.shape[1] // stride
-    takers = np.zeros(N, np.int16)
-    for t in range(len(out)):
-        pairs = 0
-        for m in range(M):
-            n = np.uint64(indices[t, np.uint64(m * stride)])
-            pairs += takers[n]
-            takers[n] += 1
-        for m in range(M):
-            takers[np.uint64(indices[t, np.uint64(m * stride)])] = 0
-        out[t] = 2 * pairs / (M * (M - 1))
+def _count(indices: Array, takers: Array, distinct: Array, pairs: Array) -> None:
+    for t in range(len(indices)):
+        used = meetings = 0
+        for m in range(indices.shape[1]):
+            n = np.uint64(indices[t, m])
+            before = takers[n]
+            takers[n], used, meetings = (
+                before + 1,
+                used + (before == 0),
+                meetings + before,
+            )
+        distinct[t], pairs[t] = used, meetings
+        for j in range(len(takers)):
+            takers[j] = 0
 
 
 @jit

@@ -6,7 +6,7 @@ import pytest
 from particles.kalman import LinearGauss
 
 import particles_backward as pb
-from particles_backward.results.lag import CURE, Drift, Lag
+from particles_backward.results.lag import CURE, Drift, check_crowding, crowding
 from tests.exact import kalman_means
 from tests.results.test_diagnostics import warned
 from tests.tools import bootstrap, run, state
@@ -37,12 +37,11 @@ def drifts(X, W, A, k=1000, backward=False):
     return said
 
 
-def lags(indices, ESS=100.0, k=1000, labels=None):
-    T = len(indices)
-    sign, ESS = Lag(T, 100), np.broadcast_to(ESS, T)
-    for t in reversed(range(0, T, k)):
-        sign.look(t, ESS[t : t + k], indices[t : t + k])
-    return warned(lambda: sign.warn(labels))
+def lags(indices, ESS=100.0, labels=None):
+    (T, M), shared = indices.shape, crowding(indices, 100)[1]
+    return warned(
+        lambda: check_crowding(shared, np.broadcast_to(ESS, T), 100, M, labels)
+    )
 
 
 def crowded(*times, M=100):
@@ -52,10 +51,9 @@ def crowded(*times, M=100):
     return indices
 
 
-@pytest.mark.parametrize("k", [1, 7, 200])
-def test_the_times_are_named(k):
+def test_the_times_are_named():
     indices = crowded(0, 1, 60, *range(100, 110), 198, 199)
-    (message,) = lags(indices, k=k, labels=range(200))
+    (message,) = lags(indices, labels=range(200))
     assert message.startswith("Around t=0 to 1, t=100 to 109, t=198 to 199, the")
     assert "2.0 of its 100 particles" in message and CURE in message
 
