@@ -1,7 +1,6 @@
 """The joint log-density of states and data, as a function of the model."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
 from ..base.sampling import global_stream
-from ..tracing.program import evaluate
-from ..tracing.tape import Untraceable
-from ..tracing.trace import trace
 from . import methods
+from .batches import Batch
 from .data import Series, read_series
 from .laws import NoDensityError
 
@@ -20,9 +17,6 @@ MakeModel = Callable[[Array], Any]
 
 #: What a model raises when its parameters are out of range.
 INVALID = (ValueError, ArithmeticError, AssertionError, np.linalg.LinAlgError)
-
-# Fewer times than this are quicker to call than to trace.
-_SHORT = 16
 
 
 def read_theta(theta: ArrayLike) -> Array:
@@ -62,22 +56,14 @@ class LogJoint:
         T, M = paths.shape[:2]
         points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
         self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)
-        self._traceable = T > _SHORT and bool(np.isfinite(points).all())
 
     def __call__(self, model: Any) -> Array:
         """Return the terms of each time and path."""
         paths, times = self.paths, range(1, len(self.paths))
-        terms = np.empty((*paths.shape[:2], 1))
-        terms[0, :, 0] = log_term(model, self.data, 0, None, paths[0].copy())
-        if not (self._traceable and self._play(model, times, terms[1:])):
-            for t in times:
-                xp, x = paths[t - 1].copy(), paths[t].copy()
-                terms[t, :, 0] = log_term(model, self.data, t, xp, x)
-        return terms[..., 0]
-
-    def _play(self, model: Any, times: range, out: Array) -> bool:
-        with suppress(Untraceable):
-            owners, samples = (model, self.data), self.paths[:2]
-            found = trace(lambda *args: [log_term(*args)], owners, times, list(samples))
-            return evaluate(found.program, 1, 0, self._pairs, out)
-        return False
+        first = log_term(model, self.data, 0, None, paths[0].copy())[None]
+        if not times:
+            return first
+        terms = Batch(
+            lambda *a: [log_term(*a)], (model, self.data), times, list(paths[:2])
+        )
+        return np.concatenate([first, terms(1, self._pairs)[..., 0]])

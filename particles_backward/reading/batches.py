@@ -1,0 +1,54 @@
+"""Evaluate a function of the states at many times: traced if it can be, else called."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, all_finite, as_states, coordinates, plain
+from ..tracing.program import Program, evaluate
+from ..tracing.tape import Untraceable
+from ..tracing.trace import trace
+
+# Fewer times than this are quicker to call than to trace.
+_SHORT = 12
+
+
+class Batch:
+    """``func(*owners, t, *states)``, which returns arrays with a row a particle.
+
+    `samples` are finite states of the right types, one array for each argument.
+    """
+
+    def __init__(
+        self,
+        func: Callable[..., Sequence[Any]],
+        owners: Sequence[Any],
+        times: range,
+        samples: Sequence[Array],
+    ) -> None:
+        self.func, self.owners, self.samples = func, owners, samples
+        self.program: Program | None = None
+        self._width = 0
+        if len(times) > _SHORT:
+            with suppress(Untraceable):
+                self.program, results = trace(func, owners, times, samples)
+                self._width = sum(math.prod(result.shape[1:]) for result in results)
+
+    def __call__(self, first: int, points: Array) -> Array:
+        """Map (k, n, inputs) `coordinates`, for k times from `first`, to the results."""
+        if self.program and all_finite(points):
+            out = np.empty((*points.shape[:2], self._width))
+            if evaluate(self.program, first, 0, plain(points), out):
+                return out
+        return np.array([self._call(t, rows) for t, rows in enumerate(points, first)])
+
+    def _call(self, t: int, points: Array) -> Array:
+        parts = np.split(points, len(self.samples), axis=1)
+        states = [
+            as_states(part.copy(), like) for part, like in zip(parts, self.samples)
+        ]
+        results = self.func(*self.owners, t, *states)
+        return np.concatenate([coordinates(result) for result in results], axis=1)

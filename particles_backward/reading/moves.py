@@ -1,0 +1,140 @@
+"""A Gaussian transition as a mean plus noise, in code that can be traced.
+
+Some coordinates may have no noise. The others are ``mean + scale * (L @ z)``, for
+standard normals z. Arrays have a row for each coordinate.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from particles import distributions as dists
+
+from ..tracing.noise import Noise
+from ..tracing.symbols import Record, spread
+from . import gaussian
+from .families import Unusual
+from .parameters import density_family, fitted, sampler_family
+
+
+class NotGaussian(TypeError):
+    """A transition that the look-ahead filter cannot steer."""
+
+
+class Move(NamedTuple):
+    """The law of a state: a `mean` for each coordinate, and noise on the `noisy` ones."""
+
+    law: Any
+    mean: list[Any]
+    noisy: list[int]
+    scale: Any  # (r, n)
+    L: Any  # None for the identity, (r, r) or (n, r, r)
+
+    def states(self, z: Any, n: Any) -> Any:
+        """Return the states that noise `z`, of shape (r, n), gives."""
+        rows = list(self.mean)
+        if self.noisy:
+            shifts = self.scale * times(self.L, z)
+            for j, k in enumerate(self.noisy):
+                rows[k] = rows[k] + shifts[j]
+        return _assemble(self.law, iter(rows), n)
+
+    def noise(self, x: Any) -> Any:
+        """Undo `states`."""
+        rows = rows_of(x)
+        gap = np.stack([rows[k] - self.mean[k] for k in self.noisy]) / self.scale
+        return gap if self.L is None else gaussian.whiten(self.L, gap)[0]
+
+    def root(self) -> Any:
+        """Return the (n, r, r) factors of the noise's covariance."""
+        return self.scale.T[:, :, None] * (
+            np.eye(len(self.noisy)) if self.L is None else self.L
+        )
+
+
+def times(matrix: Any, z: Any) -> Any:
+    """Multiply rows `z` by None, a matrix, or a matrix for each particle."""
+    if matrix is None:
+        return z
+    return matrix @ z if matrix.ndim == 2 else np.einsum("nij,jn->in", matrix, z)
+
+
+def rows_of(x: Any) -> list[Any]:
+    """Return the coordinates of states of any kind."""
+    if type(x) is Record or x.dtype.names:
+        return [row for name in x.dtype.names for row in rows_of(x[name])]
+    return [x] if x.ndim == 1 else [x[:, k] for k in range(x.shape[1])]
+
+
+def read_move(law: Any, n: Any) -> Move:
+    """Read a law for `n` particles, or raise `NotGaussian`."""
+    mean: list[Any] = []
+    noisy: list[int] = []
+    scales, factors = [], []
+    for part in _parts(law):
+        family = density_family(part)
+        try:
+            if family in gaussian.NORMALS:
+                loc, scale, L = gaussian.read(part, family, n)
+                d = L.shape[-1]
+                locs, sizes = ([_row(a, k) for k in range(d)] for a in (loc, scale))
+            else:
+                size = fitted(part.scale, n) if family is dists.Normal else 0.0
+                locs, L = [fitted(part.loc, n)], None
+                sizes = [] if isinstance(size, float) and size == 0 else [size]
+        except Unusual:
+            raise _refusal(part, " with parameters of this shape") from None
+        if L is not None:
+            factors.append((len(noisy), L))
+        noisy += range(len(mean), len(mean) + len(sizes))
+        mean += [spread(loc, n) for loc in locs]
+        scales += [spread(size, n) for size in sizes]
+    scale = np.stack(scales) if scales else None
+    return Move(law, mean, noisy, scale, _diagonal_blocks(factors, scale))
+
+
+def _row(rows: Any, k: int) -> Any:
+    return rows[k if len(rows) > 1 else 0] if rows.ndim else rows
+
+
+def _parts(law: Any) -> list[Any]:
+    family = density_family(law)
+    if family is not sampler_family(law):
+        raise _refusal(law)
+    if family is dists.IndepProd or family is dists.StructDist:
+        inner = law.dists if family is dists.IndepProd else law.laws.values()
+        return [part for each in inner for part in _parts(each)]
+    if family not in (dists.Normal, dists.Dirac, *gaussian.NORMALS):
+        raise _refusal(law)
+    return [law]
+
+
+def _refusal(law: Any, detail: str = "") -> NotGaussian:
+    return NotGaussian(
+        f"The look-ahead filter cannot steer a {type(law).__name__} law{detail}. It "
+        "takes Normal, MvNormal, VaryingCovNormal and Dirac, alone or in an IndepProd "
+        "or a StructDist. Use pb.Bootstrap or pb.GuidedPF, or let pb.smooth_series choose."
+    )
+
+
+def _diagonal_blocks(factors: list[tuple[int, Any]], scale: Any) -> Any:
+    """Join Cholesky factors, each with its first row, into one for all the noise."""
+    if not factors or factors[0][1].shape[-1] == len(scale):
+        return factors[0][1] if factors else None
+    whole: Any = np.eye(len(scale))
+    if not all(type(L) is np.ndarray and L.ndim == 2 for _, L in factors):
+        whole = np.zeros_like(scale[0])[:, None, None] + whole
+    for first, L in factors:
+        whole[..., first : first + L.shape[-1], first : first + L.shape[-1]] = L
+    return whole
+
+
+def _assemble(law: Any, rows: Any, n: Any) -> Any:
+    family = density_family(law)
+    if family is dists.StructDist:
+        x = Noise(n, 0).empty(law.dtype)
+        for name, part in law.laws.items():
+            x[name] = _assemble(part, rows, n)
+        return x
+    if family is dists.IndepProd or family in gaussian.NORMALS:
+        return np.stack([next(rows) for _ in range(law.dim)], axis=1)
+    return next(rows).copy()
