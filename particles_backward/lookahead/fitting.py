@@ -1,0 +1,212 @@
+"""Fit a linear Gaussian model to the user's, around a guess at the posterior.
+
+The fits are differences over points that span the guess, at all times at once. They are
+exact for a linear Gaussian model, and their steps follow the units of each coordinate.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, as_states
+from ..reading import methods
+from ..reading.batches import Batch
+from ..reading.data import Series
+from ..reading.moves import NotGaussian, read_move
+from .linear import Linear, inverse_transposed
+
+# Points this many standard deviations out make the three-point Gauss-Hermite rule.
+_REACH = 3**0.5
+
+# Where the model is undefined at a point, all points of that time move in by this
+# factor, so many times at most.
+_SHRINK, _RETRIES = 4.0, 4
+
+# Floats in the points and results of one call to the model.
+_CHUNK = 2**21
+
+
+class Guess(NamedTuple):
+    """A normal law for each pair of consecutive states. At t=0 the first is a dummy."""
+
+    mean: Array  # (T, 2d)
+    cov: Array  # (T, 2d, 2d)
+    unit: Array  # (d,): a length that is of some size for each coordinate
+
+    def factor(self, used: Any) -> Array:
+        """Return Cholesky factors for some coordinates, widened along flat directions."""
+        cov = self.cov[:, used][:, :, used]
+        variance = np.einsum("tii->ti", cov)
+        floor = (1e-7 * np.tile(self.unit, 2)[used]) ** 2 + (
+            1e-9 * self.mean[:, used]
+        ) ** 2
+        variance[:] = np.maximum(variance, 0) * (1 + 1e-4) + floor
+        return np.sqrt(cov) if cov.shape[1] == 1 else np.linalg.cholesky(cov)
+
+
+def _move(ssm: Any, noisy: list[int], t: Any, xp: Any) -> list[Any]:
+    with methods.dated(t, "PX"):
+        move = read_move(methods.transition(ssm, t, xp), xp.shape[0])
+    if move.noisy != noisy:
+        raise NotGaussian(
+            f"At t={t} other coordinates have noise than at t=1, and the look-ahead "
+            "filter cannot follow that. Use pb.Bootstrap, or pb.smooth_series."
+        )
+    return [np.stack(move.mean, axis=1), *([move.root()] if noisy else [])]
+
+
+def _likelihood(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
+    return [methods.log_observation(ssm, data, t, xp, x)]
+
+
+class Fitter:
+    """Evaluates one model at all its times. `X` holds a few states, all finite.
+
+    Attributes
+    ----------
+    first : Move
+        The initial law.
+    noisy : list of int
+        The coordinates that have noise after that.
+    varies : bool
+        Whether that noise was seen to depend on the state.
+    """
+
+    def __init__(self, ssm: Any, data: Series, X: Array) -> None:
+        self.ssm, self.data, self.like, self.varies = ssm, data, X[:0], False
+        self.first = read_move(methods.transition(ssm, 0, None), 1)
+        self.T, self.d, times = len(data), len(self.first.mean), range(1, len(data))
+        self.noisy = (
+            read_move(methods.transition(ssm, 1, X), len(X)).noisy if times else []
+        )
+        self._moves = Batch(_move, (ssm, self.noisy), times, [X])
+        self._sights = Batch(_likelihood, (ssm, data), times, [X, X])
+        #: The coordinates of ``(xp, x)`` on which the observations depend.
+        self.used: Array | None = None
+
+    def likelihood(self, first: int, points: Array) -> Array:
+        """Return (k, n) log-likelihoods at (k, n, 2d) pairs, for times from `first`."""
+        if first:
+            return self._sights(first, points)[..., 0]
+        x = as_states(points[0, :, self.d :].copy(), self.like)
+        start = methods.log_observation(self.ssm, self.data, 0, None, x)[None]
+        return (
+            np.concatenate([start, self.likelihood(1, points[1:])])
+            if len(points) > 1
+            else start
+        )
+
+    def fit(self, guess: Guess) -> Linear:
+        """Return the linear model, for offsets from the guess's mean."""
+        return Linear(*self._dynamics(guess), self._potentials(guess))
+
+    def _dynamics(self, guess: Guess) -> tuple[Array, Array]:
+        T, d, start, r = self.T, self.d, self.first, len(self.noisy)
+        drift, root = (
+            np.zeros((T, d, d + 1)),
+            np.zeros((T, d, max(r, len(start.noisy)))),
+        )
+        drift[0, :, d] = np.concatenate(start.mean)
+        if start.noisy:
+            root[0, start.noisy, : len(start.noisy)] = start.root()[0]
+        if T > 1:
+            steps = _REACH * guess.factor(slice(d))[1:]
+            for rows in _chunks(T - 1, (2 * d + 1) * (2 * d + r * r)):
+                times, L = slice(rows.start + 1, rows.stop + 1), steps[rows]
+                at = functools.partial(self._moves, times.start)
+                values = _around(
+                    at, guess.mean[times, :d], L, _stencil(d)[: 2 * d + 1], slice(d)
+                )
+                centre, up, down = np.split(values[..., :d], [1, d + 1], axis=1)
+                drift[times, :, :d] = (
+                    inverse_transposed(L) @ (up - down) / 2
+                ).transpose(0, 2, 1)
+                drift[times, :, d] = centre[:, 0] + (up + down - 2 * centre).sum(1) / (
+                    2 * _REACH**2
+                )
+                root[times, self.noisy, :r] = values[:, 0, d:].reshape(len(L), r, r)
+                self.varies |= bool((values[:, 1:, d:] != values[:, :1, d:]).any())
+        drift[:, :, d] -= guess.mean[:, d:]
+        return drift, root
+
+    def _potentials(self, guess: Guess) -> Array:
+        T, size = self.T, 2 * self.d
+        if self.used is None:
+            self.used = self._find_used(guess)
+        potential, used = np.zeros((T, size + 1, size + 1)), self.used
+        steps, places = _REACH * guess.factor(used), np.append(used, size)
+        stencil = _stencil(len(used))
+        for rows in _chunks(T, len(stencil) * size):
+            at = functools.partial(self.likelihood, rows.start)
+            values = _around(at, guess.mean[rows], steps[rows], stencil, used)
+            potential[rows, places[:, None], places] = _quadratic(values, steps[rows])
+        return potential
+
+    def _find_used(self, guess: Guess) -> Array:
+        """Tell which coordinates matter. A mistake would only make the steering worse."""
+        size = 2 * self.d
+        steps = np.sqrt(np.einsum("tii->ti", guess.cov)) + 1e-3 * np.tile(guess.unit, 2)
+        matters = np.zeros(size, bool)
+        for rows in _chunks(self.T, (size + 1) * size):
+            # Not the mean itself, where a product of coordinates may vanish.
+            shifts = (np.eye(size + 1, size, -1) + 0.25) * steps[rows, None]
+            values = self.likelihood(rows.start, guess.mean[rows, None] + shifts)
+            same = (values[:, 1:] == values[:, :1]) | np.isnan(values[:, :1])
+            matters |= ~same.all(axis=0)
+        return np.flatnonzero(matters) if matters.any() else np.array([self.d])
+
+
+def _chunks(T: int, floats: int) -> list[slice]:
+    size = max(1, _CHUNK // floats)
+    return [slice(t, min(t + size, T)) for t in range(0, T, size)]
+
+
+@functools.cache
+def _stencil(k: int) -> Array:
+    """Return the centre, both ends of each axis, and both ends of each diagonal."""
+    axes, (i, j) = np.eye(k), np.triu_indices(k, 1)
+    return np.vstack([np.zeros(k), axes, -axes, axes[i] + axes[j], -axes[i] - axes[j]])
+
+
+def _around(
+    func: Callable[[Array], Array], mean: Array, steps: Array, stencil: Array, used: Any
+) -> Array:
+    """Evaluate `func` on the stencil of each time. `steps` shrink where they must."""
+    for attempt in range(_RETRIES + 1):
+        points = mean[:, None].repeat(len(stencil), axis=1)
+        points[:, :, used] += stencil @ steps.transpose(0, 2, 1)
+        values = func(points)
+        sound = np.isfinite(values).reshape(len(values), len(stencil), -1).all(axis=2)
+        retry = sound[:, 0] & ~sound.all(axis=1)
+        if attempt == _RETRIES or not retry.any():
+            break
+        steps[retry] /= _SHRINK
+    return values
+
+
+def _quadratic(values: Array, steps: Array) -> Array:
+    """Fit concave quadratics to values on the stencil. Undefined ones become flat."""
+    T, k, _ = steps.shape
+    values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0.0)
+    centre, (i, j) = values[:, :1], np.triu_indices(k, 1)
+    up, down, far_up, far_down = np.split(
+        values[:, 1:], [k, 2 * k, 2 * k + len(i)], axis=1
+    )
+    bends, H = 2 * centre - up - down, np.empty((T, k, k))
+    H[:, i, j] = H[:, j, i] = (
+        2 * centre - far_up - far_down - bends[:, i] - bends[:, j]
+    ) / 2
+    H[:, range(k), range(k)] = bends
+    # A convex part could make the steered noise improper, so it is dropped.
+    if k == 1:
+        H = np.maximum(H, 0.0)
+    else:
+        curvatures, axes = np.linalg.eigh(H)
+        H = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.transpose(0, 2, 1)
+    to_offsets, Q = inverse_transposed(steps), np.empty((T, k + 1, k + 1))
+    Q[:, :k, :k] = to_offsets @ H @ to_offsets.transpose(0, 2, 1)
+    Q[:, :k, k] = Q[:, k, :k] = (to_offsets @ ((down - up) / 2)[..., None])[..., 0]
+    Q[:, k, k] = -2 * centre[:, 0]
+    return Q

@@ -1,0 +1,94 @@
+"""Fit and solve in turn, until the guess at the posterior stays where it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, all_finite
+from .fitting import Fitter, Guess
+from .linear import Linear, Solution, solve
+
+MAX_ROUNDS = 40
+
+# Learning is given up after this many rounds with no smaller step than before.
+_PATIENCE = 8
+
+# The guess has settled when its means and log standard deviations move by less than this
+# many standard deviations, in root mean square, and by less than five times that anywhere.
+_SETTLED = 0.05
+
+# The shares of a step that are tried at each time.
+_SHARES = 0.5 ** np.arange(8)
+
+
+class Lesson(NamedTuple):
+    """A linear `model` of offsets from `centre`, its `solution`, and the next `guess`."""
+
+    centre: Array
+    model: Linear
+    solution: Solution
+    guess: Guess
+    rounds: int
+
+
+def learn(fitter: Fitter, guess: Guess, rounds: int = MAX_ROUNDS) -> Lesson | None:
+    """Improve a guess for up to `rounds` rounds. Return None if the first one fails."""
+    lesson, changes, pace = None, [np.inf] * (_PATIENCE + 1), 1.0
+    for done in range(1, rounds + 1):
+        with np.errstate(all="ignore"):
+            model = fitter.fit(guess)
+            solution = solve(model)
+            if not (all_finite(solution.mean) and all_finite(solution.cov)):
+                break
+            target = Guess(guess.mean + solution.mean, solution.cov, guess.unit)
+            lesson = Lesson(guess.mean[:, fitter.d :], model, solution, target, done)
+            if done == rounds or (change := _distance(guess, target)) < _SETTLED:
+                break
+            if min(*changes[-_PATIENCE:], change) > 0.9 * min(changes[:-_PATIENCE]):
+                break
+            # Steps that do not shrink are taken to swing about the answer.
+            pace = (
+                max(pace / 2, 0.25) if done > 2 and change > 0.9 * changes[-1] else pace
+            )
+            shares = pace * _trusted(fitter, guess.mean, solution.mean, model.potential)
+            guess = _towards(guess, target, shares, pace)
+            changes.append(change)
+    return lesson
+
+
+def _distance(old: Guess, new: Guess) -> float:
+    d = len(old.unit)
+    floor = 1e-6 * old.unit + 1e-8 * np.abs(old.mean[:, d:])
+    a, b = (
+        np.sqrt(np.einsum("tii->ti", g.cov)[:, d:].clip(0)) + floor for g in (old, new)
+    )
+    moves = np.hypot((new.mean - old.mean)[:, d:] / b, np.log(a / b))
+    return max(np.sqrt(np.mean(moves**2)), moves.max() / 5)
+
+
+def _trusted(fitter: Fitter, mean: Array, step: Array, potential: Array) -> Array:
+    """Return for each time how much of a step the fitted likelihood can be trusted for.
+
+    Towards a large count, for one, a quadratic overshoots by far.
+    """
+    offsets = _SHARES[:, None] * step[:, None]
+    true = fitter.likelihood(0, mean[:, None] + offsets)
+    slope = np.einsum("ti,ti->t", potential[:, -1, :-1], step)[:, None]
+    bend = np.einsum("ti,tij,tj->t", step, potential[:, :-1, :-1], step)[:, None]
+    gain = -_SHARES * (slope + _SHARES * bend / 2)
+    fair = true + potential[:, -1, -1:] / 2 >= gain - 1 - np.abs(gain) / 2
+    # Where the likelihood is undefined at the start, any change is welcome.
+    return np.where(
+        fair.any(axis=1),
+        _SHARES[fair.argmax(axis=1)],
+        _SHARES[-1] ** (slope[:, 0] != 0),
+    )
+
+
+def _towards(old: Guess, new: Guess, shares: Array, pace: float) -> Guess:
+    """Move each state by the lesser share of the two steps that involve it."""
+    d = len(old.unit)
+    shares = np.minimum(shares, np.append(shares[1:], 1.0))
+    states = old.mean[:, d:] + shares[:, None] * (new.mean - old.mean)[:, d:]
+    mean = np.hstack([np.vstack([states[:1], states[:-1]]), states])
+    return Guess(mean, old.cov + pace * (new.cov - old.cov), old.unit)
