@@ -14,7 +14,7 @@ from .kernels.passes import carry_forward
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
 from .reading.data import time_index_of
-from .reading.forward import trace_terms
+from .reading.forward import looks_ahead, trace_terms
 from .results.monitor import LOW_ESS
 from .tracing.tape import Untraceable
 
@@ -24,6 +24,8 @@ class Follower:
 
     def __init__(self, collector: Any, smc: Any, times: range, X: Array) -> None:
         self.collector, self.smc = collector, smc
+        if looks_ahead(smc.fk):
+            raise Untraceable("a collector on a look-ahead filter needs each step", ())
         if not self._is_level():
             raise Untraceable("a collector has steps to make up", ())
         self.model = model = BackwardModel(smc.fk)

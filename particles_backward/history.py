@@ -14,14 +14,15 @@ from .base.arrays import Array, coordinates, is_whole, plain, take
 from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
 from .filters.feynman_kac import Bootstrap
-from .kernels import KERNELS, Kernel, kernel_for
+from .kernels import KERNELS, Kernel, adapted, kernel_for
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
 from .reading.changes import compare_moves, require_unchanged
 from .reading.data import time_index_of
+from .reading.forward import looks_ahead
 from .reading.parameters import function_of
 from .results.diagnostics import Diagnostics
-from .results.lag import MIN_PATHS, Drift, check_crowding
+from .results.lag import COALESCED, MIN_PATHS, Drift, check_crowding
 from .results.monitor import Monitor
 
 # Floats of state in a block: enough to hide Python's share, few enough for the cache.
@@ -61,6 +62,11 @@ class History:
         self.start = 0 if whole else source.t - self.T
         self.ESS = np.array([wgts.ESS for wgts in self._wgts])
         self._check()
+        if looks_ahead(self.fk) and self.start + self.T < self.fk.T:
+            raise ValueError(
+                "A look-ahead filter is steered by all the data, so it cannot be "
+                "smoothed part of the way. Call pf.run() first, or use pb.Bootstrap."
+            )
         self.like = np.empty(
             (0, *self._X[0].shape[1:]), np.result_type(*{X.dtype for X in self._X})
         )
@@ -112,7 +118,7 @@ class History:
         last = self.generation(self.T - 1).X
         if method is None:
             method = "coupled" if self.scheme or self._only_pools(last) else usual
-        kernel = kernel_for(method, self.scheme, **options)
+        kernel = adapted(kernel_for(method, self.scheme, **options), self.fk)
         kernel.check(self.scheme, last)
         if kernel.needs_density and self.steps:
             if self._versions:
@@ -140,6 +146,12 @@ class History:
     def look_for_lag(self, kernel: Kernel, shared: Array, M: float) -> None:
         """Warn if the filter missed the posterior, given the `crowding` of M paths."""
         labels = time_index_of(self.fk)
+        if looks_ahead(self.fk):  # it cannot lag, but its paths may coalesce
+            if M >= MIN_PATHS:
+                check_crowding(
+                    shared, self.ESS, self.N, M, labels, self.start, COALESCED
+                )
+            return
         if M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
             check_crowding(shared, self.ESS, self.N, M, labels, self.start)
             return

@@ -14,10 +14,11 @@ from .base.compiling import keep_freed_memory
 from .base.sampling import make_rng
 from .filters.coupled import scheme_of
 from .following import Follower
-from .kernels import KERNELS, Kernel, PartnerKernel
+from .kernels import KERNELS, Kernel, PartnerKernel, adapted
 from .kernels.step import Generation, Step
 from .reading.backward import BackwardModel
 from .reading.data import time_index_of
+from .reading.forward import looks_ahead
 from .reading.parameters import function_of
 from .results.additive import AddFunc, Additive
 from .results.lag import Drift
@@ -140,16 +141,19 @@ class OnlineSmoother(collectors.Collector):
                 S = matrix.forward(S, partial(additive.terms, func, t))
             else:
                 S = matrix.forward(S, None) + own
-        self.summary[t] = additive.estimate(now.W @ S, t)
+        estimate, steered = additive.estimate(now.W @ S, t), looks_ahead(smc.fk)
+        last = t + 1 == getattr(smc.fk, "T", 0)
+        # Before the end, steered particles stand for no law that the user knows.
+        self.summary[t] = estimate if last or not steered else estimate * np.nan
         self._carried = (now, S)
         if t:
-            last = t + 1 == getattr(smc.fk, "T", 0)
             self._monitor.note_route(step.model.route, getattr(smc, "obstacle", None))
             self._monitor.record(matrix.info, t, step.n, last, step.is_deterministic)
-            clouds = ((coordinates(g.X)[None], g.W[None]) for g in (past, now))
-            self._drift.look(
-                t, next(clouds), next(clouds), now.A[None], self.summary._index
-            )
+            if steered:
+                self._monitor.follow_founders(now.A, now.W, last)
+            else:
+                old, new = ((coordinates(g.X)[None], g.W[None]) for g in (past, now))
+                self._drift.look(t, old, new, now.A[None], self.summary._index)
         self._monitor.look_at(t, now.ESS, now.lw)
 
     def _start(self, smc: Any, X: Array) -> None:
@@ -160,6 +164,7 @@ class OnlineSmoother(collectors.Collector):
                 "would keep only one. Give each its own, with name=..."
             )
         keep_freed_memory(smc.N)
+        self._kernel = adapted(self._kernel, smc.fk)
         self._kernel.check(scheme_of(smc), X)
         self._monitor.advise(self._kernel.advice)
         self._generator = make_rng(self.rng)

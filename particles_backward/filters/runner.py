@@ -7,7 +7,7 @@ from particles import collectors, smoothing
 
 from ..base.arrays import all_finite, as_states, coordinates, take
 from ..reading.changes import note_model
-from ..reading.forward import ChangesType, trace_step
+from ..reading.forward import ChangesType, looks_ahead, trace_step
 from ..reading.parameters import function_of
 from ..tracing.tape import Untraceable
 from .passes import Block, advance
@@ -64,7 +64,8 @@ def _require_plain(smc: Any) -> None:
         "a partial history": type(smc.hist) not in _HISTORIES,
         "a collector other than IMHP": smc.summaries
         and (
-            list(map(type, smc.summaries._collectors[:3])) != _DEFAULTS
+            [type(getattr(c, "inner", c)) for c in smc.summaries._collectors[:3]]
+            != _DEFAULTS
             or not all(getattr(c, "runs_in_blocks", False) for c in _others(smc))
         ),
     }
@@ -156,7 +157,8 @@ class _Runner:
         if smc.hist is not None:
             lists += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
         if smc.summaries:
-            figures = (block.ESS, logLts, flags)
+            early = looks_ahead(smc.fk) & (np.arange(len(flags)) < smc.fk.T - 1 - smc.t)
+            figures = (block.ESS, np.where(early, np.nan, logLts), flags)
             lists += [
                 (c.summary, a.tolist())
                 for c, a in zip(smc.summaries._collectors, figures)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..reading.forward import looks_ahead
 from .coupled import PartnerKernel, PooledKernel
 from .direct import DirectKernel
 from .genealogy import GenealogyKernel
@@ -10,7 +11,7 @@ from .mcmc import MCMCKernel
 from .protocol import Kernel
 from .rejection import HybridKernel, RejectionKernel
 
-__all__ = ["KERNELS", "Kernel", "MCMCKernel", "PartnerKernel", "kernel_for"]
+__all__ = ["KERNELS", "Kernel", "MCMCKernel", "PartnerKernel", "adapted", "kernel_for"]
 
 KERNELS: dict[str, type[Kernel]] = {
     "direct": DirectKernel,
@@ -29,3 +30,15 @@ def kernel_for(method: str, scheme: str | None = None, **options: Any) -> Kernel
         raise ValueError(f"method must be one of {list(KERNELS)}, not {method!r}.")
     kind = PartnerKernel if (method, scheme) == ("coupled", "itr") else KERNELS[method]
     return kind(**options)
+
+
+def adapted(kernel: Kernel, fk: Any) -> Kernel:
+    """Return the kernel that does the job of `kernel` after a filter of `fk`.
+
+    A look-ahead filter seldom resamples. So draws that stay put do no harm, and with
+    deterministic components, where all must stay, the genealogy spares the work.
+    """
+    if not looks_ahead(fk):
+        return kernel
+    kernel.advice = None
+    return GenealogyKernel() if kernel.needs_density and fk.has_dirac else kernel

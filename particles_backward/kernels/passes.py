@@ -60,7 +60,7 @@ def walk_back(
             logs,
         )
         if moves[done] < 0:
-            return np.int64(done)
+            return int(np.int64(done))
         x = out[k]
         for i in paths:
             indices[k, i] = chain[last, i]

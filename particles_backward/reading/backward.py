@@ -49,7 +49,9 @@ class BackwardModel:
         self.route: str | None = None
         self.obstacle: str | None = None
         self._warned = set() if warned is None else warned
-        self._stock_logpt = function_of(fk, "logpt") is ssms.Bootstrap.logpt
+        self._stock_logpt = followed(fk, "logpt") is not None
+        # The weights of a look-ahead filter hold a factor that must be taken out.
+        self._steering = getattr(fk, "_steering", None) if self._stock_logpt else None
         self._factor, self._own_factor = self._find_observation_factor()
         self._unknown = False  # the last transition was no location-scale law
 
@@ -80,7 +82,7 @@ class BackwardModel:
             self.obstacle = "the Feynman-Kac class has its own logpt or logG"
             return None
         observed = self._factor is not None and hasattr(self.fk, "data")
-        owners = (self.ssm, series_of(self.fk) if observed else None)
+        owners = (self.ssm, series_of(self.fk) if observed else None, self._steering)
         try:
             if self._factor and not observed:
                 raise Untraceable("there is no fk.data", ())
@@ -129,7 +131,7 @@ class BackwardModel:
             return
         self._note_route(t, x)
         with np.errstate(all="ignore"), suppress(Exception):
-            yield weigh if self._stock_logpt else self.fk.logpt
+            yield weigh if self._stock_logpt and not self._steering else self.fk.logpt
 
     @property
     def prefers_pairs(self) -> bool:
@@ -177,7 +179,12 @@ class BackwardModel:
 
     def _location_scale(self, t: int, Xp: Array) -> LocScale | None:
         stream = stream_mark()
-        law = locscale.read(self._law(t, Xp), len(Xp))
+        move, law = self._law(t, Xp), None
+        if not self._steering:
+            law = locscale.read(move, len(Xp))
+        elif tilted := self._steering.tilted(move, t, Xp):
+            law = locscale.read(tilted[0], len(Xp))
+            law = law and law._replace(log_peak=law.log_peak + tilted[1][:, None])
         if stream_mark() != stream:
             self.check_randomness(t, Xp, Xp)
         self._unknown = law is None
@@ -231,7 +238,7 @@ class BackwardModel:
 
     def _evaluate_transition(self, t: int, xp: Array, x: Array) -> Array:
         if self._stock_logpt:
-            return methods.log_transition(self.ssm, t, xp, x)
+            return log_move(self.ssm, self._steering, t, xp, x)
         with methods.dated(t, "logpt"):
             try:
                 return self.fk.logpt(t, xp.copy(), x)
@@ -258,6 +265,8 @@ class BackwardModel:
                 "the observation's density depends on the previous state (PY or logG "
                 "uses xp), and has no known bound"
             )
+        if self._steering:
+            return "the look-ahead filter has no bound for a named state"
         for owner, name in (
             (self.fk, "upper_bound_trans"),
             (self.ssm, "upper_bound_log_pt"),
@@ -281,8 +290,16 @@ class BackwardModel:
         )
 
 
-def _log_weight(ssm: Any, data: Series | None, t: Any, xp: Any, x: Any) -> tuple[Any]:
+def log_move(ssm: Any, steering: Any, t: Any, xp: Any, x: Any) -> Any:
+    """Return the transition's log-density, less what `steering` put in the weights."""
     move = methods.log_transition(ssm, t, xp, x)
+    return move if steering is None else move - steering.log_ahead(t - 1, xp)
+
+
+def _log_weight(
+    ssm: Any, data: Series | None, steering: Any, t: Any, xp: Any, x: Any
+) -> tuple[Any]:
+    move = log_move(ssm, steering, t, xp, x)
     if data is None:
         return (move,)
     return (_both(move, methods.log_observation(ssm, data, t, xp, x)),)

@@ -14,7 +14,9 @@ from . import methods
 from .data import Series
 from .parameters import function_of
 
-_STOCK = {ssms.Bootstrap.M: "PX", ssms.Bootstrap.logG: "PX"}
+_STOCK = dict.fromkeys(
+    (ssms.Bootstrap.M, ssms.Bootstrap.logG, ssms.Bootstrap.logpt), "PX"
+)
 _STOCK |= {ssms.GuidedPF.M: "proposal", ssms.GuidedPF.logG: "proposal"}
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,7 +27,7 @@ class ChangesType(Untraceable):
 
 
 def follows(law: str) -> Callable[[F], F]:
-    """Mark a Feynman-Kac class's ``M`` or ``logG`` as the plain one of its kind.
+    """Mark ``M``, ``logG`` or ``logpt`` as the plain one of a kind of filter.
 
     `law` is "PX" for a bootstrap filter, and "proposal" for a guided one.
     """
@@ -38,7 +40,7 @@ def follows(law: str) -> Callable[[F], F]:
 
 
 def followed(fk: Any, name: str) -> str | None:
-    """Return the mark of ``M`` or ``logG``, ours or stock; None for the user's own."""
+    """Return the mark of a method, ours or stock; None for the user's own."""
     func = function_of(fk, name)
     marked, law = getattr(func, "follows", (func, _STOCK.get(func)))
     return law if marked is func else None
@@ -70,3 +72,8 @@ def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
         return [methods.call(func, t, xp, x, copies=True)]
 
     return trace(terms, [owner], times, [X, X])
+
+
+def looks_ahead(fk: Any) -> bool:
+    """Tell whether a filter is steered, so that only its last cloud is a filtering law."""
+    return getattr(fk, "_steering", None) is not None

@@ -7,6 +7,8 @@ import re
 from functools import partial
 from typing import Any
 
+from particles import state_space_models as ssms
+
 from ..tracing.echoes import at_each_time
 from ..tracing.probes import with_tables
 from ..tracing.timed import Timed
@@ -67,6 +69,26 @@ def transition(ssm: Any, t: Any, xp: Any) -> Any:
 def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
     """Return the law of the observation at t."""
     return call(ssm.PY, t, xp, x)
+
+
+def has_proposal(ssm: Any) -> bool:
+    """Tell whether a model has proposals, from the class that gave it its laws or later.
+
+    One that a subclass inherits, with other laws, may not fit them at all.
+    """
+    order = [vars(ssm), *map(vars, type(ssm).__mro__)]
+    stock = (
+        order.index(vars(ssms.StateSpaceModel))
+        if isinstance(ssm, ssms.StateSpaceModel)
+        else len(order)
+    )
+    found = {
+        name: next((k for k, names in enumerate(order[:stock]) if name in names), stock)
+        for name in ("proposal0", "proposal", "PX", "PY")
+    }
+    return found["proposal0"] < stock and found["proposal"] <= min(
+        found["PX"], found["PY"], stock - 1
+    )
 
 
 def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:

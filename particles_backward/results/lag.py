@@ -15,6 +15,8 @@ from ..base.checks import warn
 from ..base.compiling import jit
 
 CURE = "Call pb.smooth_series, whose filter looks ahead to the later data, or raise N."
+MISSED = ("the filter missed the posterior or nearly so", CURE)
+COALESCED = ("the look-ahead filter's paths have degenerated", "Raise N.")
 
 # Fewer paths make too few pairs to tell how often two of them share a particle.
 MIN_PATHS = 10
@@ -56,6 +58,7 @@ def check_crowding(
     M: float,
     labels: Sequence[Any] | None = None,
     start: int = 0,
+    verdict: tuple[str, str] = MISSED,
 ) -> None:
     """Warn where the smoothing distribution rests on a few of the particles.
 
@@ -71,6 +74,8 @@ def check_crowding(
         The filter's effective sample sizes, of `N` particles.
     labels : sequence, optional
         Names every time.
+    verdict : (str, str)
+        The cause and the cure.
     """
     excused = min(1.0, _SMALL_ESS * np.mean(1 / ESS)) / ESS
     scores, window = np.clip(shared - excused - _USUAL, 0, _CAP), np.ones(_WINDOW)
@@ -87,9 +92,9 @@ def check_crowding(
     if len(spans) > len(worst):
         where += f" and {len(spans) - len(worst)} more"
     warn(
-        f"Around {where}, the filter missed the posterior or nearly so: the smoother "
-        f"rests on as few as {1 / shared[times].max():.1f} of its {N} particles. "
-        f"Estimates there may be off by several posterior standard deviations. {CURE}"
+        f"Around {where}, {verdict[0]}: the smoother rests on as few as "
+        f"{1 / shared[times].max():.1f} of its {N} particles. Estimates there may be "
+        f"off by several posterior standard deviations. {verdict[1]}"
     )
 
 

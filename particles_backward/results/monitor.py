@@ -24,6 +24,9 @@ _LARGE_N = 3000
 _OFTEN, _SEVERAL = 0.1, 5
 _FAR_BEHIND = 10.0  # in log-weight
 
+# Fewer leave an error of a third of a posterior standard deviation.
+_FEW_FOUNDERS = 10
+
 _NO_NOISE = (
     "A component of the state is deterministic (Dirac), so no backward kernel can do "
     "better, however many steps or particles it has. Call pb.smooth_series, whose "
@@ -34,6 +37,7 @@ _NO_NOISE = (
 class Monitor:
     """Keeps the record of one run of a kernel, and warns once of each poor sign."""
 
+    _founders: Array | None = None
     _route: str | None = None
     _obstacle: str | None = None
 
@@ -107,6 +111,17 @@ class Monitor:
                 "ancestor, so the result degenerates as the genealogy does. "
                 + (_NO_NOISE if no_noise() else advice)
             )
+
+    def follow_founders(self, A: Array, W: Array, last: bool) -> None:
+        """Warn at the `last` step if draws that stayed put lead back to few particles."""
+        self._founders = A if self._founders is None else self._founders[A]
+        if last and np.mean(self._records[1 :: len(Info._fields)]) < _STUCK_RATE:
+            count = 1 / (np.bincount(self._founders, W) ** 2).sum()
+            if count < _FEW_FOUNDERS:
+                warn(
+                    "The look-ahead filter's paths have degenerated: at t=0 the sum "
+                    f"rests on {count:.1f} of its {len(W)} particles. Raise N."
+                )
 
     def advise(self, advice: str | None) -> None:
         """Change what to tell a user whose draws almost never move."""

@@ -129,7 +129,15 @@ class Trajectories(Posterior):
     diagnostics : Diagnostics
     time_index : pandas.Index or None
         The data's index. ``paths[t]`` always counts from 0.
+    loglik : float or None
+        From `smooth_series`: the estimate of the log-likelihood.
+    method : str or None
+        From `smooth_series`: the filter and the kernel that it chose.
     """
+
+    loglik: float | None = None
+    method: str | None = None
+    _source: Any = None  # from smooth_series: the model and its data, for a forecast
 
     def __init__(self, states: Array, indices: Array, diagnostics: Diagnostics) -> None:
         super().__init__(states, diagnostics)

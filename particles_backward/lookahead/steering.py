@@ -1,0 +1,194 @@
+"""Proposals and weights that follow a lesson, in code that can be traced.
+
+With h(t, x) for the learnt likelihood of the data after t, the filter's law at t is the
+true one times h. A move is the model's own, with its standard noise shifted and scaled.
+The weight makes up for that exactly, so a poor lesson costs variance and nothing else.
+"""
+
+from typing import Any
+
+import numpy as np
+from particles import distributions as dists
+
+from ..base.arrays import Array
+from ..reading import gaussian, methods
+from ..reading.data import Series
+from ..reading.moves import Move, NotGaussian, read_move, rows_of, times
+from ..tracing.noise import Noise
+from ..tracing.trace import KEY
+from .fitting import Fitter
+from .learning import Lesson
+from .linear import inverse_transposed
+
+
+class Steering:
+    """A lesson, as arrays indexed by time. Offsets are from `centre`."""
+
+    def __init__(self, fitter: Fitter, lesson: Lesson) -> None:
+        d, solution, model = fitter.d, lesson.solution, lesson.model
+        self.noisy, self.first_noisy = fitter.noisy, fitter.first.noisy
+        self.centre, self.varies = lesson.centre[:, :, None], fitter.varies
+        #: log h is ``u @ (slope - bend @ u)``.
+        self.bend, self.slope = (
+            solution.ahead[:, :d, :d] / 2,
+            -solution.ahead[:, :d, d:],
+        )
+        # The gradient of log h plus the observation's potential, at the mean of a move.
+        pull = -model.potential[:, d : 2 * d]
+        pull[:, :, d:] -= solution.ahead[:, :d]
+        self.first_pull, self.lagged = (
+            pull[0, self.first_noisy],
+            bool(pull[:, :, :d].any()),
+        )
+        self.gradient = pull = pull[:, self.noisy]
+        if not self.varies:  # all particles share the rest, so it is done for all times
+            r = len(self.noisy)
+            self.factor = solution.factor[:, :r, :r].transpose(0, 2, 1)
+            self.spread = inverse_transposed(solution.factor[:, :r, :r])
+            self.log_det = np.log(np.einsum("tii->ti", self.factor)).sum(axis=1)
+            root = model.root[:, self.noisy, :r] @ self.spread
+            pull = root.transpose(0, 2, 1) @ pull
+        self.pull_xp, self.pull_x, self.push = np.split(pull, [d, 2 * d], axis=2)
+
+    def log_ahead(self, t: Any, x: Any) -> Any:
+        """Return log h at time t, up to a constant. It is zero at the last time."""
+        u = np.stack(rows_of(x)) - self.centre[t]
+        return (u * (self.slope[t] - self.bend[t] @ u)).sum(axis=0)
+
+    def tilted(self, law: Any, t: int, Xp: Array) -> tuple[Any, Array] | None:
+        """Write ``p(x | xp) / h(t - 1, xp)`` as a normal law in x, times a weight for xp.
+
+        That holds up to a factor in x alone. Unlike p over h, it has a tight bound.
+        """
+        move, d = read_move(law, len(Xp)), self.centre.shape[1]
+        if len(move.noisy) < d:
+            return None
+        A, b = -self.gradient[t, :, d:-1], self.gradient[t, :, -1]
+        mean, root = np.stack(move.mean, axis=1), move.root()
+        root = root[0] if (root == root[0]).all() else root
+        across, u = np.swapaxes(root, -1, -2), mean - self.centre[t].T
+        precision, slope = np.eye(d) + across @ A @ root, b - u @ A
+        cov = root @ np.linalg.solve(precision, across)
+        shift = (cov @ slope[..., None])[..., 0]
+        log_mass = (u * (b + slope) + slope * shift).sum(axis=1) - np.linalg.slogdet(
+            precision
+        )[1]
+        kind = dists.MvNormal if cov.ndim == 2 else dists.VaryingCovNormal
+        return kind(loc=mean + shift, cov=cov), log_mass / 2 - self.log_ahead(t - 1, Xp)
+
+    def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "SteeredMove":
+        """Return the proposal at time t; `xp` is None at t=0."""
+        with methods.dated(t, "PX"):
+            move = read_move(methods.transition(ssm, t, xp), n)
+        if move.noisy != (self.first_noisy if xp is None else self.noisy):
+            raise NotGaussian(
+                "Other coordinates have noise than when the filter was made."
+            )
+        if not move.noisy:
+            return SteeredMove(move, n)
+        u = np.stack(move.mean) - self.centre[t]
+        if xp is None:
+            pull_x, push = np.split(self.first_pull[:, len(u) :], [len(u)], axis=1)
+        else:
+            pull_x, push = self.pull_x[t], self.push[t]
+            if self.lagged:
+                push = push + self.pull_xp[t] @ (
+                    np.stack(rows_of(xp)) - self.centre[t - 1]
+                )
+        shift = pull_x @ u + push
+        if xp is not None and not self.varies:
+            return SteeredMove(
+                move, n, shift, self.factor[t], self.spread[t], self.log_det[t]
+            )
+        return _for_each_particle(move, n, shift, -pull_x[:, move.noisy])
+
+
+def _for_each_particle(
+    move: Move, n: Any, gradient: Any, curvature: Any
+) -> "SteeredMove":
+    """Do for noise that depends on the state what `Steering` does for shared noise."""
+    root, r = move.root(), len(move.noisy)
+    across = np.swapaxes(root, 1, 2)
+    factor = _cholesky(np.eye(r) + across @ (curvature @ root))
+    shift, log_det = gaussian.whiten(factor, times(across, gradient))
+    return SteeredMove(move, n, shift, np.swapaxes(factor, 1, 2), None, log_det)
+
+
+def _cholesky(matrices: Any) -> Any:
+    if type(matrices) is not np.ndarray:
+        return np.linalg.cholesky(matrices)
+    sound = np.isfinite(matrices).all(axis=(1, 2))[
+        :, None, None
+    ]  # lost particles are not
+    return np.where(
+        sound,
+        np.linalg.cholesky(np.where(sound, matrices, np.eye(matrices.shape[1]))),
+        np.nan,
+    )
+
+
+class SteeredMove:
+    """A `move` whose noise z solves ``factor @ z = shift + e``, for standard normal e.
+
+    `factor` is upper triangular, and `spread` is its inverse if particles share it.
+    """
+
+    def __init__(
+        self,
+        move: Move,
+        n: Any,
+        shift: Any = None,
+        factor: Any = None,
+        spread: Any = None,
+        log_det: Any = 0.0,
+    ) -> None:
+        self.move, self.n, self.r = move, n, len(move.noisy)
+        self.shift, self.factor, self.spread, self.log_det = (
+            shift,
+            factor,
+            spread,
+            log_det,
+        )
+
+    def draw(self, e: Any) -> tuple[Any, Any]:
+        """Return the states that (r, n) normals give, and their `log_ratio`."""
+        if not self.r:
+            return self.move.states(None, self.n), 0.0
+        if self.spread is not None:
+            z = self.spread @ (self.shift + e)
+        else:  # read backward, the system is lower triangular
+            z = gaussian.whiten(self.factor[:, ::-1, ::-1], (self.shift + e)[::-1])[0][
+                ::-1
+            ]
+        return self.move.states(z, self.n), self._log_ratio(z, e)
+
+    def sample(self, key: int) -> tuple[Any, Any]:
+        """Do as `draw` does, with the normals of a key."""
+        return self.draw(Noise(self.n, key).normal(self.r) if self.r else None)
+
+    def log_ratio(self, x: Any) -> Any:
+        """Return the log-density of the model's move over that of this one."""
+        if not self.r:
+            return 0.0
+        z = self.move.noise(x)
+        return self._log_ratio(z, times(self.factor, z) - self.shift)
+
+    def _log_ratio(self, z: Any, e: Any) -> Any:
+        return 0.5 * (e * e - z * z).sum(axis=0) - self.log_det
+
+
+def log_weight(
+    ssm: Any, data: Series, steering: Steering, t: Any, xp: Any, x: Any, log_ratio: Any
+) -> Any:
+    """Return the log-weights of steered moves, given their `log_ratio`."""
+    value = methods.log_observation(ssm, data, t, xp, x) + log_ratio
+    value = value + steering.log_ahead(t, x)
+    return value if xp is None else value - steering.log_ahead(t - 1, xp)
+
+
+def step(
+    ssm: Any, data: Series, steering: Steering, t: Any, xp: Any, *, key: int = KEY
+) -> tuple[Any, Any]:
+    """Move the states `xp` to time t, and return them with their log-weights."""
+    x, log_ratio = steering.move(ssm, t, xp, xp.shape[0]).sample(key)
+    return x, log_weight(ssm, data, steering, t, xp, x, log_ratio)
