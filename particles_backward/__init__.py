@@ -8,6 +8,8 @@ from .filters.smc import SMC
 from .inference.em import em
 from .inference.replicates import replicate
 from .inference.score import score_function
+from .inference.series import smooth_series
+from .lookahead.filter import Lookahead
 from .marginal import marginals
 from .models.diffusion import DiffusionModel
 from .offline import (
@@ -46,6 +48,7 @@ __all__ = [
     "ForwardAdditive",
     "Genealogy",
     "GuidedPF",
+    "Lookahead",
     "ParisHybrid",
     "ParisIndexed",
     "ParisReject",
@@ -65,4 +68,5 @@ __all__ = [
     "replicate",
     "score_function",
     "smooth",
+    "smooth_series",
 ]
