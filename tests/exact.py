@@ -1,5 +1,7 @@
 """Exact answers, computed without the package under test."""
 
+import functools
+
 import numpy as np
 from particles import distributions, kalman
 from scipy import special, stats
@@ -44,13 +46,44 @@ def linear_posterior(model, y):
     return gaussian_posterior(y, model.F, model.covX, model.G, model.covY, model.cov0)
 
 
-def grid_smoother(model, y, grid):
+def kalman_smoother(y, F, Q, G, R, P0):
+    """Return means and sds, (T, d), and the log-likelihood. Noise may be singular.
+
+    This is the disturbance smoother, which inverts no covariance of the state.
+    """
+    F, Q, G, R, P = (np.atleast_2d(np.array(a, dtype=float)) for a in (F, Q, G, R, P0))
+    a, steps, loglik = np.zeros(len(F)), [], 0.0
+    for row in np.reshape(y, (len(y), -1)):
+        seen = ~np.isnan(row)
+        H, gap = G[seen], row[seen] - G[seen] @ a
+        inverse = np.linalg.inv(H @ P @ H.T + R[seen][:, seen])
+        loglik += (
+            np.linalg.slogdet(inverse / (2 * np.pi))[1] / 2 - gap @ inverse @ gap / 2
+        )
+        gain = F @ P @ H.T @ inverse
+        L = F - gain @ H
+        steps.append((a, P, L, H.T @ inverse @ gap, H.T @ inverse @ H))
+        a, P = F @ a + gain @ gap, L @ P @ L.T + gain @ R[seen][:, seen] @ gain.T + Q
+    r, N, means, sds = np.zeros(len(F)), 0 * F, [], []
+    for a, P, L, pull, precision in reversed(steps):
+        r, N = pull + L.T @ r, precision + L.T @ N @ L
+        means.append(a + P @ r)
+        sds.append(np.sqrt(np.diag(P - P @ N @ P).clip(0)))
+    return np.array(means[::-1]), np.array(sds[::-1]), loglik
+
+
+def grid_smoother(model, y, grid, varies=False):
     """Return smoothing weights on an even grid, and the log-likelihood.
 
-    The model is scalar and the same at all times, and PY ignores the previous state.
+    The model is scalar, and PY ignores time and the previous state. So does PX, unless
+    it `varies`.
     """
     step = grid[1] - grid[0]
-    move = step * np.exp(model.PX(1, grid[:, None]).logpdf(grid[None, :]))
+
+    @functools.cache
+    def move(t):
+        return step * np.exp(model.PX(t, grid[:, None]).logpdf(grid[None, :]))
+
     predicted = [step * np.exp(model.PX0().logpdf(grid))]
     filtered, loglik, likelihoods = [], 0.0, {}
     for value in np.ravel(y):
@@ -59,11 +92,11 @@ def grid_smoother(model, y, grid):
         joint = predicted[-1] * likelihoods[value]
         loglik += np.log(joint.sum())
         filtered.append(joint / joint.sum())
-        predicted.append(filtered[-1] @ move)
+        predicted.append(filtered[-1] @ move(len(filtered) if varies else 1))
     smoothed = [filtered[-1]]
     for t in range(len(filtered) - 2, -1, -1):
         ratio = smoothed[-1] / np.maximum(predicted[t + 1], 1e-300)
-        smoothed.append(filtered[t] * (move @ ratio))
+        smoothed.append(filtered[t] * (move(t + 1 if varies else 1) @ ratio))
     return np.array(smoothed[::-1]), loglik
 
 

@@ -98,3 +98,43 @@ class OU(pb.DiffusionModel):
         )
         F, R = a**self.nsteps, self.noise**2
         return exact.gaussian_posterior(y, F, Q, 1.0, R, 1.0, **extra)
+
+
+class LocalLevel(ssms.StateSpaceModel):
+    default_params = {"sigma": 0.2, "noise": 1.0, "sigma0": 1.0}
+
+    def PX0(self):
+        return dists.Normal(scale=self.sigma0)
+
+    def PX(self, t, xp):
+        return dists.Normal(xp, self.sigma)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x, self.noise)
+
+    def matrices(self):
+        return 1.0, self.sigma**2, 1.0, self.noise**2, self.sigma0**2
+
+
+class Linear(ssms.StateSpaceModel):
+    """Coordinates with an `sd` of zero are deterministic. The observation is scalar."""
+
+    @staticmethod
+    def product(means, sds):
+        parts = [
+            dists.Normal(m, s) if s else dists.Dirac(m) for m, s in zip(means, sds)
+        ]
+        return dists.IndepProd(*parts)
+
+    def PX0(self):
+        return self.product(np.zeros(len(self.sd)), self.sd0)
+
+    def PX(self, t, xp):
+        return self.product((xp @ np.transpose(self.F)).T, self.sd)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x @ np.array(self.G), self.noise)
+
+    def matrices(self):
+        Q, P0 = np.diag(self.sd) ** 2, np.diag(self.sd0) ** 2
+        return self.F, Q, self.G, self.noise**2, P0

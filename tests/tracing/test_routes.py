@@ -11,6 +11,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 import particles_backward as pb
+from particles_backward.base.arrays import coordinates
 from particles_backward.filters import runner
 from particles_backward.reading.backward import BackwardModel
 from tests.tools import poor_on_purpose, product, run, simulate, state
@@ -115,7 +116,7 @@ def assert_same_filter(ours, stock):
         pairs += [(a.lw, b.lw) for a, b in zip(ours.hist.wgts, stock.hist.wgts)]
     for a, b in pairs:
         assert a.dtype == b.dtype
-        np.testing.assert_allclose(a.tolist(), b.tolist(), 1e-8, 1e-12)
+        np.testing.assert_allclose(coordinates(a), coordinates(b), 1e-8, 1e-12)
     for name, values in vars(stock.summaries).items():
         if name[0] != "_":
             np.testing.assert_allclose(getattr(ours.summaries, name), values, 1e-8)
@@ -160,7 +161,6 @@ def test_guided_filters(name):
         },
         {"collect": [pb.IMHP(add_func=product, rng=3)], "store_history": False},
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("size", [900, 2**20])
 def test_options_and_blocks(options, size, monkeypatch):
