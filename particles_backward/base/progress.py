@@ -15,7 +15,7 @@ _QUIET_SECONDS = 2.0  # unless asked, show no bar for work shorter than this
 
 @contextmanager
 def bar(
-    total: int, label: str, progress: bool | None
+    total: int | None, label: str, progress: bool | None
 ) -> Iterator[Callable[[int], Any]]:
     """Yield a function that advances a bar.
 

@@ -21,7 +21,7 @@ from .learning import MAX_ROUNDS, Lesson, learn
 from .pilots import Pilot
 from .withholding import withhold
 
-#: Beyond this many coordinates learning takes too long, and the filter is the plain one.
+#: Beyond this many coordinates learning takes too long, so the filter is plain.
 MAX_DIMENSION = 50
 
 # Where the likelihood has several modes, steering must gain this much to be preferred.
@@ -77,12 +77,12 @@ class Lookahead(Bootstrap):
         """Whether the filter is steered."""
         return self._steering is not None
 
-    @Bootstrap.data.setter  # type: ignore[attr-defined, untyped-decorator]
+    @Bootstrap.data.setter  # type: ignore[attr-defined]
     def data(self, data: Any) -> None:
         """Set the observations, once."""
         if hasattr(self, "_series"):
             raise ValueError(
-                "A look-ahead filter is steered by the data that it was made with. Make "
+                "A look-ahead filter is steered by the data it was made with. Make "
                 "a new one, or use pb.Bootstrap for data that keep arriving."
             )
         Bootstrap.data.fset(self, data)  # type: ignore[attr-defined]
@@ -98,9 +98,7 @@ class Lookahead(Bootstrap):
                 )
             self._like = methods.move(self.ssm, None, 1, X, 8)
         if d > MAX_DIMENSION:
-            warn(
-                f"The state has over {MAX_DIMENSION} coordinates, so the filter is not steered."
-            )
+            warn(f"With over {MAX_DIMENSION} coordinates, the filter is not steered.")
             return (
                 f"the state has {d} coordinates, and steering stops at {MAX_DIMENSION}"
             )
@@ -150,13 +148,14 @@ class Lookahead(Bootstrap):
                 "The likelihood has several modes. The look-ahead filter follows one, "
                 "and a plain filter does far worse. Compare runs with other seeds."
             )
-        vars(self).update(vars(trial), _pilot=pilot)
+        self.__dict__.update(vars(trial), _pilot=pilot)
         return f"it learnt in {lesson.rounds} rounds; {figures}"
 
     def _with(self, fitter: Fitter, lesson: Lesson | None) -> "Lookahead":
         """Return a copy for the fitter's model, steered by a lesson if there is one."""
         twin = copy.copy(self)
         twin.ssm, twin._lesson = fitter.ssm, lesson
+        twin.has_dirac = self.T > 1 and len(fitter.noisy) < fitter.d
         twin._steering = steering.Steering(fitter, lesson) if lesson else None
         return twin
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, as_states
+from ..base.arrays import Array, all_finite, as_states
+from ..base.differences import differences, stencil
 from ..reading import methods
 from ..reading.batches import Batch
 from ..reading.data import Series
@@ -36,7 +37,7 @@ class Guess(NamedTuple):
     unit: Array  # (d,): a length that is of some size for each coordinate
 
     def factor(self, used: Any) -> Array:
-        """Return Cholesky factors for some coordinates, widened along flat directions."""
+        """Return Cholesky factors for some coordinates, widened where they are flat."""
         cov = self.cov[:, used][:, :, used]
         variance = np.einsum("tii->ti", cov)
         floor = (1e-7 * np.tile(self.unit, 2)[used]) ** 2 + (
@@ -70,12 +71,13 @@ class Fitter:
         The initial law.
     noisy : list of int
         The coordinates that have noise after that.
-    varies : bool
-        Whether that noise was seen to depend on the state.
+    complete : bool
+        Whether the last fit found the likelihood defined at every time.
     """
 
     def __init__(self, ssm: Any, data: Series, X: Array) -> None:
-        self.ssm, self.data, self.like, self.varies = ssm, data, X[:0], False
+        self.ssm, self.data, self.like = ssm, data, X[:0]
+        self.complete = True
         self.first = read_move(methods.transition(ssm, 0, None), 1)
         self.T, self.d, times = len(data), len(self.first.mean), range(1, len(data))
         self.noisy = (
@@ -117,7 +119,7 @@ class Fitter:
                 times, L = slice(rows.start + 1, rows.stop + 1), steps[rows]
                 at = functools.partial(self._moves, times.start)
                 values = _around(
-                    at, guess.mean[times, :d], L, _stencil(d)[: 2 * d + 1], slice(d)
+                    at, guess.mean[times, :d], L, stencil(d)[: 2 * d + 1], slice(d)
                 )
                 centre, up, down = np.split(values[..., :d], [1, d + 1], axis=1)
                 drift[times, :, :d] = (
@@ -127,7 +129,6 @@ class Fitter:
                     2 * _REACH**2
                 )
                 root[times, self.noisy, :r] = values[:, 0, d:].reshape(len(L), r, r)
-                self.varies |= bool((values[:, 1:, d:] != values[:, :1, d:]).any())
         drift[:, :, d] -= guess.mean[:, d:]
         return drift, root
 
@@ -137,15 +138,16 @@ class Fitter:
             self.used = self._find_used(guess)
         potential, used = np.zeros((T, size + 1, size + 1)), self.used
         steps, places = _REACH * guess.factor(used), np.append(used, size)
-        stencil = _stencil(len(used))
-        for rows in _chunks(T, len(stencil) * size):
+        offsets, self.complete = stencil(len(used)), True
+        for rows in _chunks(T, len(offsets) * size):
             at = functools.partial(self.likelihood, rows.start)
-            values = _around(at, guess.mean[rows], steps[rows], stencil, used)
+            values = _around(at, guess.mean[rows], steps[rows], offsets, used)
+            self.complete &= all_finite(values)
             potential[rows, places[:, None], places] = _quadratic(values, steps[rows])
         return potential
 
     def _find_used(self, guess: Guess) -> Array:
-        """Tell which coordinates matter. A mistake would only make the steering worse."""
+        """Tell which coordinates matter. A mistake would only steer worse."""
         size = 2 * self.d
         steps = np.sqrt(np.einsum("tii->ti", guess.cov)) + 1e-3 * np.tile(guess.unit, 2)
         matters = np.zeros(size, bool)
@@ -163,22 +165,15 @@ def _chunks(T: int, floats: int) -> list[slice]:
     return [slice(t, min(t + size, T)) for t in range(0, T, size)]
 
 
-@functools.cache
-def _stencil(k: int) -> Array:
-    """Return the centre, both ends of each axis, and both ends of each diagonal."""
-    axes, (i, j) = np.eye(k), np.triu_indices(k, 1)
-    return np.vstack([np.zeros(k), axes, -axes, axes[i] + axes[j], -axes[i] - axes[j]])
-
-
 def _around(
-    func: Callable[[Array], Array], mean: Array, steps: Array, stencil: Array, used: Any
+    func: Callable[[Array], Array], mean: Array, steps: Array, offsets: Array, used: Any
 ) -> Array:
-    """Evaluate `func` on the stencil of each time. `steps` shrink where they must."""
+    """Evaluate `func` at `offsets` from each mean. `steps` shrink where they must."""
     for attempt in range(_RETRIES + 1):
-        points = mean[:, None].repeat(len(stencil), axis=1)
-        points[:, :, used] += stencil @ steps.transpose(0, 2, 1)
+        points = mean[:, None].repeat(len(offsets), axis=1)
+        points[:, :, used] += offsets @ steps.transpose(0, 2, 1)
         values = func(points)
-        sound = np.isfinite(values).reshape(len(values), len(stencil), -1).all(axis=2)
+        sound = np.isfinite(values).reshape(len(values), len(offsets), -1).all(axis=2)
         retry = sound[:, 0] & ~sound.all(axis=1)
         if attempt == _RETRIES or not retry.any():
             break
@@ -190,15 +185,7 @@ def _quadratic(values: Array, steps: Array) -> Array:
     """Fit concave quadratics to values on the stencil. Undefined ones become flat."""
     T, k, _ = steps.shape
     values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0.0)
-    centre, (i, j) = values[:, :1], np.triu_indices(k, 1)
-    up, down, far_up, far_down = np.split(
-        values[:, 1:], [k, 2 * k, 2 * k + len(i)], axis=1
-    )
-    bends, H = 2 * centre - up - down, np.empty((T, k, k))
-    H[:, i, j] = H[:, j, i] = (
-        2 * centre - far_up - far_down - bends[:, i] - bends[:, j]
-    ) / 2
-    H[:, range(k), range(k)] = bends
+    slope, H = differences(values, k)
     # A convex part could make the steered noise improper, so it is dropped.
     if k == 1:
         H = np.maximum(H, 0.0)
@@ -207,6 +194,6 @@ def _quadratic(values: Array, steps: Array) -> Array:
         H = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.transpose(0, 2, 1)
     to_offsets, Q = inverse_transposed(steps), np.empty((T, k + 1, k + 1))
     Q[:, :k, :k] = to_offsets @ H @ to_offsets.transpose(0, 2, 1)
-    Q[:, :k, k] = Q[:, k, :k] = (to_offsets @ ((down - up) / 2)[..., None])[..., 0]
-    Q[:, k, k] = -2 * centre[:, 0]
+    Q[:, :k, k] = Q[:, k, :k] = (to_offsets @ -slope[..., None])[..., 0]
+    Q[:, k, k] = -2 * values[:, 0]
     return Q

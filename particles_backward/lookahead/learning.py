@@ -13,8 +13,8 @@ MAX_ROUNDS = 40
 # Learning is given up after this many rounds with no smaller step than before.
 _PATIENCE = 8
 
-# The guess has settled when its means and log standard deviations move by less than this
-# many standard deviations, in root mean square, and by less than five times that anywhere.
+# The guess has settled when its means, in standard deviations, and its log standard
+# deviations move by less than this in root mean square, and five times this anywhere.
 _SETTLED = 0.05
 
 # The shares of a step that are tried at each time.
@@ -22,7 +22,7 @@ _SHARES = 0.5 ** np.arange(8)
 
 
 class Lesson(NamedTuple):
-    """A linear `model` of offsets from `centre`, its `solution`, and the next `guess`."""
+    """A linear `model` of offsets from `centre`, its `solution`, the next `guess`."""
 
     centre: Array
     model: Linear
@@ -40,6 +40,8 @@ def learn(fitter: Fitter, guess: Guess, rounds: int = MAX_ROUNDS) -> Lesson | No
             solution = solve(model)
             if not (all_finite(solution.mean) and all_finite(solution.cov)):
                 break
+            if not fitter.complete:  # it can still steer, but has left out some data
+                solution = solution._replace(loglik=-np.inf)
             target = Guess(guess.mean + solution.mean, solution.cov, guess.unit)
             lesson = Lesson(guess.mean[:, fitter.d :], model, solution, target, done)
             if done == rounds or (change := _distance(guess, target)) < _SETTLED:

@@ -1,7 +1,7 @@
 """Solve a linear Gaussian model, whose noise may be singular, backward and forward.
 
-States are offsets u from a centre. A quadratic log-density is a symmetric matrix Q, with
-``log f(w) = -[w, 1] @ Q @ [w, 1] / 2``.
+States are offsets u from a centre. A quadratic log-density is a symmetric matrix Q,
+with ``log f(w) = -[w, 1] @ Q @ [w, 1] / 2``.
 """
 
 import math
@@ -14,7 +14,7 @@ from ..base.compiling import jit
 
 
 class Linear(NamedTuple):
-    """``u[t] = drift[t] @ [u[t-1], 1] + root[t] @ z``, with a potential at each time."""
+    """``u[t] = drift[t] @ [u[t-1], 1] + root[t] @ z``, and a potential each time."""
 
     drift: Array  # (T, d, d + 1)
     root: Array  # (T, d, r)

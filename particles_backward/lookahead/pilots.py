@@ -43,7 +43,7 @@ class Pilot:
         self.variance = max(excess, 0.0) if sound else np.inf
 
     def beats(self, other: "Pilot") -> bool:
-        """Tell whether this filter found more of the likelihood, or as much, steadier."""
+        """Tell whether this filter found more likelihood, or as much more steadily."""
         if not (self.loglik > -np.inf and other.loglik > -np.inf):
             return self.loglik > -np.inf
         gain = self.loglik - other.loglik
@@ -59,7 +59,7 @@ class Pilot:
 
 
 def first_guess(X: Array, W: Array, T: int) -> Guess:
-    """Take each cloud's mean and variances. The last stands in for any that are lost."""
+    """Take each cloud's mean and variances. The last stands in for any lost."""
     mean = np.einsum("tn,tnk->tk", W, X)
     variance = np.einsum("tn,tnk->tk", W, (X - mean[:, None]) ** 2)
     unit = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))

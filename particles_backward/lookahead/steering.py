@@ -25,30 +25,30 @@ class Steering:
     """A lesson, as arrays indexed by time. Offsets are from `centre`."""
 
     def __init__(self, fitter: Fitter, lesson: Lesson) -> None:
-        d, solution, model = fitter.d, lesson.solution, lesson.model
+        d, r, solution, model = (
+            fitter.d,
+            len(fitter.noisy),
+            lesson.solution,
+            lesson.model,
+        )
         self.noisy, self.first_noisy = fitter.noisy, fitter.first.noisy
-        self.centre, self.varies = lesson.centre[:, :, None], fitter.varies
-        #: log h is ``u @ (slope - bend @ u)``.
-        self.bend, self.slope = (
-            solution.ahead[:, :d, :d] / 2,
-            -solution.ahead[:, :d, d:],
-        )
-        # The gradient of log h plus the observation's potential, at the mean of a move.
-        pull = -model.potential[:, d : 2 * d]
-        pull[:, :, d:] -= solution.ahead[:, :d]
-        self.first_pull, self.lagged = (
-            pull[0, self.first_noisy],
-            bool(pull[:, :, :d].any()),
-        )
-        self.gradient = pull = pull[:, self.noisy]
-        if not self.varies:  # all particles share the rest, so it is done for all times
-            r = len(self.noisy)
-            self.factor = solution.factor[:, :r, :r].transpose(0, 2, 1)
-            self.spread = inverse_transposed(solution.factor[:, :r, :r])
-            self.log_det = np.log(np.einsum("tii->ti", self.factor)).sum(axis=1)
-            root = model.root[:, self.noisy, :r] @ self.spread
-            pull = root.transpose(0, 2, 1) @ pull
-        self.pull_xp, self.pull_x, self.push = np.split(pull, [d, 2 * d], axis=2)
+        self.centre = lesson.centre[:, :, None]
+        # log h is u @ (slope - bend @ u).
+        self.bend = solution.ahead[:, :d, :d] / 2
+        self.slope = -solution.ahead[:, :d, d:]
+        # The gradient in x of log h plus the observation's potential, as a matrix that
+        # takes the offsets of xp and x, and a one.
+        gradient = -model.potential[:, d : 2 * d]
+        gradient[:, :, d:] -= solution.ahead[:, :d]
+        self.lagged = bool(gradient[:, :, :d].any())
+        self.first_gradient = gradient[0, self.first_noisy]
+        self.gradient = gradient[:, self.noisy]
+        # Where all particles share their noise, the rest is done for all times at once.
+        self.factor = solution.factor[:, :r, :r].transpose(0, 2, 1)
+        self.spread = inverse_transposed(solution.factor[:, :r, :r])
+        self.log_det = np.log(np.einsum("tii->ti", self.factor)).sum(axis=1)
+        root = model.root[:, self.noisy, :r] @ self.spread
+        self.shift = root.transpose(0, 2, 1) @ self.gradient
 
     def log_ahead(self, t: Any, x: Any) -> Any:
         """Return log h at time t, up to a constant. It is zero at the last time."""
@@ -56,7 +56,7 @@ class Steering:
         return (u * (self.slope[t] - self.bend[t] @ u)).sum(axis=0)
 
     def tilted(self, law: Any, t: int, Xp: Array) -> tuple[Any, Array] | None:
-        """Write ``p(x | xp) / h(t - 1, xp)`` as a normal law in x, times a weight for xp.
+        """Write ``p(x | xp) / h(t - 1, xp)`` as a normal law in x, times a weight.
 
         That holds up to a factor in x alone. Unlike p over h, it has a tight bound.
         """
@@ -70,11 +70,10 @@ class Steering:
         precision, slope = np.eye(d) + across @ A @ root, b - u @ A
         cov = root @ np.linalg.solve(precision, across)
         shift = (cov @ slope[..., None])[..., 0]
-        log_mass = (u * (b + slope) + slope * shift).sum(axis=1) - np.linalg.slogdet(
-            precision
-        )[1]
+        gain = (u * (b + slope) + slope * shift).sum(axis=1)
+        log_mass = (gain - np.linalg.slogdet(precision)[1]) / 2
         kind = dists.MvNormal if cov.ndim == 2 else dists.VaryingCovNormal
-        return kind(loc=mean + shift, cov=cov), log_mass / 2 - self.log_ahead(t - 1, Xp)
+        return kind(loc=mean + shift, cov=cov), log_mass - self.log_ahead(t - 1, Xp)
 
     def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "SteeredMove":
         """Return the proposal at time t; `xp` is None at t=0."""
@@ -86,21 +85,26 @@ class Steering:
             )
         if not move.noisy:
             return SteeredMove(move, n)
-        u = np.stack(move.mean) - self.centre[t]
-        if xp is None:
-            pull_x, push = np.split(self.first_pull[:, len(u) :], [len(u)], axis=1)
-        else:
-            pull_x, push = self.pull_x[t], self.push[t]
-            if self.lagged:
-                push = push + self.pull_xp[t] @ (
-                    np.stack(rows_of(xp)) - self.centre[t - 1]
-                )
-        shift = pull_x @ u + push
-        if xp is not None and not self.varies:
-            return SteeredMove(
-                move, n, shift, self.factor[t], self.spread[t], self.log_det[t]
+        u, d = np.stack(move.mean) - self.centre[t], len(move.mean)
+        shared = move.shared and xp is not None
+        table = (
+            self.first_gradient[None]
+            if xp is None
+            else self.shift
+            if shared
+            else self.gradient
+        )
+        on_x = table[:, :, d:-1][t]
+        pull = on_x @ u + table[:, :, -1:][t]
+        if self.lagged and xp is not None:
+            pull = pull + table[:, :, :d][t] @ (
+                np.stack(rows_of(xp)) - self.centre[t - 1]
             )
-        return _for_each_particle(move, n, shift, -pull_x[:, move.noisy])
+        if shared:
+            return SteeredMove(
+                move, n, pull, self.factor[t], self.spread[t], self.log_det[t]
+            )
+        return _for_each_particle(move, n, pull, -on_x[:, move.noisy])
 
 
 def _for_each_particle(
@@ -117,14 +121,9 @@ def _for_each_particle(
 def _cholesky(matrices: Any) -> Any:
     if type(matrices) is not np.ndarray:
         return np.linalg.cholesky(matrices)
-    sound = np.isfinite(matrices).all(axis=(1, 2))[
-        :, None, None
-    ]  # lost particles are not
-    return np.where(
-        sound,
-        np.linalg.cholesky(np.where(sound, matrices, np.eye(matrices.shape[1]))),
-        np.nan,
-    )
+    lost = ~np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    factors = np.linalg.cholesky(np.where(lost, np.eye(matrices.shape[1]), matrices))
+    return np.where(lost, np.nan, factors)
 
 
 class SteeredMove:
@@ -187,8 +186,18 @@ def log_weight(
 
 
 def step(
-    ssm: Any, data: Series, steering: Steering, t: Any, xp: Any, *, key: int = KEY
+    ssm: Any,
+    data: Series,
+    steering: Steering,
+    t: Any,
+    xp: Any,
+    *,
+    key: int = KEY,
+    pin: Any = None,
 ) -> tuple[Any, Any]:
-    """Move the states `xp` to time t, and return them with their log-weights."""
-    x, log_ratio = steering.move(ssm, t, xp, xp.shape[0]).sample(key)
+    """Do as `reading.forward.step` does, with steering."""
+    move = steering.move(ssm, t, xp, xp.shape[0])
+    x, log_ratio = move.sample(key)
+    if pin:
+        log_ratio = move.log_ratio(x := pin(x))
     return x, log_weight(ssm, data, steering, t, xp, x, log_ratio)

@@ -78,6 +78,8 @@ class BackwardModel:
 
     def trace(self, times: range, Xp: Array, X: Array) -> Program | None:
         """Return the log backward weight of ``(xp, x)`` as a program, if it can be."""
+        if self.obstacle:
+            return None
         if not self._stock_logpt or self._own_factor:
             self.obstacle = "the Feynman-Kac class has its own logpt or logG"
             return None

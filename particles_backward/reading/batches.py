@@ -38,7 +38,7 @@ class Batch:
                 self._width = sum(math.prod(result.shape[1:]) for result in results)
 
     def __call__(self, first: int, points: Array) -> Array:
-        """Map (k, n, inputs) `coordinates`, for k times from `first`, to the results."""
+        """Map (k, n, inputs) `coordinates`, for k times from `first`, to results."""
         if self.program and all_finite(points):
             out = np.empty((*points.shape[:2], self._width))
             if evaluate(self.program, first, 0, plain(points), out):

@@ -47,10 +47,21 @@ def followed(fk: Any, name: str) -> str | None:
 
 
 def step(
-    ssm: Any, data: Series, t: Any, xp: Any, *, guided: bool, key: int = KEY
+    ssm: Any,
+    data: Series,
+    t: Any,
+    xp: Any,
+    *,
+    guided: bool,
+    key: int = KEY,
+    pin: Any = None,
 ) -> tuple[Any, Any]:
-    """Move the states `xp` to time t, and return them with their log-weights."""
+    """Move the states `xp` to time t, and return them with their log-weights.
+
+    A conditional filter passes `pin`, which changes the states before they are weighed.
+    """
     x = methods.move(ssm, data if guided else None, t, xp, xp.shape[0], key)
+    x = pin(x) if pin else x
     weigh = methods.log_guided_weight if guided else methods.log_observation
     return x, weigh(ssm, data, t, xp, x)
 
@@ -75,5 +86,5 @@ def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
 
 
 def looks_ahead(fk: Any) -> bool:
-    """Tell whether a filter is steered, so that only its last cloud is a filtering law."""
+    """Tell whether a filter is steered, so only its last cloud is a filtering law."""
     return getattr(fk, "_steering", None) is not None

@@ -15,6 +15,7 @@ from ..tracing.timed import Timed
 from .data import Series
 from .laws import NoDensityError, logpdf, rvs
 from .observations import log_likelihood
+from .parameters import function_of
 
 
 def date_error(error: Exception, t: Any, name: str) -> None:
@@ -71,8 +72,13 @@ def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
     return call(ssm.PY, t, xp, x)
 
 
+def has_transition(ssm: Any) -> bool:
+    """Tell whether a model has a PX. One with a coupling may do without."""
+    return function_of(ssm, "PX") is not ssms.StateSpaceModel.PX
+
+
 def has_proposal(ssm: Any) -> bool:
-    """Tell whether a model has proposals, from the class that gave it its laws or later.
+    """Tell whether a model has proposals that were written for its own laws.
 
     One that a subclass inherits, with other laws, may not fit them at all.
     """

@@ -21,13 +21,14 @@ class NotGaussian(TypeError):
 
 
 class Move(NamedTuple):
-    """The law of a state: a `mean` for each coordinate, and noise on the `noisy` ones."""
+    """A law with a `mean` for each coordinate, and noise on the `noisy` ones."""
 
     law: Any
     mean: list[Any]
     noisy: list[int]
     scale: Any  # (r, n)
     L: Any  # None for the identity, (r, r) or (n, r, r)
+    shared: bool  # whether all particles have the same scale and L
 
     def states(self, z: Any, n: Any) -> Any:
         """Return the states that noise `z`, of shape (r, n), gives."""
@@ -41,7 +42,8 @@ class Move(NamedTuple):
     def noise(self, x: Any) -> Any:
         """Undo `states`."""
         rows = rows_of(x)
-        gap = np.stack([rows[k] - self.mean[k] for k in self.noisy]) / self.scale
+        gap = np.stack([rows[k] - self.mean[k] for k in self.noisy])
+        gap = gap / np.where(self.scale == 0, 1.0, self.scale)  # there, any z will do
         return gap if self.L is None else gaussian.whiten(self.L, gap)[0]
 
     def root(self) -> Any:
@@ -69,7 +71,7 @@ def read_move(law: Any, n: Any) -> Move:
     """Read a law for `n` particles, or raise `NotGaussian`."""
     mean: list[Any] = []
     noisy: list[int] = []
-    scales, factors = [], []
+    scales, factors, shared = [], [], True
     for part in _parts(law):
         family = density_family(part)
         try:
@@ -87,9 +89,23 @@ def read_move(law: Any, n: Any) -> Move:
             factors.append((len(noisy), L))
         noisy += range(len(mean), len(mean) + len(sizes))
         mean += [spread(loc, n) for loc in locs]
-        scales += [spread(size, n) for size in sizes]
+        scales += [spread(_not_negative(size), n) for size in sizes]
+        shared &= getattr(L, "ndim", 2) == 2 and all(map(_is_one_number, sizes))
     scale = np.stack(scales) if scales else None
-    return Move(law, mean, noisy, scale, _diagonal_blocks(factors, scale))
+    return Move(law, mean, noisy, scale, _diagonal_blocks(factors, scale), shared)
+
+
+def _not_negative(scale: Any) -> Any:
+    """Refuse a negative scale, as the law's sampler would. Lose a particle with one."""
+    if not isinstance(scale, float):
+        return np.where(scale < 0, np.nan, scale)
+    if scale < 0:
+        raise ValueError("scale < 0")
+    return scale
+
+
+def _is_one_number(value: Any) -> bool:
+    return all(type(size) is int and size == 1 for size in value.shape)
 
 
 def _row(rows: Any, k: int) -> Any:
@@ -112,7 +128,7 @@ def _refusal(law: Any, detail: str = "") -> NotGaussian:
     return NotGaussian(
         f"The look-ahead filter cannot steer a {type(law).__name__} law{detail}. It "
         "takes Normal, MvNormal, VaryingCovNormal and Dirac, alone or in an IndepProd "
-        "or a StructDist. Use pb.Bootstrap or pb.GuidedPF, or let pb.smooth_series choose."
+        "or a StructDist. Use pb.Bootstrap, pb.GuidedPF or pb.smooth_series."
     )
 
 

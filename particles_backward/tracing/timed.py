@@ -28,6 +28,10 @@ class Timed(StandIn):
             return type(self.each[0])
         return self.tape.force(list(map(type, self.each)), "a type")
 
+    @cached_property
+    def _array(self) -> Any:
+        return np.array(self.each)
+
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
         return self._kind
@@ -39,11 +43,11 @@ class Timed(StandIn):
         # For numbers, two common operations can be done for all times at once.
         is_ufunc = type(func) is np.ufunc and func.nout == 1 and not kwargs
         if is_ufunc and all(a.__class__ in _NUMBERS for a in args):
-            columns = [np.array(a.each) if type(a) is Timed else a for a in args]
+            columns = [a._array if type(a) is Timed else a for a in args]
             return Timed(self.tape, func(*columns))
         is_lookup = func is operator.getitem and type(args[0]) is np.ndarray
         if is_lookup and self is args[1] and self._kind in (int, np.int64):
-            return Timed(self.tape, args[0][np.array(self.each)])
+            return Timed(self.tape, args[0][self._array])
         if kwargs:
             rows = zip(_spread(args), _spread(tuple(kwargs.values())))
             values = [func(*a, **dict(zip(kwargs, k))) for (a, k), _ in self._all(rows)]

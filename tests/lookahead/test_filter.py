@@ -252,3 +252,13 @@ def test_too_many_dimensions():
     model = pb.models.Guarniero(dim=60, alpha=0.2)
     with pytest.warns(pb.SmoothingWarning, match="not steered"):
         assert not pb.Lookahead(model, simulate(model, 3)).steered
+
+
+def test_scales_of_zero_and_below():
+    model = Moves(law=lambda xp: dists.Normal(xp / 2, np.maximum(xp, 0)))
+    fk = misled(model, Y, AR(), Y)
+    assert_same_filter(outcome(fk, pb.SMC), outcome(fk, particles.SMC))
+    plain = run(pb.Bootstrap(model, Y), 10**5, pb.SMC).logLt
+    assert run(fk, 10**5, pb.SMC).logLt == pytest.approx(plain, abs=0.05)
+    with pytest.raises(ValueError, match="scale < 0"):
+        pb.Lookahead(AR(sigma=-1.0), Y)
