@@ -1,7 +1,9 @@
 """A filter's stored past, checked and read-only."""
 
+import copy
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -136,9 +138,9 @@ class History:
         """After `M` paths, look for random draws, or a change that left no record."""
         if not (kernel.needs_density and self.steps):
             return
-        if self.model.route != "traced":
-            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
-        if isinstance(self._source, particles.SMC) and not self._versions:
+        self.check_randomness()
+        # The moves of SQMC are not independent, as the comparison needs.
+        if not (self._versions or getattr(self._source, "qmc", True)):
             compare_moves(
                 self.fk, self.steps, partial(self.pairs, weighted=False), 2 * M
             )
@@ -170,6 +172,18 @@ class History:
         report = monitor.diagnostics(self.time_index, backward=True)
         report.start = self.start
         return report
+
+    def check_randomness(self) -> None:
+        """Warn if PX draws random numbers. A trace has ruled that out."""
+        if self.model.route not in (None, "traced"):
+            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
+
+    def observations(self) -> Any:
+        """Return the data of the stored times, for plots; None if there are none."""
+        with suppress(AttributeError, TypeError, KeyError):
+            rows = getattr(self.fk.data, "iloc", self.fk.data)
+            return copy.copy(rows[self.start : self.start + self.T])
+        return None
 
     def pairs(self, t: int, n: int, weighted: bool = True) -> tuple[Array, Array]:
         """Return up to `n` of the moves to the model's time `t`, as ``(xp, x)``.

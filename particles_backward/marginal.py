@@ -61,4 +61,4 @@ def marginals(
             now = step.past
     history.review(kernel, N)
     history.look_for_lag(kernel, np.einsum("tn,tn->t", W, W), np.inf)
-    return Marginals(X[::-1], W, history.diagnostics(monitor))
+    return Marginals(X[::-1], W, history.diagnostics(monitor), history.observations())

@@ -37,7 +37,7 @@ def sample_paths(
         f"{M} trajectories of length {T}",
         "Lower M or nsteps, or smooth online with a collector.",
     )
-    walk = _Walk(history, kernel, M, make_rng(seed))
+    walk = Walk(history, kernel, M, make_rng(seed))
     with bar(T, "Smoothing", progress) as advance:
         for stack in history.stacks(M):
             walk.cross(stack, advance)
@@ -46,11 +46,11 @@ def sample_paths(
     history.look_for_lag(kernel, shared, M)
     diagnostics = history.diagnostics(walk.monitor)
     diagnostics.distinct = distinct
-    return Trajectories(walk.states, walk.indices, diagnostics)
+    return Trajectories(walk.states, walk.indices, diagnostics, history.observations())
 
 
-class _Walk:
-    """The paths, known from stored time `reached` to the end."""
+class Walk:
+    """`M` paths, known from stored time `reached` to the end."""
 
     def __init__(
         self, history: History, kernel: Kernel, M: int, rng: np.random.Generator
@@ -130,7 +130,7 @@ class _Walk:
         self.states[first], self.reached = take(now.X, rows), first
 
 
-def _play(program: Program, walk: _Walk, *block: Any) -> Array:
+def _play(program: Program, walk: Walk, *block: Any) -> Array:
     """Run `walk_back`. Paths are independent, so threads take some each."""
     tables, chain = block[2], block[-1]
 
@@ -147,7 +147,7 @@ def _play(program: Program, walk: _Walk, *block: Any) -> Array:
     return np.sum([moves[: min(map(len, parts))] for moves in parts], axis=0)
 
 
-def _call(walk: _Walk, first: int, X: Array, *block: Array) -> Array:
+def _call(walk: Walk, first: int, X: Array, *block: Array) -> Array:
     """Do as `walk_back` does, with the model's own code for the densities."""
     tables, A, keys, indices, x, out, chain = block
     like, moves, loops, room = walk.history.like, [], chains.loops(), chains.room()

@@ -25,6 +25,7 @@ from ..reading.joint import (
 )
 from ..results import plotting
 from ..results.posterior import Trajectories
+from ..results.tables import Table
 from .newton import Objective, maximise
 
 # Fewer iterations than this say too little about the noise.
@@ -59,6 +60,15 @@ class EMResult:
         state = "converged" if self.converged else "not converged"
         done = len(self.logliks)
         return f"EMResult(theta={self.theta}, {state} after {done} iterations)"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            [f"theta[{k}]", *pair]
+            for k, pair in enumerate(zip(self.iterates[0], self.theta))
+        ]
+        state = "converged" if self.converged else "not converged"
+        title = f"EM, {state} after {len(self.logliks)} iterations"
+        return Table(title, ["", "start", "estimate"], rows).html()
 
     def _columns(self) -> dict[str, Array]:
         columns = {f"theta[{k}]": values for k, values in enumerate(self.iterates.T)}

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import count, warn
 from ..base.sampling import Seed
+from ..results.tables import Table, gap_after, shown_rows
 from .tasks import Outcome, run_tasks
 
 
@@ -48,6 +49,20 @@ class Replicates:
         if len(values) < 2:
             return np.full(values.shape[1:], np.nan)[()]
         return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+    def _repr_html_(self) -> str | None:
+        if not isinstance(self.values, np.ndarray):
+            return None
+        places = list(np.ndindex(self.values.shape[1:]))
+        chosen = [places[k] for k in shown_rows(len(places))]
+        mean, stderr = np.asarray(self.mean), np.asarray(self.stderr)
+        rows = [[str(list(k)) if k else "", mean[k], stderr[k]] for k in chosen]
+        title = (
+            f"{len(self.values)} runs, {len(self.failures)} more failed"
+            if self.failures
+            else f"{len(self.values)} runs"
+        )
+        return Table(title, ["", "mean", "stderr"], rows, gap_after(len(places))).html()
 
     def __repr__(self) -> str:
         text = f"{len(self.values)} runs"
@@ -94,7 +109,11 @@ def replicate(
     if not callable(func):
         raise TypeError("func must be a function that takes no arguments.")
     try:
-        result = _gather(run_tasks([func] * nruns, n_jobs, rng, "Replicates", progress))
+        result = _gather(
+            run_tasks(
+                [func] * nruns, n_jobs, rng, "Replicates", progress, rng is not None
+            )
+        )
     except KeyboardInterrupt as interrupt:
         outcomes = vars(interrupt).pop("outcomes", [])
         interrupt.replicates = _gather(outcomes)  # type: ignore[attr-defined]

@@ -4,7 +4,6 @@ import re
 from typing import Any
 
 import numpy as np
-from particles import state_space_models as ssms
 
 from ..base.arrays import is_whole
 from ..base.checks import count, held_warnings, release
@@ -18,7 +17,6 @@ from ..offline import ffbs_coupled, ffbs_genealogy, ffbs_mcmc
 from ..reading import methods
 from ..reading.backward import BackwardModel
 from ..reading.moves import NotGaussian
-from ..reading.parameters import function_of
 from ..results.lag import check_crowding, crowding
 from ..results.posterior import Trajectories
 
@@ -75,14 +73,12 @@ def _without_pointer(message: str) -> str:
     return re.sub(r"(?<=\. )[^.]*pb\.smooth_series.*", advice, message)
 
 
-def _moves(plain: Bootstrap) -> tuple[bool, bool]:
+def read_moves(plain: Bootstrap) -> tuple[bool, bool]:
     """Tell whether the transition has a density, and whether its states are whole."""
     xp = plain.M0(8)
     if plain.T == 1:
         return True, False
-    if (
-        function_of(plain.ssm, "PX") is ssms.StateSpaceModel.PX
-    ):  # it only has a coupling
+    if not methods.has_transition(plain.ssm):
         return False, False
     x = plain.M(1, xp)
     return BackwardModel(plain).can_smooth(1, xp, x), is_whole(x)
@@ -97,7 +93,7 @@ def choose_filter(plain: Bootstrap) -> tuple[Any, str, str, Pilot | None]:
         fk.time_index = plain.time_index
         return fk
 
-    has_density, whole = _moves(plain)
+    has_density, whole = read_moves(plain)
     if not has_density:
         if hasattr(ssm, "coupled_transition"):
             return (
@@ -169,7 +165,7 @@ def _check_variety(paths: Trajectories) -> None:
     shared, N = crowding(paths.indices, len(paths[0]))[1], len(paths[0])
     verdict = (
         "the paths have degenerated",
-        "Raise N, give the model a coupled_transition, or derive it from pb.DiffusionModel.",
+        "Raise N, or give the model a coupled_transition.",
     )
     check_crowding(
         shared, np.full(len(paths), N), N, N, paths.time_index, verdict=verdict

@@ -35,6 +35,7 @@ def run_tasks(
     rng: Seed,
     label: str,
     progress: bool | None,
+    check_qmc: bool = False,
 ) -> list[Outcome]:
     """Call each task on random numbers of its own, and pass on its warnings.
 
@@ -46,6 +47,8 @@ def run_tasks(
         As for `replicate`.
     label : str
         The title of the progress bar.
+    check_qmc : bool
+        Whether to warn if a task uses ``qmc=True``, which no seed can fix.
 
     Returns
     -------
@@ -58,7 +61,7 @@ def run_tasks(
         n_jobs = 1  # threads started from within a run would wait for its turn forever
     # Looking for qmc can slow a task, and one look is enough.
     calls = [
-        joblib.delayed(_run)(Parcel(task), entropy, k, k == 0 and rng is not None)
+        joblib.delayed(_run)(Parcel(task), entropy, k, k == 0 and check_qmc)
         for k, task in enumerate(tasks)
     ]
     done: dict[int, Outcome] = {}

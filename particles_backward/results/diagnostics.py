@@ -4,9 +4,12 @@ import importlib
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.checks import optional
 from . import plotting
+from .tables import Table
 
 _ARRAYS = ("evaluations", "move_rate", "fallback_rate", "meeting_rate", "distinct")
 
@@ -50,24 +53,36 @@ class Diagnostics:
     obstacle: str | None = None
     notes: tuple[str, ...] = ()
 
+    @staticmethod
+    def blank(T: int, time_index: Any, start: int = 0) -> "Diagnostics":
+        """Return the record of paths that no backward kernel drew."""
+        return Diagnostics(np.zeros(T), np.zeros(T), time_index=time_index, start=start)
+
     def _series(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         return {name: values for name, values in arrays.items() if values is not None}
 
-    def __repr__(self) -> str:
+    def _table(self) -> Table:
         title = f"Diagnostics, T={len(self.evaluations)}"
         title += f", {self.route} route" if self.route else ""
-        width = max(22, len(title))
-        lines = [f"{title:<{width}}{'mean':>9}{'min':>9}{'max':>9}"]
+        rows = []
         for name, values in self._series().items():
-            shown = values if name == "distinct" else values[1:]
-            if len(shown):
-                figures = (shown.mean(), shown.min(), shown.max())
-                cells = (f"{v:9.0f}" if v >= 100 else f"{v:9.3g}" for v in figures)
-                lines.append(f"  {name:<{width - 2}}" + "".join(cells))
-        if self.obstacle:
-            lines.append(f"Not traced: {self.obstacle}")
-        return "\n".join([*lines, *self.notes])
+            if len(shown := values if name == "distinct" else values[1:]):
+                rows.append([name, shown.mean(), shown.min(), shown.max()])
+        notes = [f"Not traced: {self.obstacle}"] if self.obstacle else []
+        return Table(
+            "",
+            [title, "mean", "min", "max"],
+            rows,
+            notes=[*notes, *self.notes],
+            digits=3,
+        )
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with one column for each array."""

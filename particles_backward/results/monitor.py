@@ -113,7 +113,7 @@ class Monitor:
             )
 
     def follow_founders(self, A: Array, W: Array, last: bool) -> None:
-        """Warn at the `last` step if draws that stayed put lead back to few particles."""
+        """Warn at the `last` step if draws that stayed put lead to few particles."""
         self._founders = A if self._founders is None else self._founders[A]
         if last and np.mean(self._records[1 :: len(Info._fields)]) < _STUCK_RATE:
             count = 1 / (np.bincount(self._founders, W) ** 2).sum()
@@ -122,6 +122,10 @@ class Monitor:
                     "The look-ahead filter's paths have degenerated: at t=0 the sum "
                     f"rests on {count:.1f} of its {len(W)} particles. Raise N."
                 )
+
+    def keep_quiet(self) -> None:
+        """Warn of nothing from now on."""
+        self._advice, self._collapsed = None, True
 
     def advise(self, advice: str | None) -> None:
         """Change what to tell a user whose draws almost never move."""

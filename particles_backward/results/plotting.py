@@ -16,15 +16,17 @@ def get_axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
 
 
-def get_panels(axes: Any, n: int) -> Array:
-    """Return `n` axes: the given ones, or a new column with one time axis."""
+def get_panels(axes: Any, n: int, columns: int = 1, height: float = 1.5) -> Array:
+    """Return `n` rows of axes, given or new. A lone column shares its time axis."""
     if axes is None:
         pyplot = optional("matplotlib.pyplot", "Plotting")
-        size = (8, 0.8 + 1.5 * n)
-        axes = pyplot.subplots(n, sharex=True, figsize=size, layout="constrained")[1]
-    if np.size(axes) != n:
-        raise ValueError(f"This plot has {n} panels: pass {n} axes, or none.")
-    return np.ravel(axes)
+        options = {"figsize": (8, 0.8 + height * n), "layout": "constrained"}
+        axes = pyplot.subplots(n, columns, sharex=columns == 1, **options)[1]
+    if np.size(axes) != n * columns:
+        raise ValueError(
+            f"This plot has {n * columns} panels: pass as many axes, or none."
+        )
+    return np.reshape(axes, (n, columns) if columns > 1 else n)
 
 
 def time_axis(ax: Any, index: Any, T: int) -> Any:
@@ -52,3 +54,17 @@ def draw_band(
     ax.fill_between(time, *band, color=line.get_color(), alpha=0.2, linewidth=0)
     if paths.size:
         ax.plot(time, paths, color=line.get_color(), alpha=0.45, linewidth=0.5)
+
+
+def draw_points(ax: Any, time: Any, values: Array) -> None:
+    """Draw observations, behind any lines."""
+    ax.plot(time, values, ".", color="0.25", markersize=3, zorder=1.5)
+
+
+def draw_fan(ax: Any, time: Any, mean: Array, edges: Array, color: str) -> None:
+    """Draw a mean within bands, whose lower and upper `edges` come in turn."""
+    ax.plot(time, mean, color=color, linewidth=1.5, marker="." if len(mean) < 2 else "")
+    for low, high in zip(edges[::2], edges[1::2]):
+        if len(mean) < 2:
+            ax.vlines(time, low, high, color=color, alpha=0.3, linewidth=4)
+        ax.fill_between(time, low, high, color=color, alpha=0.2, linewidth=0)

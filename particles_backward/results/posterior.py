@@ -10,16 +10,24 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
 from ..base.checks import optional, warn
+from ..reading.data import read_data
 from . import plotting
 from .additive import AddFunc, Additive
 from .diagnostics import Diagnostics
+from .tables import Table, gap_after, label, shown_rows
+
+# Coordinates in the table that a notebook shows. `to_pandas` has them all.
+_COLUMNS = 4
 
 
 class Posterior(ABC):
     """The smoothing law of the state at each time."""
 
-    def __init__(self, states: Any, diagnostics: Diagnostics) -> None:
-        self._states, self.diagnostics = states, diagnostics
+    _data: Any = None  # the observations, for plots
+    _stem = "x"
+
+    def __init__(self, states: Any, diagnostics: Diagnostics, data: Any = None) -> None:
+        self._states, self.diagnostics, self._data = states, diagnostics, data
         self.time_index = diagnostics.time_index
 
     def __len__(self) -> int:
@@ -53,7 +61,7 @@ class Posterior(ABC):
 
     def _names(self) -> list[str]:
         X = self._states[0]
-        return _names("x", np.dtype((X.dtype, X.shape[1:])))
+        return _names(self._stem, np.dtype((X.dtype, X.shape[1:])))
 
     def means(self) -> Array:
         """Return the smoothed means: (T,), (T, d), or T records of floats."""
@@ -83,25 +91,81 @@ class Posterior(ABC):
             columns=columns if len(names) > 1 else labels,
         )
 
-    def _plot(
-        self, ax: Any, component: int | str, level: float, npaths: int, style: Any
-    ) -> Any:
+    def _repr_html_(self) -> str:
+        return self._table(repr(self)).html()
+
+    def _table(self, title: str) -> Table:
+        names, times = self._names()[:_COLUMNS], shown_rows(len(self))
+        rows, q = [], np.array([0.025, 0.975])
+        for t in times:
+            points = coordinates(self._states[t])
+            figures = np.vstack([self._mean(t, points), self._quantiles(t, points, q)])
+            rows.append([label(self.time_index, t), *figures.T[: len(names)].ravel()])
+        header = [
+            f"{name} {part}" for name in names for part in ("mean", "2.5%", "97.5%")
+        ]
+        return Table(title, ["", *header], rows, gap_after(len(self)))
+
+    def _component(self, component: int | str) -> int:
         names = self._names()
         if component not in names and component not in range(len(names)):
             raise ValueError(
                 f"component must be below {len(names)} or among {names}, "
                 f"not {component!r}."
             )
+        return names.index(component) if isinstance(component, str) else component
+
+    def _plot(
+        self,
+        ax: Any,
+        component: Any,
+        level: float,
+        npaths: int,
+        observations: Any,
+        style: Any,
+    ) -> Any:
+        names, several = (
+            self._names(),
+            isinstance(component, list | tuple | range | None),
+        )
+        wanted = (
+            range(len(names))
+            if component is None
+            else component
+            if several
+            else [component]
+        )
+        chosen = [self._component(k) for k in wanted]
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
-        k = names.index(component) if isinstance(component, str) else component
-        band = self._all_quantiles([(1 - level) / 2, (1 + level) / 2])[..., k]
-        paths = np.array([coordinates(X)[:npaths, k] for X in self._states])
-        ax = plotting.get_axes(ax)
-        time = plotting.time_axis(ax, self.time_index, len(self))
-        plotting.draw_band(ax, time, self._all_means()[:, k], band, paths, **style)
-        ax.set_ylabel(names[k])
-        return ax
+        seen = None if observations is False else self._observed(observations)
+        means = self._all_means()
+        bands = self._all_quantiles([(1 - level) / 2, (1 + level) / 2])
+        paths = np.array([coordinates(X)[:npaths] for X in self._states])
+        panels = (
+            plotting.get_panels(ax, len(chosen)) if several else [plotting.get_axes(ax)]
+        )
+        for panel, k in zip(panels, chosen):
+            time = plotting.time_axis(panel, self.time_index, len(self))
+            plotting.draw_band(
+                panel, time, means[:, k], bands[..., k], paths[..., k], **style
+            )
+            panel.set_ylabel(names[k])
+            if seen is not None and seen.shape[1] == len(names):
+                plotting.draw_points(panel, time, seen[:, k])
+            elif seen is not None and panel is panels[0]:
+                plotting.draw_points(panel, time, seen)
+        for panel in panels[:-1]:
+            panel.set_xlabel("")
+        return panels if several else panels[0]
+
+    def _observed(self, observations: Any) -> Array:
+        data = self._data if observations is True else observations
+        if data is None or len(data) != len(self):
+            raise ValueError(
+                f"Pass the {len(self)} observations to draw: observations=y."
+            )
+        return coordinates(read_data(data))
 
 
 def _floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -124,8 +188,8 @@ class Trajectories(Posterior):
 
     Attributes
     ----------
-    indices : (T, M) int array
-        ``paths[t]`` is ``pf.hist.X[t][indices[t]]``.
+    indices : (T, M) int array or None
+        ``paths[t]`` is ``pf.hist.X[t][indices[t]]``, if they come from one filter.
     diagnostics : Diagnostics
     time_index : pandas.Index or None
         The data's index. ``paths[t]`` always counts from 0.
@@ -139,8 +203,10 @@ class Trajectories(Posterior):
     method: str | None = None
     _source: Any = None  # from smooth_series: the model and its data, for a forecast
 
-    def __init__(self, states: Array, indices: Array, diagnostics: Diagnostics) -> None:
-        super().__init__(states, diagnostics)
+    def __init__(
+        self, states: Array, indices: Any, diagnostics: Diagnostics, data: Any = None
+    ) -> None:
+        super().__init__(states, diagnostics, data)
         self.indices = indices
 
     def __getitem__(self, key: Any) -> Array:
@@ -153,7 +219,8 @@ class Trajectories(Posterior):
         return self._states.astype(dtype or self._states.dtype, copy=bool(copy))
 
     def __repr__(self) -> str:
-        return "Trajectories(T={}, M={})".format(*self.indices.shape)
+        method = f", by {self.method}" if self.method else ""
+        return "Trajectories(T={}, M={}{})".format(*self._states.shape[:2], method)
 
     def _mean(self, t: int, points: Array) -> Array:
         return points.mean(axis=0)
@@ -188,9 +255,11 @@ class Trajectories(Posterior):
     def plot(
         self,
         ax: Any = None,
-        component: int | str = 0,
+        component: Any = 0,
         level: float = 0.95,
         npaths: int = 5,
+        *,
+        observations: Any = False,
         **style: Any,
     ) -> Any:
         """Draw the mean, a credible band and a few paths, and return the axes.
@@ -198,12 +267,16 @@ class Trajectories(Posterior):
         Parameters
         ----------
         ax : matplotlib axes, optional
-        component : int or str
-            The coordinate, or the field of a structured state.
+        component : int, str, a list of them, or None for all
+            The coordinate, or the field of a structured state. Several get a panel
+            each, and `ax` is then a sequence.
         level : float
             The probability that the band covers at each time.
         npaths : int
             The number of paths to draw.
+        observations : bool or data
+            Whether to draw the data as points, or else the values to draw. They go in
+            the first panel, or one column in each if there is one for each coordinate.
         **style
             Passed to ``Axes.plot`` for the mean.
         """
@@ -211,7 +284,7 @@ class Trajectories(Posterior):
             raise ValueError(
                 f"npaths must be a whole number, 0 or more, not {npaths!r}."
             )
-        return self._plot(ax, component, level, int(npaths), style)
+        return self._plot(ax, component, level, int(npaths), observations, style)
 
 
 class Marginals(Posterior):
@@ -227,8 +300,10 @@ class Marginals(Posterior):
     time_index : pandas.Index or None
     """
 
-    def __init__(self, X: list[Array], W: Array, diagnostics: Diagnostics) -> None:
-        super().__init__(X, diagnostics)
+    def __init__(
+        self, X: list[Array], W: Array, diagnostics: Diagnostics, data: Any = None
+    ) -> None:
+        super().__init__(X, diagnostics, data)
         self.X, self.W = X, W
 
     def __repr__(self) -> str:
@@ -252,9 +327,11 @@ class Marginals(Posterior):
     def plot(
         self,
         ax: Any = None,
-        component: int | str = 0,
+        component: Any = 0,
         level: float = 0.95,
+        *,
+        observations: Any = False,
         **style: Any,
     ) -> Any:
         """Draw the mean and a credible band, as `Trajectories.plot` does."""
-        return self._plot(ax, component, level, 0, style)
+        return self._plot(ax, component, level, 0, observations, style)

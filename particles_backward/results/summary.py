@@ -9,6 +9,7 @@ from ..base.checks import optional
 from . import plotting
 from .diagnostics import Diagnostics
 from .monitor import Monitor
+from .tables import Table, gap_after, label, shown_rows
 
 
 class Summary(list[Any]):
@@ -46,6 +47,15 @@ class Summary(list[Any]):
             f"estimate{list(k)}": np.moveaxis(values, 0, -1)[k]
             for k in np.ndindex(values.shape[1:])
         }
+
+    def _repr_html_(self) -> str:
+        columns = self._columns()
+        rows = [
+            [label(self.time_index, t), *(c[t] for c in columns.values())]
+            for t in shown_rows(len(self))
+        ]
+        title = "The smoothed sum up to each time, given the data up to then"
+        return Table(title, ["", *columns], rows, gap_after(len(self))).html()
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with one column for each entry of the estimate."""

@@ -42,11 +42,13 @@ def maximum(loglik, start):
 def test_it_finds_the_kalman_maximum(options):
     y = simulate(AR(), 120)
     truth = maximum(lambda theta: make(theta).posterior(y)[2], [0.8, 0.5])
-    fit = pb.em(make, [0.1, 3.0], y, N=600, **options)
+    fit = pb.em(make, [0.1, 3.0], y, N=1200, **options)
     assert fit.converged and list(fit.iterates[0]) == [0.1, 3.0]
     np.testing.assert_allclose(fit.theta, truth, atol=0.015)
 
 
+# 200 particles do miss its sharpest bursts, which hardly moves the estimate.
+@pytest.mark.filterwarnings("ignore:.*missed the posterior")
 def test_the_neuro_series():
     class Neuro(AR):
         def PY(self, t, xp, x):

@@ -1,0 +1,68 @@
+"""Small tables, as text for a terminal and as HTML for a notebook."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+# A long table shows this many rows at each end.
+_ENDS = 4
+
+
+def shown_rows(n: int) -> list[int]:
+    """Return the rows of a table of `n` that are shown."""
+    return list(range(n)) if n <= 3 * _ENDS else [*range(_ENDS), *range(n - _ENDS, n)]
+
+
+def gap_after(n: int) -> int | None:
+    """Return how many of the `shown_rows` come before those that are left out."""
+    return None if n <= 3 * _ENDS else _ENDS
+
+
+def label(index: Any, t: int) -> str:
+    """Name a time."""
+    return str(t if index is None else index[t]).removesuffix(" 00:00:00")
+
+
+class Table(NamedTuple):
+    """Rows that each begin with a name, under a title and above some notes."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    gap: int | None = None
+    notes: Sequence[str] = ()
+    digits: int = 4
+
+    def _cells(self) -> list[list[str]]:
+        rows = [[name, *map(self._number, figures)] for name, *figures in self.rows]
+        if self.gap:
+            rows.insert(self.gap, ["..."] * len(self.header))
+        return [list(self.header), *rows]
+
+    def _number(self, value: Any) -> str:
+        whole = 10 ** (self.digits - 1) <= abs(value) < 1e9
+        return f"{value:.0f}" if whole else f"{value:.{self.digits}g}"
+
+    def text(self) -> str:
+        """Return it in aligned columns."""
+        cells = self._cells()
+        first, *widths = (max(map(len, column)) for column in zip(*cells))
+        lines = [
+            name.ljust(first)
+            + "".join(c.rjust(max(w, 7) + 2) for c, w in zip(rest, widths))
+            for name, *rest in cells
+        ]
+        return "\n".join(filter(None, [self.title, *lines, *self.notes]))
+
+    def html(self) -> str:
+        """Return it for a notebook."""
+        header, *rows = ([escape(cell) for cell in row] for row in self._cells())
+        head = "".join(f"<th>{cell}</th>" for cell in header)
+        body = "".join(
+            f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
+            for name, *rest in rows
+        )
+        title = f"<p><b>{escape(self.title)}</b></p>" if self.title else ""
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        return f"<div>{title}{table}{notes}</div>"
