@@ -11,6 +11,7 @@ from ..reading.forward import ChangesType, looks_ahead, trace_step
 from ..reading.parameters import function_of
 from ..tracing.tape import Untraceable
 from .passes import Block, advance
+from .stacked import Stacked
 from .weights import SCHEMES
 
 # Floats of state in a block: some tens of milliseconds, for which Ctrl-C waits. A block
@@ -23,7 +24,12 @@ _FEW_STEPS = 4
 _SMC_METHODS = "__iter__ __next__ setup_auxiliary_weights resample_move reset_weights"
 _SMC_METHODS += " reweight_particles compute_summaries"
 _FK_METHODS = "M logG done time_to_resample"
-_HISTORIES = (type(None), smoothing.ParticleHistory, smoothing.RollingParticleHistory)
+_HISTORIES = (
+    type(None),
+    smoothing.ParticleHistory,
+    smoothing.RollingParticleHistory,
+    Stacked,
+)
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 
@@ -85,7 +91,7 @@ class _Runner:
         X = smc.X if smc.W.min() > 0 else smc.X[smc.W > 0]
         self.program = trace_step(self.func, self.owners, times, X).program
         self.followers = [other.follow(smc, times, X) for other in _others(smc)]
-        whole = type(smc.hist) is smoothing.ParticleHistory
+        whole = type(smc.hist) in (smoothing.ParticleHistory, Stacked)
         self.keeps = bool(self.followers) or smc.hist is not None
         self.width = coordinates(X[:1]).size
         size = _SMALL if self.keeps and not whole else _LARGE
@@ -100,7 +106,11 @@ class _Runner:
         """Make some steps. Until they are recorded, the filter is as it was."""
         smc, slots = self.smc, steps if self.keeps else min(steps, 2)
         note_model(smc)
-        block, X = Block.empty(steps, slots, smc.N, self.width), coordinates(smc.X)
+        if type(smc.hist) is Stacked:
+            block = smc.hist.room(smc.t, steps)
+        else:
+            block = Block.empty(steps, slots, smc.N, self.width)
+        X = coordinates(smc.X)
         ESSmin = smc.N * smc.ESSrmin
         done, key = advance(
             self.program, smc.t, X, smc.wgts, smc.resampling, ESSmin, block
@@ -138,7 +148,8 @@ class _Runner:
     def _record(self, block: Block, commits: list[Any]) -> None:
         """Do for all of a block's steps what ``compute_summaries`` does for one."""
         smc, flags = self.smc, block.resampled
-        X, A, wgts = self._unpack(block)
+        stacked = type(smc.hist) is Stacked  # then it holds the block already
+        X, A, wgts = self._unpack(Block(*(a[-2:] for a in block)) if stacked else block)
         before = np.concatenate([[smc.log_mean_w], block.log_mean[:-1]])
         terms = block.log_mean - np.where(flags, 0.0, before)
         logLts = np.concatenate([[smc.logLt], terms]).cumsum()[1:]
@@ -154,7 +165,7 @@ class _Runner:
             "logLt": logLts[-1],
         }
         lists = []
-        if smc.hist is not None:
+        if smc.hist is not None and not stacked:
             lists += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
         if smc.summaries:
             early = looks_ahead(smc.fk) & (np.arange(len(flags)) < smc.fk.T - 1 - smc.t)

@@ -1,7 +1,7 @@
-"""The MCMC kernel over a block of times, for a model that has been traced.
+"""Kernels over a block of times, for a model that has been traced.
 
-Both drivers stop before a step that is beyond the program or at fault, and say how many
-they made. The kernel's own `draw` then makes that step, or explains it.
+A driver stops before a step that is beyond the program or at fault. The kernel's own
+`draw` then makes that step, or explains it.
 """
 
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiling import jit
-from ..base.sampling import fill_alias
+from ..base.sampling import fill_alias, uniform
+from ..filters.weights import fill_weights
 from ..tracing.player import TILE
 from ..tracing.program import Program, gather, load, play
 from .chains import propose_row, run_chains
@@ -157,3 +158,42 @@ def carry_forward(
             estimates[k, c] = estimate
         Xp, W_past = X, W
     return len(keys)
+
+
+@jit
+def follow_back(A: Array, rows: Array) -> None:
+    """Fill in the ancestors of the particle ``rows[-1]``."""
+    for t in range(len(rows) - 1, 0, -1):
+        rows[t - 1] = A[t, rows[t]]
+
+
+@jit
+def draw_back(program: Program, X: Array, lw: Array, key: int, rows: Array) -> bool:
+    """Do the same by exact draws, as the direct kernel does. Tell whether it could."""
+    (T, N, d), registers = X.shape, program.registers
+    logs, W = np.empty(N), np.empty(N)
+    for t in range(T - 1, 0, -1):
+        for first in range(0, N, TILE):
+            n = min(TILE, N - first)
+            load(registers, np.int64(0), X[t - 1], first, n)
+            for c in range(d):
+                for i in range(n):
+                    registers[d + c, i] = X[t, rows[t], c]
+            if not play(program, t, n, 0, 0):
+                return False
+            for i in range(n):
+                weight = lw[t - 1, first + i]
+                logs[first + i] = (
+                    weight + registers[2 * d, i] if weight > -np.inf else weight
+                )
+                if not logs[first + i] < np.inf:
+                    return False
+        if not fill_weights(logs, W)[1] > 0:
+            return False
+        goal = uniform(key, t)
+        for j in range(N):
+            if W[j] > 0:  # so that rounding cannot end on a zero
+                rows[t - 1], goal = j, goal - W[j]
+                if goal < 0:
+                    break
+    return True

@@ -1,0 +1,47 @@
+"""One path from a filter with a `Stacked` history, for a sampler.
+
+A sampler is exact however poor its filter is, so only a wrong density is warned of.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array, as_states
+from ..base.sampling import make_rng, new_key
+from ..history import History
+from ..kernels import MCMCKernel
+from ..kernels.passes import draw_back, follow_back
+from ..reading.backward import BackwardModel
+from ..walk import Walk
+
+# For a model that is not traced, these MCMC steps stand in for an exact backward draw.
+# Any number is valid, and they cost the same one call to the model.
+_STEPS = 32
+
+
+def one_path(pf: Any, backward: bool = False) -> Array:
+    """Draw a path from the genealogy, or by `backward` sampling."""
+    whole, like = pf.hist.whole, pf.hist.like
+    rows = np.empty(len(whole.X), np.int64)
+    rows[-1] = np.searchsorted(pf.W.cumsum(), np.random.random() * pf.W.sum(), "right")
+    if not backward or len(rows) == 1 or getattr(pf.fk, "has_dirac", False):
+        follow_back(whole.A, rows)
+    else:
+        model, times, X = BackwardModel(pf.fk), range(1, len(rows)), pf.X[pf.W > 0]
+        model.survey(times, X)
+        program, key = model.trace(times, X, X), new_key()
+        if not (program and draw_back(program, whole.X, whole.lw, key, rows)):
+            return _by_calls(pf, model)
+    return as_states(whole.X[np.arange(len(rows)), rows], like)
+
+
+def _by_calls(pf: Any, model: BackwardModel) -> Array:
+    history = History(pf.hist.unstacked(type(pf.wgts)))
+    history.model = model
+    walk = Walk(history, MCMCKernel(_STEPS), 1, make_rng(None))
+    walk.monitor.keep_quiet()
+    for stack in history.stacks(1):
+        walk.cross(stack, lambda steps: None)
+    history.check_randomness()
+    return walk.states[:, 0]
