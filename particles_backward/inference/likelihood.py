@@ -1,0 +1,122 @@
+"""Filters for any value of the parameters, and their estimates of the likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import held_warnings
+from ..filters.coupled import CoupledBootstrap
+from ..filters.feynman_kac import Bootstrap
+from ..filters.smc import SMC
+from ..filters.stacked import Stacked
+from ..lookahead.filter import Lookahead
+from ..lookahead.fitting import Fitter
+from ..lookahead.learning import learn
+from ..reading import methods
+from ..reading.data import Series
+from ..reading.joint import INVALID
+from .series import choose_filter
+from .space import Space
+
+
+class _Brief(SMC):
+    """A filter that gives up as soon as its estimate of the likelihood is zero."""
+
+    def _add_weights(self, logG: Array) -> None:
+        self.wgts = self.wgts.add(logG)
+        if not self.wgts.ESS > 0:
+            raise ZeroDivisionError(f"At t={self.t}, no particle fits the observation.")
+
+
+class Filters:
+    """Filters of one kind for all parameters: that of `like`.
+
+    A steered one learns anew for each, starting from `guess`. For as long as that stays
+    fixed, the estimate is unbiased, and a function of the parameters and seed alone.
+
+    Attributes
+    ----------
+    fault : Exception or None
+        Why the last estimate was zero.
+    """
+
+    def __init__(self, space: Space, like: Any) -> None:
+        self.space, self.like = space, like
+        self.fault: Exception | None = None
+        lesson = getattr(like, "_lesson", None)
+        self.guess = lesson.guess if lesson else None
+
+    @property
+    def steered(self) -> bool:
+        """Whether these are look-ahead filters."""
+        return self.guess is not None
+
+    def at(self, u: Array, rounds: int = 1) -> Any:
+        """Return the Feynman-Kac model of some parameters."""
+        model, series = self.space.model(u), self.like._series
+        if self.guess is None:
+            kind = Bootstrap if isinstance(self.like, Lookahead) else type(self.like)
+            return kind(model, series)
+        fitter = Fitter(model, series, self.like._like)
+        try:
+            return self.like._with(fitter, learn(fitter, self.guess, rounds))
+        except (*INVALID, IndexError):  # the plain filter visits no such states
+            return self.like._with(fitter, None)
+
+    def run(
+        self, u: Array, N: int, rounds: int = 1, stacked: bool = False, **options: Any
+    ) -> tuple[float, Any]:
+        """Return the log-likelihood and the filter; -inf and None if it is zero.
+
+        With N=0, return instead that of the learnt linear model, and the filter unrun.
+        """
+        try:
+            with np.errstate(all="ignore"):
+                fk = self.at(u, rounds)
+                if not N:
+                    sound = fk.steered and np.isfinite(fk._lesson.solution.loglik)
+                    return (
+                        (fk._lesson.solution.loglik, fk) if sound else (-np.inf, None)
+                    )
+                pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
+                pf.hist = Stacked(fk) if stacked else pf.hist
+                pf.run()
+        except INVALID as error:
+            self.fault = error
+            return -np.inf, None
+        return (float(pf.logLt), pf) if np.isfinite(pf.logLt) else (-np.inf, None)
+
+    def follow(self, found: Any) -> None:
+        """Start learning, from now on, where the filter that `run` returned ended."""
+        if lesson := getattr(getattr(found, "fk", found), "_lesson", None):
+            self.guess = lesson.guess
+
+    def spread(
+        self, u: Array, N: int, runs: int, **options: Any
+    ) -> tuple[float, float]:
+        """Return the mean and the variance of the log-likelihood over some runs."""
+        values = np.array([self.run(u, N, **options)[0] for _ in range(runs)])
+        if not np.isfinite(values).all():
+            return -np.inf, np.inf
+        return values.mean(), values.var(ddof=1)
+
+
+def plain_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return bootstrap filters, or coupled ones for a model that has no other move."""
+    model = space.model(u)
+    return Filters(
+        space,
+        (Bootstrap if methods.has_transition(model) else CoupledBootstrap)(model, data),
+    )
+
+
+def best_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return the filters that `smooth_series` would choose at `u`, coupling aside."""
+    plain = plain_filters(space, u, data)
+    try:
+        with held_warnings(), np.errstate(all="ignore"):
+            fk = choose_filter(plain.like)[0]
+    except INVALID:
+        return plain
+    return plain if isinstance(fk, CoupledBootstrap) else Filters(space, fk)

@@ -1,0 +1,193 @@
+"""Named parameters with bounds, as a vector `u` of free numbers."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..base.arrays import Array
+from ..base.sampling import global_stream
+from ..reading import methods
+from ..reading.data import Series
+from ..reading.joint import INVALID
+
+
+class Space:
+    """The parameters of ``Model(**theta)``, end to end.
+
+    A parameter with one bound is free on the log scale, and one with two on the logit
+    scale. `fixed` are further keywords for the model.
+    """
+
+    def __init__(
+        self,
+        Model: Callable[..., Any],
+        shapes: dict[str, tuple[int, ...]],
+        bounds: Mapping[str, Any],
+        fixed: dict[str, Any] | None = None,
+    ) -> None:
+        if not callable(Model):
+            raise TypeError(
+                "Model must be a class or a function that takes the parameters as "
+                f"keywords, not an instance of {type(Model).__name__}."
+            )
+        self.Model, self.shapes, self.fixed = Model, shapes, fixed or {}
+        self.labels = [
+            f"{name}{list(k)}" if k else name
+            for name, shape in shapes.items()
+            for k in np.ndindex(shape)
+        ]
+        if unknown := [name for name in bounds if name not in shapes]:
+            raise ValueError(
+                f"bounds names {unknown[0]!r}, which is not among {list(shapes)}."
+            )
+        ends = [
+            _read_bounds(name, bounds.get(name), shape)
+            for name, shape in shapes.items()
+        ]
+        self.low, self.high = np.concatenate(ends, axis=1)
+        self._above, self._below = np.isfinite(self.low), np.isfinite(self.high)
+        self.bounded = self._above | self._below
+
+    def natural(self, u: Array) -> Array:
+        """Return the parameters that `u` stands for."""
+        with np.errstate(all="ignore"):
+            between = self.low + (self.high - self.low) * special.expit(u)
+            cases = [self._above & self._below, self._above, self._below]
+            return np.select(
+                cases, [between, self.low + np.exp(u), self.high - np.exp(-u)], u
+            )
+
+    def free(self, theta: Array) -> Array:
+        """Undo `natural`."""
+        with np.errstate(all="ignore"):
+            up = np.where(self._above, np.log(theta - self.low), 0.0)
+            down = np.where(self._below, np.log(self.high - theta), 0.0)
+        return np.where(self.bounded, up - down, theta)
+
+    def log_slopes(self, u: Array) -> Array:
+        """Return the logs of the derivatives of `natural`."""
+        with np.errstate(all="ignore"):
+            between = (
+                np.log(self.high - self.low) - np.logaddexp(0, u) - np.logaddexp(0, -u)
+            )
+        cases = [self._above & self._below, self._above, self._below]
+        return np.select(cases, [between, u, -u], 0.0)
+
+    def outward(self, u: Array) -> Array:
+        """Return the direction of each parameter's nearest bound."""
+        return np.where(self._above & (~self._below | (u < 0)), -1.0, 1.0)
+
+    def named(self, vectors: Array) -> dict[str, Any]:
+        """Cut the last axis of `vectors` into the parameters."""
+        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+        parts = np.split(np.array(vectors), np.cumsum(sizes)[:-1], axis=-1)
+        return {
+            name: part.reshape(part.shape[:-1] + shape)[()]
+            for (name, shape), part in zip(self.shapes.items(), parts)
+        }
+
+    def model(self, u: Array) -> Any:
+        """Build the model."""
+        return self.Model(**self.named(self.natural(u)), **self.fixed)
+
+    def check_names(self, u: Array, data: Series) -> None:
+        """Raise if the model lacks a parameter, or surely has no use for one."""
+        theta, title = (
+            self.named(self.natural(u)) | self.fixed,
+            getattr(self.Model, "__name__", "Model"),
+        )
+        try:
+            _try_out(self.Model(**theta), data)
+        except INVALID:  # the values are at fault, which is another matter
+            return
+        except (TypeError, AttributeError) as error:
+            if not any(sign in str(error) for sign in ("argument", "no attribute")):
+                raise
+            raise ValueError(
+                f"The parameters {list(theta)} do not fit {title}: {error}"
+            ) from error
+        # A class of particles takes any keyword, and sets it as an attribute.
+        declared = [*getattr(self.Model, "default_params", ())]
+        if not declared:
+            return
+        declared += [*inspect.signature(self.Model).parameters, *dir(self.Model)]
+        for name in theta.keys() - declared:
+            try:
+                others = {key: value for key, value in theta.items() if key != name}
+                unused = not hasattr(model := self.Model(**others), name) and _try_out(
+                    model, data, True
+                )
+            except Exception:
+                continue
+            if unused:
+                known = list(self.Model.default_params)  # type: ignore[attr-defined]
+                near = difflib.get_close_matches(name, known, 1)
+                hint = f"Did you mean {near[0]!r}?" if near else f"It has {known}."
+                raise ValueError(f"{title} has no parameter {name!r}. {hint}")
+
+
+def _try_out(model: Any, data: Series, throughout: bool = False) -> bool:
+    """Call the model's methods at the first times, or at all. Invalid values pass."""
+    with global_stream(0), np.errstate(all="ignore"):
+        try:
+            x = methods.move(model, None, 0, None, 2)
+            methods.observation(model, 0, None, x)
+            for t in range(1, len(data) if throughout else min(2, len(data))):
+                methods.move(model, None, t, x, 2)
+                methods.observation(model, t, x, x)
+        except (*INVALID, NotImplementedError):
+            return False
+    return True
+
+
+def _read_bounds(name: str, pair: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        low, high = (None, None) if pair is None else pair
+        ends = [np.array(end, dtype=float) for end in (low, high)]
+        ends = [
+            np.where(np.isnan(end), sign * np.inf, end)
+            for end, sign in zip(ends, (-1, 1))
+        ]
+        low, high = (np.broadcast_to(end, shape).ravel() for end in ends)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The bounds of {name} must be a pair (low, high), each None, a number or "
+            f"an array of shape {shape}, not {pair!r}."
+        ) from None
+    if not np.all(low < high):
+        raise ValueError(
+            f"The lower bound of {name} must be below its upper: {pair!r}."
+        )
+    return np.array([low, high])
+
+
+def read_start(Model: Any, theta0: Any, bounds: Any) -> tuple[Space, Array]:
+    """Return the space of some named starting values, and the start in it."""
+    for what, value in ("theta0", theta0), ("bounds", {} if bounds is None else bounds):
+        if not isinstance(value, Mapping) or not (value or what == "bounds"):
+            raise TypeError(f"{what} must be a dict by parameter name, not {value!r}.")
+    values = {}
+    for name, value in theta0.items():
+        values[name] = np.asarray(value)
+        if (
+            values[name].dtype.kind not in "iuf"
+            or not np.isfinite(values[name]).all()
+            or not np.size(value)
+        ):
+            raise ValueError(
+                f"The start of {name} must be finite numbers, not {value!r}."
+            )
+    space = Space(Model, {name: a.shape for name, a in values.items()}, bounds or {})
+    theta = np.concatenate([a.ravel() for a in values.values()]).astype(float)
+    for k in np.flatnonzero((theta < space.low) | (theta > space.high)):
+        raise ValueError(
+            f"The start {space.labels[k]}={theta[k]:g} lies outside its bounds "
+            f"({space.low[k]:g}, {space.high[k]:g})."
+        )
+    inward = 0.01 * np.minimum(space.high - space.low, np.maximum(np.abs(theta), 1.0))
+    theta += inward * (theta == space.low) - inward * (theta == space.high)
+    return space, space.free(theta)

@@ -1,0 +1,115 @@
+"""The log-likelihood as a surface to climb: smooth if it can be had so, else noisy."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import held_warnings
+from ..base.differences import differences, stencil
+from ..offline import smooth
+from ..reading.joint import INVALID, LogJoint
+from .likelihood import Filters
+
+# Rounds of learning for parameters that are far from the last ones.
+_ROUNDS = 12
+
+
+class Surface(ABC):
+    """Values and derivatives of the log-likelihood, by `filters` of `N` particles."""
+
+    method: str
+    #: The length of a difference, in standard errors.
+    reach: float
+    #: Values that differ by less than this may be equal.
+    slack: float
+    #: The same for curvatures, over the length of a difference.
+    floor: float
+
+    def __init__(self, filters: Filters, N: int, rng: np.random.Generator) -> None:
+        self.filters, self.N, self.rng = filters, N, rng
+        self._found: dict[bytes, Any] = {}
+        self.renew()
+
+    def renew(self) -> None:
+        """Take new random numbers."""
+        self._seed = self.rng.integers(2**32, size=4)
+
+    @abstractmethod
+    def _run(self, u: Array, rounds: int) -> tuple[float, Any]: ...
+
+    def value(self, u: Array) -> float:
+        """Return the log-likelihood at any `u`."""
+        value, found = self._run(u, _ROUNDS)
+        self._found = {**dict(list(self._found.items())[-1:]), u.tobytes(): found}
+        return value
+
+    def settle(self, u: Array) -> None:
+        """Prepare for derivatives at `u`."""
+        if self.filters.steered:
+            if u.tobytes() not in self._found:
+                self.value(u)
+            self.filters.follow(self._found[u.tobytes()])
+
+    def derivatives(self, u: Array, basis: Array) -> tuple[Array, Array]:
+        """Return the gradient and minus the Hessian, along the columns of `basis`."""
+        points = u + stencil(basis.shape[1]) @ basis.T
+        with np.errstate(invalid="ignore"):
+            return differences(
+                np.array([self._run(v, 1)[0] for v in points]), basis.shape[1]
+            )
+
+
+class Smooth(Surface):
+    """A look-ahead filter that never resamples, on the same random numbers throughout.
+
+    With N=0, it is the likelihood of the learnt linear model, which is near and quick.
+    """
+
+    method = "the look-ahead likelihood"
+    reach, slack, floor = 0.1, 1e-3, 1e-7
+
+    def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
+        np.random.seed(self._seed)
+        return self.filters.run(u, self.N, rounds, ESSrmin=0)
+
+
+class Noisy(Surface):
+    """Independent filters, far enough apart for their differences to beat the noise."""
+
+    method = "differences of the filter's likelihood"
+    reach, slack, floor = 1.0, 1.0, 0.25
+
+    def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
+        return self.filters.run(u, self.N, rounds + 1)
+
+
+class Scores(Noisy):
+    """Smoothed scores, by Fisher's identity, and their differences."""
+
+    method, reach, floor = "smoothed scores", 0.7, 0.03
+
+    def derivatives(self, u: Array, basis: Array) -> tuple[Array, Array]:
+        """See `Surface.derivatives`."""
+        H = np.array(
+            [self.score(u - b, basis) - self.score(u + b, basis) for b in basis.T]
+        )
+        return self.score(u, basis), (H + H.T) / 4
+
+    def score(self, u: Array, basis: Array) -> Array:
+        """Return the gradient along `basis`; NaN if the paths' density has none."""
+        pf, h = self.filters.run(u, self.N, 2, store_history=True)[1], 1e-3
+        if pf is None:
+            return np.full(basis.shape[1], np.nan)
+        try:
+            with held_warnings(), np.errstate(all="ignore"):
+                joint = LogJoint(np.asarray(smooth(pf, progress=False)), pf.fk._series)
+                model = self.filters.space.model
+                rises = [
+                    (joint(model(u + h * b)) - joint(model(u - h * b))).sum()
+                    for b in basis.T
+                ]
+        except INVALID:
+            return np.full(basis.shape[1], np.nan)
+        return np.array(rises) / (2 * h * self.N)
