@@ -1,0 +1,98 @@
+"""The result of maximum likelihood."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..base.arrays import Array
+from ..base.checks import optional
+from . import plotting
+from .tables import Table
+
+_HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
+
+
+class Fit:
+    """The outcome of `fit`. It prints as a table.
+
+    Intervals keep within bounds, since they are symmetric on the log or logit scale.
+    A parameter that is on a bound, or not identified, has NaN for its errors.
+
+    Attributes
+    ----------
+    theta, stderr : dict
+        The estimates and their standard errors, by name.
+    mc_stderr : dict
+        The Monte Carlo error of the estimates: how much they vary with the seed.
+    cov : (p, p) array
+        The covariance of the estimates, in the order of `names`.
+    names : list of str
+    loglik, aic : float
+    model : particles.state_space_models.StateSpaceModel
+        ``Model(**theta)``.
+    converged : bool
+    method : str
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        top: Any,
+        trail: Array,
+        loglik: float,
+        method: str,
+        source: Any,
+    ) -> None:
+        slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
+        self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
+        errors = np.sqrt([np.diag(self.cov), np.diag(top.mc_cov) * slopes**2])
+        self.theta, self.stderr, self.mc_stderr = map(space.named, (theta, *errors))
+        self.loglik, self.aic = loglik, 2 * len(theta) - 2 * loglik
+        self.converged, self.method = bool(top.converged), method
+        self.model, self._source = source.ssm, source
+        half = special.ndtri(0.975) * np.sqrt(np.diag(top.cov))
+        ends = space.natural(np.array([top.u - half, top.u + half]))
+        self._figures = np.column_stack([theta, errors[0], *ends, errors[1]])
+        self._trail = np.vstack([space.natural(trail), theta])
+
+    def _table(self) -> Table:
+        state = "converged" if self.converged else "NOT converged"
+        title = f"Maximum likelihood by {self.method}, {state}"
+        rows = [[name, *figures] for name, figures in zip(self.names, self._figures)]
+        note = (
+            f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, T={self._source.T}"
+        )
+        return Table(title, ["", *_HEADER], rows, notes=[note])
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def to_pandas(self) -> Any:
+        """Return the table as a DataFrame, with a row for each parameter."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame(self._figures, index=self.names, columns=_HEADER)
+
+    def plot(self, ax: Any = None, **style: Any) -> Array:
+        """Draw each parameter's way to its estimate, with the 95% interval.
+
+        `ax` may give one axes for each, which are returned. Other keywords go to
+        ``Axes.plot``.
+        """
+        panels = plotting.get_panels(ax, len(self.names))
+        for panel, name, way, figures in zip(
+            panels, self.names, self._trail.T, self._figures
+        ):
+            (line,) = panel.plot(way, **{"marker": ".", **style})
+            panel.axhline(figures[0], color="grey", linestyle=":")
+            if np.isfinite(figures[2:4]).all():
+                panel.axhspan(
+                    *figures[2:4], color=line.get_color(), alpha=0.2, linewidth=0
+                )
+            panel.set_ylabel(name)
+        panels[-1].set_xlabel("iteration")
+        panels[-1].locator_params(axis="x", integer=True)
+        return panels
