@@ -1,0 +1,166 @@
+"""Draws of parameters from several chains, with some of their paths."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.checks import optional, warn
+from . import convergence, plotting
+from .diagnostics import Diagnostics
+from .posterior import Trajectories
+from .tables import Table
+
+# At most this many paths are kept, and this many states in all.
+_MAX_PATHS, _MAX_STATES = 1000, 5 * 10**6
+
+# Beyond these, an interval may be well off.
+_POOR_RHAT, _POOR_ESS = 1.05, 100
+
+_HEADER = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "rhat")
+
+
+class Draws:
+    """Draws from a posterior, after the warm-up. They print as a table.
+
+    Attributes
+    ----------
+    theta : dict
+        An array of shape (chains, draws, ...) for each parameter.
+    paths : Trajectories
+        The states of every `thin`-th draw, so with the parameters' uncertainty in them.
+    thin : int
+    logliks : (chains, draws) array
+        The filter's estimates.
+    rhat, ess : dict
+        Split R-hat, which should be near 1, and the effective number of draws.
+    N : list of int
+        The number of particles that each chain chose.
+    """
+
+    def __init__(self, space: Any, series: Any, time_index: Any, chains: int) -> None:
+        self._space, self._series, self.time_index = space, series, time_index
+        self._u = np.empty((chains, 0, len(space.labels)))
+        self.logliks, self.thin = np.empty((chains, 0)), 1
+        self.N: list[int] = []
+        self._paths: dict[int, list[Array]] = {}  # by draw, one for each chain
+
+    def __len__(self) -> int:
+        return self._u.shape[1]
+
+    def _times_to_keep(self, n: int, stop: int) -> range:
+        """Return which of the next `n` draws keep their paths, on the way to `stop`."""
+        room = min(_MAX_PATHS, _MAX_STATES // len(self._series)) // len(self._u)
+        while stop > self.thin * max(room, 1):
+            self.thin *= 2
+        return range(-len(self) % self.thin, n, self.thin)
+
+    def _append(self, u: Any, logliks: Any, paths: Any, keep: range) -> None:
+        new = {len(self) + k: list(each) for k, each in zip(keep, zip(*paths))}
+        kept = {k: v for k, v in (self._paths | new).items() if k % self.thin == 0}
+        grown = np.hstack([self._u, u]), np.hstack([self.logliks, logliks])
+        self._paths, (self._u, self.logliks) = kept, grown
+
+    @property
+    def theta(self) -> dict[str, Array]:
+        """See the class."""
+        return self._space.named(self._space.natural(self._u))
+
+    @property
+    def paths(self) -> Trajectories:
+        """See the class."""
+        if not self._paths:
+            raise ValueError("There are no draws yet. Call extend.")
+        states = np.stack(
+            [path for each in self._paths.values() for path in each], axis=1
+        )
+        report = Diagnostics.blank(len(states), self.time_index)
+        return Trajectories(states, None, report, self._series.values)
+
+    def _models(self) -> list[Any]:
+        """Return the model of each of `paths`."""
+        return [self._space.model(u) for k in self._paths for u in self._u[:, k]]
+
+    def _each(self, measure: Any) -> Array:
+        return np.array(
+            [measure(a) for a in np.moveaxis(self._space.natural(self._u), 2, 0)]
+        )
+
+    @property
+    def rhat(self) -> dict[str, Any]:
+        """See the class."""
+        return self._space.named(self._each(convergence.rhat))
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """See the class."""
+        return self._space.named(self._each(convergence.effective_size))
+
+    def _review(self) -> None:
+        """Warn if the chains disagree, or are too short."""
+        rhat, ess = self._each(convergence.rhat), self._each(convergence.effective_size)
+        poor = np.flatnonzero(~((rhat <= _POOR_RHAT) & (ess >= _POOR_ESS)))
+        if len(poor):
+            named = ", ".join(
+                f"{self._space.labels[k]} (R-hat {rhat[k]:.2f}, effective sample size "
+                f"{ess[k]:.0f})"
+                for k in poor
+            )
+            warn(
+                f"The chains have not mixed for {named}. Draw more with extend. If "
+                "plot() shows chains that stay apart, the posterior has several modes."
+            )
+
+    def _figures(self) -> Array:
+        if not len(self):
+            return np.full((len(self._space.labels), len(_HEADER)), np.nan)
+        theta = self._space.natural(self._u).reshape(-1, self._u.shape[2])
+        quantiles = np.quantile(theta, [0.025, 0.5, 0.975], axis=0)
+        mixing = (
+            self._each(convergence.effective_size).round(),
+            self._each(convergence.rhat),
+        )
+        return np.column_stack(
+            [theta.mean(axis=0), theta.std(axis=0), *quantiles, *mixing]
+        )
+
+    def _table(self) -> Table:
+        rows = [[name, *row] for name, row in zip(self._space.labels, self._figures())]
+        title = f"Posterior from {len(self._u)} chains of {len(self)} draws"
+        return Table(title, ["", *_HEADER], rows)
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def to_pandas(self) -> Any:
+        """Return the table as a DataFrame, with a row for each parameter."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame(
+            self._figures(), index=self._space.labels, columns=_HEADER
+        )
+
+    def to_arviz(self) -> Any:
+        """Return the parameters' draws and the data as ArviZ's ``InferenceData``."""
+        return optional("arviz", "to_arviz").from_dict(
+            posterior=self.theta,
+            sample_stats={"loglik_estimate": self.logliks},
+            observed_data={"y": self._series.values},
+        )
+
+    def plot(self, ax: Any = None, **style: Any) -> Array:
+        """Draw each parameter's histogram, and beside it its chains.
+
+        `ax` may give a row of two axes for each, which are returned. Other keywords go
+        to ``Axes.plot``.
+        """
+        labels, theta = self._space.labels, self._space.natural(self._u)
+        panels = plotting.get_panels(ax, len(labels), columns=2)
+        for (left, right), name, draws in zip(panels, labels, np.moveaxis(theta, 2, 0)):
+            left.hist(draws.ravel(), 40, density=True, color="0.6")
+            left.set(ylabel=name, yticks=[])
+            right.plot(draws.T, **{"linewidth": 0.6, "alpha": 0.8, **style})
+        panels[-1, 1].set_xlabel("draw")
+        return panels
