@@ -6,6 +6,10 @@ from .filters.coupled import CoupledBootstrap, CoupledSMC
 from .filters.feynman_kac import Bootstrap, GuidedPF
 from .filters.smc import SMC
 from .inference.em import em
+from .inference.fitting import fit
+from .inference.forecasting import forecast
+from .inference.gibbs import CSMC, ParticleGibbs
+from .inference.posterior import sample_posterior
 from .inference.replicates import replicate
 from .inference.score import score_function
 from .inference.series import smooth_series
@@ -37,6 +41,7 @@ from .results.posterior import Trajectories
 __version__ = "0.2.0"
 
 __all__ = [
+    "CSMC",
     "IMHP",
     "ITR",
     "ITRC",
@@ -52,6 +57,7 @@ __all__ = [
     "ParisHybrid",
     "ParisIndexed",
     "ParisReject",
+    "ParticleGibbs",
     "SmoothingWarning",
     "Trajectories",
     "coupling",
@@ -63,9 +69,12 @@ __all__ = [
     "ffbs_indexed",
     "ffbs_mcmc",
     "ffbs_reject",
+    "fit",
+    "forecast",
     "marginals",
     "models",
     "replicate",
+    "sample_posterior",
     "score_function",
     "smooth",
     "smooth_series",

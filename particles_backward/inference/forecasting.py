@@ -1,0 +1,152 @@
+"""Forecasts: simulate the model onward from its last state."""
+
+from typing import Any
+
+import numpy as np
+import particles
+from particles import distributions as dists
+
+from ..base.arrays import Array, coordinates, take
+from ..base.checks import count, require_memory
+from ..base.progress import track
+from ..base.sampling import Seed, alias_table, draw_iid, global_stream, new_key
+from ..filters.coupled import move_in_pairs
+from ..offline import ffbs_genealogy, smooth
+from ..reading import methods
+from ..reading.data import read_data, time_index_of
+from ..reading.laws import rvs
+from ..reading.parameters import density_family
+from ..results.draws import Draws
+from ..results.fit import Fit
+from ..results.forecast import Forecast
+from ..results.posterior import Trajectories
+from .series import smooth_series
+
+# Particles of the smoother that a fit is forecast from.
+_N = 4000
+
+
+def forecast(
+    result: Any,
+    horizon: int,
+    M: int = 10_000,
+    *,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> Forecast:
+    """Forecast the states and the observations of the next `horizon` times.
+
+    Parameters
+    ----------
+    result : object
+        A finished filter, or the result of `smooth_series`, `fit` or
+        `sample_posterior`. Only the last carries the parameters' uncertainty.
+    horizon : int
+        Inputs that the model indexes by t must reach this far beyond the data.
+    M : int
+        The number of simulated futures, roughly.
+    rng, progress
+        As for `smooth`.
+
+    Returns
+    -------
+    Forecast
+        With ``states`` and ``observations``, each a `Trajectories`, and ``plot()``.
+    """
+    horizon, M = count("horizon", horizon), count("M", M)
+    with global_stream(rng):
+        starts, past, data, index = _starts(result, M, progress)
+        size = sum(x.nbytes for _, x in starts)
+        require_memory(
+            4.0 * horizon * size, f"A horizon of {horizon}", "Lower horizon or M."
+        )
+        times = range(len(data), len(data) + horizon)
+        runs = [
+            _simulate(model, x, times)
+            for model, x in track(starts, len(starts), "Forecasting", progress)
+        ]
+    states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
+    if observations.shape[2:] == (1,):
+        observations = observations[..., 0]
+    return Forecast(states, observations, past, data, index)
+
+
+def _starts(result: Any, M: int, progress: bool | None) -> tuple[Any, Any, Array, Any]:
+    """Return models with their last states, the smoothed past, the data and index."""
+    past: Trajectories | None
+    if isinstance(result, Draws):
+        past, each = result.paths, -(-M // len(result.paths[-1]))
+        starts = [
+            (model, x[None].repeat(each, 0))
+            for model, x in zip(result._models(), past[-1])
+        ]
+        return starts, past, result._series.values, result.time_index
+    if isinstance(result, Fit):
+        source = result._source
+        result = smooth_series(result.model, source._series, _N, progress=progress)
+        result.time_index = result._source.time_index = source.time_index
+    if isinstance(result, Trajectories) and result._source is not None:
+        fk, past, last = result._source, result, result[-1]
+        rows = np.arange(M) % len(last)
+    elif isinstance(result, particles.SMC):
+        fk, past, last = result.fk, _smoothed_past(result), result.X
+        rows = draw_iid(alias_table(result.W), M, new_key())
+    else:
+        raise TypeError(
+            "forecast takes a finished filter, or the result of smooth_series, fit or "
+            f"sample_posterior, not this {type(result).__name__}."
+        )
+    T = result.t if isinstance(result, particles.SMC) else fk.T
+    index = time_index_of(fk)
+    return (
+        [(fk.ssm, take(last, rows))],
+        past,
+        read_data(fk.data)[:T],
+        None if index is None else index[:T],
+    )
+
+
+def _smoothed_past(pf: Any) -> Trajectories | None:
+    if not hasattr(pf.fk, "ssm"):
+        raise TypeError("forecast needs the state-space model, as fk.ssm.")
+    if not pf.fk.done(pf):
+        raise ValueError("The filter has not finished. Call pf.run() first.")
+    if not pf.wgts.ESS > 0:
+        raise ValueError(
+            "The filter's weights are all zero, so there is nothing to go on."
+        )
+    if not isinstance(pf.hist, particles.smoothing.RollingParticleHistory):
+        return None
+    try:
+        return smooth(pf, progress=False)
+    except NotImplementedError:  # the past is only for the plot
+        return ffbs_genealogy(pf, progress=False)
+
+
+def _simulate(model: Any, x: Array, times: range) -> tuple[Array, Array]:
+    states, observations = [], []
+    for t in times:
+        try:
+            xp = x
+            if methods.has_transition(model):
+                x = methods.move(model, None, t, xp, len(xp))
+            else:
+                x = move_in_pairs(model, t, xp)
+            with methods.dated(t, "PY"):
+                law = methods.observation(model, t, xp.copy(), x.copy())
+                gappy = density_family(law) is dists.MixMissing
+                y = rvs(law.base_dist if gappy else law, len(x))
+        except LookupError as error:
+            raise ValueError(
+                f"The model's inputs end before the horizon: they do not reach t={t}. "
+                f"Give the model inputs up to t={times[-1]}, or lower the horizon to "
+                f"{t - times[0]}. {error}"
+            ) from error
+        if np.isnan(coordinates(x)).any() or np.isnan(coordinates(y)).any():
+            raise ValueError(
+                f"At t={t} the forecast holds NaN. Check that the model, and any "
+                "inputs that it takes, are defined up to the horizon."
+            )
+        states.append(x)
+        observations.append(y)
+    return np.array(states), np.array(observations)
