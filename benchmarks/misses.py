@@ -254,7 +254,7 @@ def tracking(rng):
     return by_kalman(model, simulate(model) + turn[:, None])
 
 
-# The rules' constants were chosen on the first group, with seeds under 1000.
+# The rules' constants were chosen on all of these, with seeds under 1000.
 TUNED_ON = (
     *(linear, jump, outlier, vague_prior, trend, counts, volatility),
     *(theta_logistic, gordon, regimes, oblique, guarniero),
