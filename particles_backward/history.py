@@ -1,7 +1,6 @@
 """A filter's stored past, checked and read-only."""
 
 import copy
-import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -157,14 +156,16 @@ class History:
         if M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
             check_crowding(shared, self.ESS, self.N, M, labels, self.start)
             return
-        drift = Drift(backward=True)
-        for later, stack in itertools.pairwise(self.stacks(1)):
-            X = np.concatenate([stack.X[1:], later.X[:1]])
-            W = np.concatenate([stack.W[1:], later.W[:1]])
-            A = self.ancestors(stack.first + 1, later.first + 1)
-            drift.look(
-                self.start + stack.first + 1, (stack.X, stack.W), (X, W), A, labels
-            )
+        # Forward, so that the warning names where the miss starts, not where it ends.
+        drift, size = Drift(), max(1, _BLOCK // coordinates(self._X[0]).size)
+        for first in range(0, self.T - 1, size):
+            stop = min(first + size + 1, self.T)
+            X = _stack(self._X[first:stop], self.like.dtype)
+            X = coordinates(X.reshape(-1, *X.shape[2:])).reshape(len(X), self.N, -1)
+            W = _stack([w.W for w in self._wgts[first:stop]], np.float64)
+            past, now = (X[:-1], W[:-1]), (X[1:], W[1:])
+            A = self.ancestors(first + 1, stop)
+            drift.look(self.start + first + 1, past, now, A, labels)
 
     def diagnostics(self, monitor: Monitor) -> Diagnostics:
         """Return the record of a backward pass."""
