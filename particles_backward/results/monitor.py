@@ -11,15 +11,17 @@ from ..base.checks import warn
 from ..kernels.protocol import Info, Kernel
 from .diagnostics import Diagnostics
 
-# A smoother that moves less than this, over a window, is in effect the genealogy.
-_STUCK_RATE = 0.02
+# A smoother that moves less than this, over a window, is in effect the genealogy. At
+# twice the rate it is often accurate, and the paths' crowding tells when it is not.
+_STUCK_RATE = 0.01
 _WINDOW_STEPS = 50
 _WINDOW_DRAWS = 250  # fewer would trip the test by chance
 
 # A healthy filter of a few hundred particles has the odd step with an effective sample
 # size below 3. That is a collapse if the filter is large, if it happens at one step in
-# ten, or if the tenth best particle is far behind, as it is after an outlier.
-LOW_ESS = 3.0
+# ten, or if one particle stands alone and the tenth best is far behind, as it is after
+# an outlier.
+LOW_ESS, _ALONE = 3.0, 2.0
 _LARGE_N = 3000
 _OFTEN, _SEVERAL = 0.1, 5
 _FAR_BEHIND = 10.0  # in log-weight
@@ -56,7 +58,7 @@ class Monitor:
         if (
             not LOW_ESS < len(lw) < _LARGE_N
             or self._low_steps >= max(_SEVERAL, _OFTEN * self._steps)
-            or np.ptp(np.sort(lw)[-10:]) > _FAR_BEHIND
+            or (ESS < _ALONE and np.ptp(np.sort(lw)[-10:]) > _FAR_BEHIND)
         ):
             self._collapsed = True
             warn(

@@ -6,6 +6,8 @@ from particles import datasets
 from particles import state_space_models as ssms
 
 import particles_backward as pb
+from particles_backward.kernels import kernel_for
+from particles_backward.results.monitor import Monitor
 from tests.tools import bootstrap, run, simulate, state
 from tests.zoo import AR, OU, Y
 
@@ -67,6 +69,13 @@ def test_an_outlier(N):
     collect = [pb.Genealogy(add_func=state)]
     (message,) = warned(lambda: bootstrap(AR(), y, N, collect=collect))
     assert "t=3 the filter collapsed" in message
+
+
+@pytest.mark.parametrize(("survivors", "warns"), [(1, True), (2, False)])
+def test_one_bad_step_is_a_collapse_only_if_a_particle_stands_alone(survivors, warns):
+    lw = np.where(np.arange(300) < survivors, 0.0, -50.0)
+    monitor = Monitor(kernel_for("mcmc", None))
+    assert bool(warned(lambda: monitor.look_at(3, survivors, lw))) == warns
 
 
 def test_observations_too_precise_for_the_filter():
