@@ -24,10 +24,14 @@ MIN_PATHS = 10
 # A time scores its chance that two paths share a particle, less what is usual with a
 # hundred particles. The limit is on the sum over a window, and the cap keeps any one
 # time from passing it.
-_USUAL, _CAP = 0.05, 0.5
-_WINDOW, _LIMIT = 20, 0.55
+_USUAL, _CAP = 0.03, 0.5
+_WINDOW, _LIMIT = 20, 0.53
+# Paths that have met go back together for a while, even on a well-placed particle. So
+# this share of the score that a time inherits from the next is not counted again.
+_INHERITED = 2 / 3
 # A filter whose effective sample size is about this small all along has bad steps as a
-# matter of course. Those are left to the warning of a collapse.
+# matter of course. Those are left to the warning of a collapse. The excuse fades as the
+# square for a larger one, or a few bad steps would excuse themselves.
 _SMALL_ESS = 20
 
 _SPANS_NAMED = 3  # the message counts the rest
@@ -63,8 +67,9 @@ def check_crowding(
     """Warn where the smoothing distribution rests on a few of the particles.
 
     When later data pull the posterior beyond the filter's particles, the paths crowd
-    onto the few that are nearest, whatever the direction. This sign needs `MIN_PATHS`
-    paths, and a kernel that leaves the genealogy; otherwise use `Drift`.
+    onto the few that are nearest, whatever the direction. Crowding that builds up
+    counts for more than crowding that merely lasts. This sign needs `MIN_PATHS` paths,
+    and a kernel that leaves the genealogy; otherwise use `Drift`.
 
     Parameters
     ----------
@@ -77,8 +82,11 @@ def check_crowding(
     verdict : (str, str)
         The cause and the cure.
     """
-    excused = min(1.0, _SMALL_ESS * np.mean(1 / ESS)) / ESS
+    if shared.max() <= _USUAL:  # as in most healthy runs
+        return
+    excused = min(1.0, _SMALL_ESS * np.mean(1 / ESS)) ** 2 / ESS
     scores, window = np.clip(shared - excused - _USUAL, 0, _CAP), np.ones(_WINDOW)
+    scores[:-1] -= _INHERITED * np.minimum(scores[:-1], scores[1:])
     over = np.convolve(scores, window) > _LIMIT * (1 + MIN_PATHS / M)  # few are noisy
     if not over.any():
         return

@@ -6,7 +6,13 @@ import pytest
 from particles.kalman import LinearGauss
 
 import particles_backward as pb
-from particles_backward.results.lag import CURE, Drift, check_crowding, crowding
+from particles_backward.results.lag import (
+    COALESCED,
+    CURE,
+    Drift,
+    check_crowding,
+    crowding,
+)
 from tests.exact import kalman_means
 from tests.results.test_diagnostics import warned
 from tests.tools import bootstrap, run, state
@@ -69,6 +75,26 @@ def test_bad_steps_are_excused_only_if_the_filter_is_always_small():
     bad = np.isin(np.arange(200), [50, 51, 52])
     assert lags(crowded(50, 51, 52), np.where(bad, 2.0, 100.0))
     assert not lags(crowded(50, 51, 52), np.where(bad, 2.0, 15.0))
+
+
+def said_of(shared, **options):
+    ESS = np.full(len(shared), 1000.0)
+    return warned(lambda: check_crowding(shared, ESS, 1000, 1000, **options))
+
+
+def test_crowding_that_recurs_counts_for_more_than_crowding_that_lasts():
+    lasting, recurring = np.full((2, 100), 0.002)
+    lasting[50:55] = recurring[50:60:2] = 0.2
+    assert said_of(recurring) and not said_of(lasting)
+
+
+def test_one_bad_time_is_not_enough():
+    assert not said_of(np.where(np.arange(100) == 50, 1.0, 0.002))
+
+
+@pytest.mark.parametrize(("carriers", "warns"), [(15, False), (8, True)])
+def test_paths_that_have_coalesced(carriers, warns):
+    assert bool(said_of(np.full(300, 1 / carriers), verdict=COALESCED)) == warns
 
 
 def test_one_path_tells_nothing():
