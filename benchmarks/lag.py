@@ -11,11 +11,12 @@ from .misses import HELD_OUT, TUNED_ON, problem
 from .tools import row, table
 
 # Each size, with its seeds. None of them was used to choose the rules' constants.
+# The latest choice saw other seeds of the held-out models too.
 SEEDS = {
-    100: range(1000, 1020),
-    300: range(1000, 1020),
-    1000: range(1000, 1020),
-    10_000: range(1000, 1004),
+    100: range(1000, 1035),
+    300: range(1000, 1035),
+    1000: range(1000, 1035),
+    10_000: range(1000, 1007),
 }
 WRONG, RIGHT = 2.0, 0.5  # the worst error of the smoothed means, in posterior sd
 
