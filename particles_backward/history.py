@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -15,15 +14,14 @@ from .base.arrays import Array, coordinates, is_whole, plain, take
 from .base.compiling import keep_freed_memory
 from .filters.coupled import scheme_of
 from .filters.feynman_kac import Bootstrap
-from .kernels import KERNELS, Kernel, adapted, kernel_for
+from .kernels import Kernel, adapted, kernel_for
 from .kernels.step import Generation
 from .reading.backward import BackwardModel
-from .reading.changes import compare_moves, require_unchanged
+from .reading.changes import require_unchanged
 from .reading.data import time_index_of
 from .reading.forward import looks_ahead
 from .reading.parameters import function_of
 from .results.diagnostics import Diagnostics
-from .results.lag import COALESCED, MIN_PATHS, Drift, check_crowding
 from .results.monitor import Monitor
 
 # Floats of state in a block: enough to hide Python's share, few enough for the cache.
@@ -50,10 +48,13 @@ class History:
     """
 
     def __init__(self, source: Any) -> None:
-        self._source, hist = source, _history_of(source)
+        hist = _history_of(source)
         self._X, self._A, self._wgts = list(hist.X), list(hist.A), list(hist.wgts)
         self._partners = list(getattr(hist, "partners", ()))
         self._versions = getattr(hist, "versions", None)
+        #: Whether its moves are independent draws from a model of which there is no
+        #: record. Those of SQMC are not, and a bare history may have been put together.
+        self.is_unrecorded = not (self._versions or getattr(source, "qmc", True))
         whole = isinstance(hist, smoothing.ParticleHistory)
         self.fk, self.scheme = (
             (hist if whole else source).fk,
@@ -133,51 +134,12 @@ class History:
             return False
         return not self.model.can_smooth(self.steps[-1], *self.pairs(self.steps[-1], 8))
 
-    def review(self, kernel: Kernel, M: int) -> None:
-        """After `M` paths, look for random draws, or a change that left no record."""
-        if not (kernel.needs_density and self.steps):
-            return
-        self.check_randomness()
-        # The moves of SQMC are not independent, as the comparison needs.
-        if not (self._versions or getattr(self._source, "qmc", True)):
-            compare_moves(
-                self.fk, self.steps, partial(self.pairs, weighted=False), 2 * M
-            )
-
-    def look_for_lag(self, kernel: Kernel, shared: Array, M: float) -> None:
-        """Warn if the filter missed the posterior, given the `crowding` of M paths."""
-        labels = time_index_of(self.fk)
-        if looks_ahead(self.fk):  # it cannot lag, but its paths may coalesce
-            if M >= MIN_PATHS:
-                check_crowding(
-                    shared, self.ESS, self.N, M, labels, self.start, COALESCED
-                )
-            return
-        if M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
-            check_crowding(shared, self.ESS, self.N, M, labels, self.start)
-            return
-        # Forward, so that the warning names where the miss starts, not where it ends.
-        drift, size = Drift(), max(1, _BLOCK // coordinates(self._X[0]).size)
-        for first in range(0, self.T - 1, size):
-            stop = min(first + size + 1, self.T)
-            X = _stack(self._X[first:stop], self.like.dtype)
-            X = coordinates(X.reshape(-1, *X.shape[2:])).reshape(len(X), self.N, -1)
-            W = _stack([w.W for w in self._wgts[first:stop]], np.float64)
-            past, now = (X[:-1], W[:-1]), (X[1:], W[1:])
-            A = self.ancestors(first + 1, stop)
-            drift.look(self.start + first + 1, past, now, A, labels)
-
     def diagnostics(self, monitor: Monitor) -> Diagnostics:
         """Return the record of a backward pass."""
         monitor.note_route(self.model.route, self.model.obstacle or self._obstacle)
         report = monitor.diagnostics(self.time_index, backward=True)
         report.start = self.start
         return report
-
-    def check_randomness(self) -> None:
-        """Warn if PX draws random numbers. A trace has ruled that out."""
-        if self.model.route not in (None, "traced"):
-            self.model.check_randomness(self.steps[-1], *self.pairs(self.steps[-1], 8))
 
     def observations(self) -> Any:
         """Return the data of the stored times, for plots; None if there are none."""
@@ -204,20 +166,23 @@ class History:
             self.start + k, self._X[k], self._A[k], self._wgts[k], partners
         )
 
+    def block_size(self, M: int = 1) -> int:
+        """Return the number of times in a block, for `M` paths."""
+        return max(1, _BLOCK // (max(M, self.N) * coordinates(self._X[0][:1]).size))
+
     def stacks(self, M: int) -> Iterator[Stack]:
         """Yield all stored times in blocks, backward. The last time comes alone."""
-        size = max(1, _BLOCK // (max(M, self.N) * coordinates(self._X[0][:1]).size))
+        size = self.block_size(M)
         for stop in self.T, *range(self.T - 1, 0, -size):
             first = stop - 1 if stop == self.T else max(stop - size, 0)
-            X, wgts = (
-                _stack(self._X[first:stop], self.like.dtype),
-                self._wgts[first:stop],
-            )
-            points = coordinates(X.reshape(-1, *X.shape[2:])).reshape(
-                len(X), self.N, -1
-            )
-            W = _stack([w.W for w in wgts], np.float64)
-            yield Stack(first, points, W, self.ESS[first:stop])
+            yield self.stack(first, stop)
+
+    def stack(self, first: int, stop: int) -> Stack:
+        """Return some stored times."""
+        X = _stack(self._X[first:stop], self.like.dtype)
+        points = coordinates(X.reshape(-1, *X.shape[2:])).reshape(len(X), self.N, -1)
+        W = _stack([wgts.W for wgts in self._wgts[first:stop]], np.float64)
+        return Stack(first, points, W, self.ESS[first:stop])
 
     def log_weights(self, k: int) -> Array:
         """Return the log-weights of stored time `k`."""

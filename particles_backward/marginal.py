@@ -11,6 +11,7 @@ from .history import History
 from .kernels.step import Step
 from .results.monitor import Monitor
 from .results.posterior import Marginals
+from .review import review
 
 
 def marginals(
@@ -59,6 +60,5 @@ def marginals(
             W[t - 1] = matrix.backward(W[t])
             monitor.record(matrix.info, step.t, step.n, t == 1, step.is_deterministic)
             now = step.past
-    history.review(kernel, N)
-    history.look_for_lag(kernel, np.einsum("tn,tn->t", W, W), np.inf)
+    review(history, kernel, np.einsum("tn,tn->t", W, W), np.inf)
     return Marginals(X[::-1], W, history.diagnostics(monitor), history.observations())

@@ -23,6 +23,7 @@ from .kernels.step import Step
 from .results.lag import crowding
 from .results.monitor import LOW_ESS, Monitor
 from .results.posterior import Trajectories
+from .review import review
 from .tracing.probes import stream_mark
 from .tracing.program import Program, for_thread
 
@@ -41,9 +42,8 @@ def sample_paths(
     with bar(T, "Smoothing", progress) as advance:
         for stack in history.stacks(M):
             walk.cross(stack, advance)
-    history.review(kernel, M)
     distinct, shared = crowding(walk.indices, history.N)
-    history.look_for_lag(kernel, shared, M)
+    review(history, kernel, shared, M)
     diagnostics = history.diagnostics(walk.monitor)
     diagnostics.distinct = distinct
     return Trajectories(walk.states, walk.indices, diagnostics, history.observations())

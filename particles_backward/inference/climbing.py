@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array, all_finite
 from .surfaces import Smooth, Surface
 
-_MAX_STEPS, _MAX_SHRINKS = 60, 10
+_MAX_STEPS, _MAX_SHRINKS, _MAX_FAILURES = 60, 10, 2
 
 # A step is at most this many times the longest difference.
 _STRIDE = 4.0
@@ -77,7 +77,8 @@ def climb(
     """Go up from `u`. No difference is longer than `longest` along any parameter."""
     value, is_smooth, calm = surface.value(u), isinstance(surface, Smooth), 0
     basis = basis if is_smooth else _widen(surface, u, basis, longest)
-    for _ in range(_MAX_STEPS):
+    failures = 0
+    for _ in range(_MAX_STEPS if is_smooth else _MAX_STEPS // 4):
         surface.settle(u)
         basis, gradient, H = _measure(surface, u, basis)
         curvatures, turn = np.linalg.eigh(H)
@@ -98,10 +99,14 @@ def climb(
         if found:
             u, value = found
             note(u)
+        failures = 0 if found else failures + 1
+        if failures > _MAX_FAILURES:  # the differences point where there is no gain
+            break
         calm = calm + 1 if settled and (gain < surface.slack / 2 or not found) else 0
         if calm >= (1 if is_smooth else 2):
             return Point(u, basis, variances, gain < max(0.1, surface.slack))
-    return Point(u, basis, variances, False)
+    # On a noisy surface, `polish` will tell whether this is the top.
+    return Point(u, basis, variances, not is_smooth)
 
 
 def _search(
@@ -187,7 +192,7 @@ def _is_precise(steps: Array, curvatures: Array, repeats: int) -> bool:
     """Tell whether the means of some repeats are good enough. A few can only hint."""
     errors = [
         a.std(axis=0, ddof=1).max(initial=0) / len(a) ** 0.5
-        for a in (steps, curvatures)
+        for a in (steps, np.einsum("nii->ni", curvatures))
     ]
     margin = 1.0 if repeats >= 4 else 0.01
     return errors[0] < margin * _PRECISION and errors[1] < margin * _CURVATURE_PRECISION

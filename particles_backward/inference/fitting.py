@@ -22,13 +22,14 @@ from .series import read_moves, smooth_series
 from .space import Space, read_start
 from .surfaces import Noisy, Scores, Smooth, Surface
 
-# The look-ahead likelihood is used directly if this many particles, or fewer, bring its
-# variance down to this, with no resampling.
-_MAX_SMOOTH_N, _SMOOTH_VARIANCE = 4000, 0.003
+# The look-ahead likelihood gets up to this many particles, to bring its variance with
+# no resampling down to this. It is used directly if they come within this factor.
+_MAX_SMOOTH_N, _SMOOTH_VARIANCE, _ROUGHEST = 3000, 0.003, 4
 
-# Otherwise a filter gets ten particles for each time, within these limits, since a
-# smoothed score has a bias of order T / N. More follow if its variance is above this.
-_NOISY_N, _NOISY_VARIANCE = (2000, 20_000), 0.1
+# Other filters are of a size within these limits, which gives the log-likelihood this
+# variance for its own differences, and this for scores. Scores also get ten particles
+# for each time, since their bias is of order T / N.
+_NOISY_N, _NOISY_VARIANCE, _SCORE_VARIANCE = (2000, 20_000), 0.01, 0.1
 
 # On the log scale, a bound may be at hand if the standard error is above this. It is
 # tried by a step this long.
@@ -209,7 +210,13 @@ class _Search:
         return self.trail[-1]
 
     def _surface(self, filters: Filters, u: Array, basis: Array) -> Surface:
-        if filters.steered:
+        if not filters.steered:
+            N = self._size(filters, u, 10 * len(self.data), _SCORE_VARIANCE)
+            scores = Scores(filters, N, self.rng)
+            # A parameter in a deterministic component, or in a support, has no score.
+            if np.isfinite(scores.score(u, basis)).all():
+                return scores
+        else:
             N = 200
             for _ in range(2):  # the weights' tails are heavy, so try the size found
                 pf = filters.run(u, N, ESSrmin=0)[1]
@@ -217,22 +224,21 @@ class _Search:
                 N = int(np.clip(needed, 8, _MAX_SMOOTH_N))
                 if needed <= 200:
                     break
-            if needed <= _MAX_SMOOTH_N:
+            if needed <= _ROUGHEST * _MAX_SMOOTH_N:
                 return Smooth(filters, N, self.rng)
+        return Noisy(filters, self._size(filters, u, 0, _NOISY_VARIANCE), self.rng)
+
+    def _size(self, filters: Filters, u: Array, least: int, variance: float) -> int:
+        """Return the N that gives the log-likelihood some `variance`."""
         low, high = _NOISY_N
-        N = int(np.clip(10 * len(self.data), low, high))
-        needed = N * filters.spread(u, N, 6)[1] / _NOISY_VARIANCE
-        N = int(np.clip(needed, N, high))
-        if needed > 20 * high:
+        N = int(np.clip(least, low, high))
+        needed = N * filters.spread(u, N, 8)[1] / variance
+        if needed * variance > 2 * high:
             warn(
-                f"The filter's likelihood is noisy even with {N} particles, so the "
+                f"The filter's likelihood is noisy even with {high} particles, so the "
                 "estimates may be biased. Check the data for outliers, or start nearer."
             )
-        scores = Scores(filters, N, self.rng)
-        # A parameter in a deterministic component, or in a support, has no such score.
-        if np.isfinite(scores.score(u, basis)).all():
-            return scores
-        return Noisy(filters, min(4 * N, high), self.rng)
+        return int(np.clip(needed, N, high))
 
     def _leave_plateaus(self, surface: Surface, point: Point) -> tuple[Point, Array]:
         """Find the parameters that are on a bound, and not merely stranded near one.

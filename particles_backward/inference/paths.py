@@ -13,6 +13,7 @@ from ..history import History
 from ..kernels import MCMCKernel
 from ..kernels.passes import draw_back, follow_back
 from ..reading.backward import BackwardModel
+from ..review import check_randomness
 from ..walk import Walk
 
 # For a model that is not traced, these MCMC steps stand in for an exact backward draw.
@@ -43,5 +44,5 @@ def _by_calls(pf: Any, model: BackwardModel) -> Array:
     walk.monitor.keep_quiet()
     for stack in history.stacks(1):
         walk.cross(stack, lambda steps: None)
-    history.check_randomness()
+    check_randomness(history)
     return walk.states[:, 0]

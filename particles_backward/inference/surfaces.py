@@ -79,7 +79,7 @@ class Noisy(Surface):
     """Independent filters, far enough apart for their differences to beat the noise."""
 
     method = "differences of the filter's likelihood"
-    reach, slack, floor = 1.0, 1.0, 0.25
+    reach, slack, floor = 1.0, 0.5, 0.25
 
     def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
         return self.filters.run(u, self.N, rounds + 1)
@@ -88,7 +88,8 @@ class Noisy(Surface):
 class Scores(Noisy):
     """Smoothed scores, by Fisher's identity, and their differences."""
 
-    method, reach, floor = "smoothed scores", 0.7, 0.03
+    method = "smoothed scores"
+    reach, slack, floor = 0.7, 1.0, 0.03
 
     def derivatives(self, u: Array, basis: Array) -> tuple[Array, Array]:
         """See `Surface.derivatives`."""
@@ -99,17 +100,15 @@ class Scores(Noisy):
 
     def score(self, u: Array, basis: Array) -> Array:
         """Return the gradient along `basis`; NaN if the paths' density has none."""
-        pf, h = self.filters.run(u, self.N, 2, store_history=True)[1], 1e-3
+        pf, h = self.filters.run(u, self.N, 2, store_history=True)[1], 1e-4
         if pf is None:
             return np.full(basis.shape[1], np.nan)
         try:
             with held_warnings(), np.errstate(all="ignore"):
                 joint = LogJoint(np.asarray(smooth(pf, progress=False)), pf.fk._series)
                 model = self.filters.space.model
-                rises = [
-                    (joint(model(u + h * b)) - joint(model(u - h * b))).sum()
-                    for b in basis.T
-                ]
+                here = joint(model(u))
+                rises = [(joint(model(u + h * b)) - here).sum() for b in basis.T]
         except INVALID:
             return np.full(basis.shape[1], np.nan)
-        return np.array(rises) / (2 * h * self.N)
+        return np.array(rises) / (h * self.N)

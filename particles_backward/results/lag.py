@@ -113,15 +113,10 @@ class Drift:
     shifts average zero. Their sum, in the filter's standard deviations and fading as
     the state forgets, is how far smoothing moves the filter. This sign needs no paths
     and no history, but sees only the grosser misses, along coordinates.
-
-    Parameters
-    ----------
-    backward : bool
-        Whether blocks will come from last to first.
     """
 
-    def __init__(self, backward: bool = False) -> None:
-        self._backward, self._warned = backward, False
+    def __init__(self) -> None:
+        self._warned = False
         self._sums: Array | None = None
 
     def look(
@@ -151,7 +146,7 @@ class Drift:
             self._sums = np.zeros(d)
         limit = -_REACH * special.ndtri(1 / max(N, _SMALL_N))
         arrays = (*map(plain, (*past, *now)), plain(A, np.int64))
-        step = _add_shifts(*arrays, self._sums, limit, self._backward)
+        step = _add_shifts(*arrays, self._sums, limit)
         if step >= 0:
             self._warned, t = True, first + step
             warn(
@@ -199,12 +194,10 @@ def _add_shifts(
     A: Array,
     sums: Array,
     limit: float,
-    backward: bool,
 ) -> int:
     """Add each step's shifts to `sums`. Return the step that passes `limit`, or -1."""
     k, N, d = X.shape
-    for i in range(k):
-        t = k - 1 - i if backward else i
+    for t in range(k):
         # Measuring from a particle that counts keeps the sums of squares accurate, and
         # makes those of a constant exactly zero.
         heavy = 0

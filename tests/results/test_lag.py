@@ -32,10 +32,10 @@ def arrays(pf):
     return X, W, np.array([np.arange(pf.N), *pf.hist.A[1:]])
 
 
-def drifts(X, W, A, k=1000, backward=False):
-    sign, starts = Drift(backward), range(1, len(X), k)
+def drifts(X, W, A, k=1000):
+    sign, starts = Drift(), range(1, len(X), k)
     said = []
-    for t in reversed(starts) if backward else starts:
+    for t in starts:
         past, now = slice(t - 1, min(t + k, len(X)) - 1), slice(t, t + k)
         block = (X[past], W[past]), (X[now], W[now]), A[now]
         said += warned(lambda: sign.look(t, *block))  # noqa: B023
@@ -101,16 +101,15 @@ def test_one_path_tells_nothing():
     assert not lags(np.zeros((200, 1), int))
 
 
-@pytest.mark.parametrize("backward", [False, True])
-def test_drift_ignores_blocks_units_constants_and_the_dead(backward):
+def test_drift_ignores_blocks_units_constants_and_the_dead():
     X, W, A = arrays(bootstrap(SLOW, shifted(6.0)))
-    (message,) = drifts(X, W, A, backward=backward)
+    (message,) = drifts(X, W, A)
     X = np.concatenate([np.full_like(X, 0.1), 1e-9 * (1e7 - X)], axis=2)
     X = np.pad(X, [(0, 0), (1, 0), (0, 0)], constant_values=np.nan)
     W, A = np.pad(W, [(0, 0), (1, 0)]), np.pad(A + 1, [(0, 0), (1, 0)])
     for k in 1, 7:
-        assert drifts(X, W, A, k, backward) == [message.replace("300", "301")]
-    assert not drifts(X[..., :1], W, A, backward=backward)
+        assert drifts(X, W, A, k) == [message.replace("300", "301")]
+    assert not drifts(X[..., :1], W, A)
 
 
 def test_a_state_that_moves_as_its_model_says_does_not_drift():
