@@ -138,11 +138,12 @@ class Fitter:
             self.used = self._find_used(guess)
         potential, used = np.zeros((T, size + 1, size + 1)), self.used
         steps, places = _REACH * guess.factor(used), np.append(used, size)
-        offsets, self.complete = stencil(len(used)), True
+        k, self.complete = len(used), True
+        offsets = np.vstack([stencil(k), 2 * stencil(k)[1 : 2 * k + 1]])
         for rows in _chunks(T, len(offsets) * size):
             at = functools.partial(self.likelihood, rows.start)
-            values = _around(at, guess.mean[rows], steps[rows], offsets, used)
-            self.complete &= all_finite(values)
+            values = _around(at, guess.mean[rows], steps[rows], offsets, used, 2 * k)
+            self.complete &= all_finite(values[:, : -2 * k])
             potential[rows, places[:, None], places] = _quadratic(values, steps[rows])
         return potential
 
@@ -166,15 +167,23 @@ def _chunks(T: int, floats: int) -> list[slice]:
 
 
 def _around(
-    func: Callable[[Array], Array], mean: Array, steps: Array, offsets: Array, used: Any
+    func: Callable[[Array], Array],
+    mean: Array,
+    steps: Array,
+    offsets: Array,
+    used: Any,
+    spare: int = 0,
 ) -> Array:
-    """Evaluate `func` at `offsets` from each mean. `steps` shrink where they must."""
+    """Evaluate `func` at `offsets` from each mean.
+
+    `steps` shrink until it is defined at all but the last few, which are `spare`.
+    """
     for attempt in range(_RETRIES + 1):
         points = mean[:, None].repeat(len(offsets), axis=1)
         points[:, :, used] += offsets @ steps.transpose(0, 2, 1)
         values = func(points)
         sound = np.isfinite(values).reshape(len(values), len(offsets), -1).all(axis=2)
-        retry = sound[:, 0] & ~sound.all(axis=1)
+        retry = sound[:, 0] & ~sound[:, : len(offsets) - spare].all(axis=1)
         if attempt == _RETRIES or not retry.any():
             break
         steps[retry] /= _SHRINK
@@ -182,10 +191,16 @@ def _around(
 
 
 def _quadratic(values: Array, steps: Array) -> Array:
-    """Fit concave quadratics to values on the stencil. Undefined ones become flat."""
+    """Fit concave quadratics to a stencil, and then to its axes twice as far out."""
     T, k, _ = steps.shape
+    values, up, down = np.split(values, [-2 * k, -k], axis=1)
     values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, 0.0)
     slope, H = differences(values, k)
+    # Under heavy tails it bends less farther out. Steering by the sharper bend would
+    # leave the tails to rare particles of huge weight.
+    share = (2 * values[:, :1] - up - down) / (4 * np.einsum("tii->ti", H))
+    share = np.where((share > 0) & (share < 1), np.maximum(share, 0.25), 1.0)
+    slope, H = slope * share, H * np.sqrt(share[:, :, None] * share[:, None])
     # A convex part could make the steered noise improper, so it is dropped.
     if k == 1:
         H = np.maximum(H, 0.0)
