@@ -1,4 +1,4 @@
-"""Exact draws by rejection from nearby ancestors. The proof is in docs/indexed.md.
+"""Exact draws by rejection from nearby ancestors. The proof is in docs/methods.md.
 
 Whitened means and targets are binned in a grid. The gap between two cells bounds
 the density of every pair across them. Targets propose a cell in proportion to its
