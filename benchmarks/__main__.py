@@ -5,9 +5,10 @@ import warnings
 
 import particles_backward as pb
 
-from . import coupled, footprint, speed
+from . import coupled, footprint, inference, lag, speed, steering
 
-sections = {s.__name__: s for m in (speed, footprint, coupled) for s in m.SECTIONS}
+modules = (speed, steering, inference, footprint, coupled, lag)
+sections = {s.__name__: s for module in modules for s in module.SECTIONS}
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
 chosen = parser.parse_args().sections or sections

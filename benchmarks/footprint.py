@@ -6,13 +6,14 @@ import sys
 import tempfile
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import particles_backward as pb
 
 from .models import problem
-from .speed import cuthbert
+from .speed import cuthbert, our_pipeline
 from .tools import best_times, row, run, table
 
 
@@ -42,12 +43,18 @@ def memory():
         indices = paths.indices.nbytes / 1e6 if hasattr(paths, "indices") else 0
         row(name, used, used / size, used / (size + indices))
 
+    table("filter and smoother: N", "T", "peak", "bytes a particle and step")
+    for N, T in (1000, 200), (10_000, 200), (1000, 2000):
+        job = partial(our_pipeline, model, np.resize(y, (T, 2)), N)
+        job()
+        row(N, T, used := peak(job)[1], 1e6 * used / (N * T))
+
     table("IMHP, N=1000, T", "peak", "of which summaries", "working memory")
     for T in 10**3, 10**4, 10**5:
         fk = pb.Bootstrap(ssm=model, data=np.resize(y, (T, 2)))
-        run(pb.Bootstrap(ssm=model, data=y), 1000, collect=[pb.IMHP()])
+        run(pb.Bootstrap(ssm=model, data=y), 1000, pb.SMC, collect=[pb.IMHP()])
         tracemalloc.start()
-        summaries = run(fk, 1000, collect=[pb.IMHP()]).summaries
+        summaries = run(fk, 1000, pb.SMC, collect=[pb.IMHP()]).summaries
         held, used = tracemalloc.get_traced_memory()
         del summaries
         kept = held - tracemalloc.get_traced_memory()[0]
@@ -93,12 +100,13 @@ def startup():
     jobs = [partial(python, program) for program in programs.values()]
     for name, seconds in zip(programs, best_times(*jobs, budget=20)):
         row(name, seconds)
-    for smoother in "ffbs_mcmc", "ffbs_hybrid", "ffbs_indexed":
+    readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
+    example = readme.split("```python")[1].split("```")[0]
+    for _ in range(2):
         with tempfile.TemporaryDirectory() as cache:
-            job = partial(
-                python, OURS.format(N=1000).replace("ffbs_mcmc", smoother), cache
-            )
-            row(f"ours: filter and {smoother}, cold cache", *best_times(job, rounds=0))
+            for state in "cold", "warm":
+                seconds = best_times(partial(python, example, cache), rounds=0)
+                row(f"the README's first example, {state} cache", *seconds)
     if answer := cuthbert("linear 2-D", problem("linear 2-D", 100)[1], 1000, runs=0):
         first = answer["first"]
         row("cuthbert: first call, without imports", first["filter"] + first["smooth"])

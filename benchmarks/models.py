@@ -30,7 +30,7 @@ class Gumbel(dists.LocScaleDist):
 
 
 class GumbelWalk(StudentWalk):
-    """Its own distribution class sends this model down the generic path."""
+    """Its own distribution class sends this model down the opaque route."""
 
     def PX(self, t, xp):
         return Gumbel(loc=0.8 * xp, scale=0.5)
@@ -42,14 +42,21 @@ class GumbelWalk(StudentWalk):
         return x * xp if t else x
 
 
+class Driven(StudentWalk):
+    def PX(self, t, xp):
+        return dists.Normal(loc=0.9 * xp + self.u[t], scale=0.5)
+
+
 MODELS = {
     "linear 2-D": pb.models.Guarniero(),
     # At alpha=0.4 the process is explosive in ten dimensions.
     "linear 10-D": pb.models.Guarniero(dim=10, alpha=0.3),
     "StochVol": ssms.StochVol(),
     "ThetaLogistic": ssms.ThetaLogistic(),
+    "DiscreteCox": ssms.DiscreteCox(sigma=0.3),
+    "inputs": Driven(u=np.sin(np.arange(1000))),
     "Student": StudentWalk(),
-    "generic": GumbelWalk(),
+    "opaque": GumbelWalk(),
 }
 
 
@@ -65,4 +72,4 @@ def exact_means(model, y):
     if isinstance(model, kalman.MVLinearGauss):
         return exact.kalman_means(model, y)
     grid = np.linspace(-15, 15, 1500)
-    return (exact.grid_smoother(model, y, grid)[0] @ grid)[:, None]
+    return (exact.grid_smoother(model, y, grid, hasattr(model, "u"))[0] @ grid)[:, None]

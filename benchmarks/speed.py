@@ -9,24 +9,27 @@ import subprocess
 from functools import partial
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
-import particles
 from particles import collectors, kalman
 from particles import state_space_models as ssms
 
 import particles_backward as pb
 
+from . import by_hand
 from .models import MODELS, exact_means, problem
 from .tools import best_times, row, run, table
 
 SIZES = (10**3, 10**4, 10**5)
 
 
-def cuthbert(name, y, N, runs=3):
+def cuthbert(name, y, N, runs=3, seconds=None):
     """Return the answer of cuthbert_peer.py, or None if there is no interpreter."""
     if not (python := os.environ.get("CUTHBERT_PYTHON")):
         return None
-    request = json.dumps({"model": name, "y": y.tolist(), "N": N, "runs": runs})
+    request = json.dumps(
+        {"model": name, "y": y.tolist(), "N": N, "runs": runs, "seconds": seconds}
+    )
     script = Path(__file__).with_name("cuthbert_peer.py")
     return json.loads(subprocess.check_output([python, script], input=request.encode()))
 
@@ -36,45 +39,54 @@ def stock_pipeline(model, y, N):
     return pf.hist.backward_sampling_mcmc(N)
 
 
-def our_pipeline(model, y, N, smoother=pb.ffbs_mcmc, smc=pb.SMC):
-    return smoother(run(pb.Bootstrap(ssm=model, data=y), N, smc, store_history=True))
+def our_pipeline(model, y, N, smoother=pb.ffbs_mcmc):
+    return smoother(run(pb.Bootstrap(ssm=model, data=y), N, pb.SMC, store_history=True))
+
+
+def pipeline():
+    """filter and MCMC smoother, T=300 (30 at N=100,000), beside the faster peer"""
+    table("model", "N", "ours", "particles", "cuthbert", "ratio", "ours over by hand")
+    ratios = {}
+    for name in *by_hand.MODELS, "inputs":
+        own_loop = by_hand.build(name) if name in by_hand.MODELS else None
+        for N in (100, *SIZES) if own_loop else (100,):
+            model, y = problem(name, T=300 if N < 10**5 else 30)
+            jobs = [our_pipeline, stock_pipeline, *[own_loop] * (N > 1000)]
+            ours, stock, *hand = best_times(
+                *(partial(job, model, y, N) for job in jobs), rounds=9, budget=2.0
+            )
+            answer = cuthbert(name, y, N, runs=3 if N < 10**4 else 1)
+            other = (
+                min(r["filter"] + r["smooth"] for r in answer["runs"])
+                if answer
+                else np.inf
+            )
+            ratios.setdefault(name, {})[N] = ratio = min(stock, other) / ours
+            shown = [1e9 * t / (N * len(y)) for t in (ours, stock, other)]
+            row(name, N, *shown, ratio, ours / hand[0] if hand else "-")
+    draw_ratios(ratios)
+
+
+def draw_ratios(ratios):
+    _, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    for name, found in ratios.items():
+        ax.loglog(list(found), list(found.values()), "o-", label=name)
+    ax.set(
+        xlabel="particles, N", ylabel="times as fast as the faster peer", ylim=(1, 60)
+    )
+    ax.set_yticks([1, 2, 5, 10, 20, 50], map(str, [1, 2, 5, 10, 20, 50]))
+    ax.set_title("Filter and smoother, beside particles and cuthbert")
+    ax.legend()
+    plt.savefig(Path(__file__).parents[1] / "docs/figures/speed.png", dpi=100)
 
 
 def mcmc():
-    """the MCMC smoother alone, and with its filter"""
-    columns = ("ours", "particles", "cuthbert", "ratio")
-    table(
-        "model",
-        "N",
-        *columns,
-        *(f"with filter: {c}" for c in columns),
-        "ratio in particles.SMC",
-    )
-    for name in MODELS:
-        for N in (100, *SIZES, 10**6):
-            model, y = problem(name, T=int(np.clip(2 * 10**6 // N, 6, 100)))
-            pf = run(ssms.Bootstrap(ssm=model, data=y), N, store_history=True)
-            *times, plain = best_times(
-                partial(pb.ffbs_mcmc, pf),
-                partial(pf.hist.backward_sampling_mcmc, N),
-                partial(our_pipeline, model, y, N),
-                partial(stock_pipeline, model, y, N),
-                partial(our_pipeline, model, y, N, smc=particles.SMC),
-                rounds=15,
-                budget=2.0,
-            )
-            peer = [np.inf, np.inf]
-            if answer := cuthbert(name, y, N, runs=3 if N < 10**5 else 1):
-                both = [
-                    (r["smooth"], r["filter"] + r["smooth"]) for r in answer["runs"]
-                ]
-                peer = np.min(both, axis=0)
-            cells = []
-            for ours, stock, other in zip(times[::2], times[1::2], peer):
-                shown = [1e9 * t / (N * len(y)) for t in (ours, stock, other)]
-                cells += [t if t < np.inf else "-" for t in shown]
-                cells.append(min(stock, other) / ours)
-            row(name, N, *cells, min(times[3], peer[1]) / plain)
+    """the MCMC smoother alone, after a filter of particles"""
+    table("model", "smoother", "N", "ours", "particles", "ratio")
+    for name in "opaque", "linear 10-D", "Student":
+        for N in (100, *SIZES):
+            T = 300 if N < 10**4 else 30
+            compare(name, "ffbs_mcmc", N, T, pb.ffbs_mcmc, "backward_sampling_mcmc")
 
 
 def compare(name, label, N, T, ours, stock):
@@ -119,17 +131,17 @@ def exact():
     compare(linear, "ForwardAdditive", 1000, 20, pb.ForwardAdditive(), on2)
 
 
-def generic():
-    """the generic path, on a model with a distribution class of its own"""
+def opaque():
+    """the opaque route, on a model with a distribution class of its own"""
     table("model", "smoother", "N", "ours", "particles", "ratio")
     for N in (100, *SIZES):
         reject = "backward_sampling_reject"
-        compare("generic", "ffbs_hybrid", N, 10 + 10**4 // N, pb.ffbs_hybrid, reject)
-    compare("generic", "ParisHybrid", 1000, 5, pb.ParisHybrid(), collectors.Paris())
+        compare("opaque", "ffbs_hybrid", N, 10 + 10**4 // N, pb.ffbs_hybrid, reject)
+    compare("opaque", "ParisHybrid", 1000, 5, pb.ParisHybrid(), collectors.Paris())
     for N, T in (100, 50), (10**3, 10), (10**4, 2):
-        compare("generic", "ffbs_direct", N, T, pb.ffbs_direct, "backward_sampling_ON2")
+        compare("opaque", "ffbs_direct", N, T, pb.ffbs_direct, "backward_sampling_ON2")
         on2 = collectors.Online_smooth_ON2()
-        compare("generic", "ForwardAdditive", N, T, pb.ForwardAdditive(), on2)
+        compare("opaque", "ForwardAdditive", N, T, pb.ForwardAdditive(), on2)
 
 
 def cost():
@@ -186,13 +198,8 @@ def error():
         model, y = problem(name, 100)
         cells = [*error_at(partial(our_pipeline, smoother=pb.smooth), model, y, 0.15)]
         cells += error_at(stock_pipeline, model, y, 0.15)
-        if answer := cuthbert(name, y, 1500):
-            seconds = min(r["filter"] + r["smooth"] for r in answer["runs"])
-            N = int(1500 * 0.15 / seconds)
-            cells += (
-                N,
-                rms([r["means"] for r in cuthbert(name, y, N, 20)["runs"]], model, y),
-            )
+        if answer := cuthbert(name, y, 1500, 20, seconds=0.15):
+            cells += answer["N"], rms([r["means"] for r in answer["runs"]], model, y)
         row(name, *cells)
 
 
@@ -213,4 +220,4 @@ def narrow():
             row(d, noise, *cells)
 
 
-SECTIONS = (mcmc, exact, generic, cost, indexed, error, narrow)
+SECTIONS = (pipeline, mcmc, exact, opaque, cost, indexed, error, narrow)
