@@ -113,10 +113,8 @@ def build(name):
         X, paths = np.empty((T, N, d)), np.empty((T, N, d))
         lw, W, A = np.empty((T, N)), np.empty((T, N)), np.empty((T, N), np.int64)
         X[0] = model.PX0().rvs(size=N).reshape(N, d)
-        source, keys = (
-            source_of(np.random.get_bit_generator()),
-            np.random.randint(2**62, size=2),
-        )
+        source = source_of(np.random.get_bit_generator())
+        keys = np.random.randint(2**62, size=2)
         forward(np.asarray(y, float).reshape(T, -1), X, lw, W, A, source, keys[0])
         backward(X, W, A, keys[1], paths, np.empty((T, N), np.int32))
         return paths

@@ -115,11 +115,9 @@ def replay(pf, template):
 def exact():
     """rejection and O(N^2) smoothers beside their counterparts in particles"""
     table("model", "smoother", "N", "ours", "particles", "ratio")
-    linear, reject, direct = (
-        "linear 2-D",
-        "backward_sampling_reject",
-        "backward_sampling_ON2",
-    )
+    linear = "linear 2-D"
+    reject = "backward_sampling_reject"
+    direct = "backward_sampling_ON2"
     for N in SIZES:
         T = min(100, 3 * 10**6 // N)
         compare(linear, "ffbs_hybrid", N, T, pb.ffbs_hybrid, reject)

@@ -56,10 +56,8 @@ class History:
         #: record. Those of SQMC are not, and a bare history may have been put together.
         self.is_unrecorded = not (self._versions or getattr(source, "qmc", True))
         whole = isinstance(hist, smoothing.ParticleHistory)
-        self.fk, self.scheme = (
-            (hist if whole else source).fk,
-            scheme_of(hist if whole else source),
-        )
+        self.fk = (hist if whole else source).fk
+        self.scheme = scheme_of(hist if whole else source)
         self.T, self.N = len(self._X), len(self._wgts[0].lw)
         self.start = 0 if whole else source.t - self.T
         self.ESS = np.array([wgts.ESS for wgts in self._wgts])

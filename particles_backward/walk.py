@@ -87,10 +87,8 @@ class Walk:
     def _take_shortcut(self, shortcut: Callable[..., Array], stack: Stack) -> int:
         """Make as many steps as it can, and count them."""
         history, first, top, rng = self.history, stack.first, self.reached, self.rng
-        direct, shape = (
-            history.like.dtype == float,
-            (top - first, self.M, stack.X.shape[2]),
-        )
+        direct = history.like.dtype == float
+        shape = (top - first, self.M, stack.X.shape[2])
         out = self.states[first:top].reshape(shape) if direct else np.empty(shape)
         state, tables = rng.bit_generator.state, alias_table(stack.W)
         moves = shortcut(
@@ -135,10 +133,8 @@ def _play(program: Program, walk: Walk, *block: Any) -> Array:
     tables, chain = block[2], block[-1]
 
     def part(start: int, stop: int) -> Array:
-        own, moves = (
-            for_thread(program) if start else program,
-            np.empty(len(tables), int),
-        )
+        own = for_thread(program) if start else program
+        moves = np.empty(len(tables), int)
         return moves[
             : walk_back(chains.loops(), own, *block, start, stop, chains.room(), moves)
         ]

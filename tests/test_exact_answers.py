@@ -87,11 +87,9 @@ def test_sqmc_with_vector_states():
 
 @KERNELS
 def test_dynamics_that_vary_with_time_and_known_inputs(sampler, collector):
-    rho, sigma, u = (
-        np.linspace(1, -1, 6),
-        np.linspace(0.5, 1, 6),
-        np.array([0, 1, -1] * 2),
-    )
+    rho = np.linspace(1, -1, 6)
+    sigma = np.linspace(0.5, 1, 6)
+    u = np.array([0, 1, -1] * 2)
 
     class Driven(AR):
         def PX(self, t, xp):

@@ -165,10 +165,8 @@ class _Search:
             )
         if not filters.steered:
             u = self._by_em(filters, u)
-            filters, basis = (
-                best_filters(self.space, u, self.data),
-                self._first_basis(u),
-            )
+            filters = best_filters(self.space, u, self.data)
+            basis = self._first_basis(u)
         reach = Smooth.reach
         if filters.steered:
             near = Smooth(filters, 0, self.rng)
@@ -245,10 +243,8 @@ class _Search:
 
         Near a bound the likelihood is flat on the log scale, whichever way it slopes.
         """
-        slack, axes = (
-            10 * surface.slack if isinstance(surface, Smooth) else surface.slack,
-            np.eye(len(point.u)),
-        )
+        slack = 10 * surface.slack if isinstance(surface, Smooth) else surface.slack
+        axes = np.eye(len(point.u))
         for _ in range(3):
             u, pinned = point.u, np.zeros(len(point.u), bool)
             value = surface.value(u)

@@ -83,10 +83,8 @@ def _along_axis(
 ) -> tuple[float, float, float, float]:
     """Fit a parabola: return a valid step, `f` there, the slope and the curvature."""
     unit = np.eye(len(theta))[k]
-    h, widest = (
-        1e-4 * (abs(theta[k]) or 1.0),
-        min(max(abs(theta[k]), 1.0), (high - low) / 4),
-    )
+    h = 1e-4 * (abs(theta[k]) or 1.0)
+    widest = min(max(abs(theta[k]), 1.0), (high - low) / 4)
     h, shrunk = min(h, widest), False
 
     def at(shift: float) -> float:

@@ -84,10 +84,8 @@ class Posterior(Draws):
         rng: np.random.Generator,
     ) -> None:
         super().__init__(prior.space, data, time_index, chains)
-        self._prior, self._rng = (
-            prior,
-            np.random.default_rng(rng.integers(2**63, size=2)),
-        )
+        self._prior = prior
+        self._rng = np.random.default_rng(rng.integers(2**63, size=2))
         self._chains: list[Chain] = []
 
     def extend(

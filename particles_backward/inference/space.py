@@ -96,10 +96,8 @@ class Space:
 
     def check_names(self, u: Array, data: Series) -> None:
         """Raise if the model lacks a parameter, or surely has no use for one."""
-        theta, title = (
-            self.named(self.natural(u)) | self.fixed,
-            getattr(self.Model, "__name__", "Model"),
-        )
+        theta = self.named(self.natural(u)) | self.fixed
+        title = getattr(self.Model, "__name__", "Model")
         try:
             _try_out(self.Model(**theta), data)
         except INVALID:  # the values are at fault, which is another matter

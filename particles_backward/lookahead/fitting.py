@@ -106,10 +106,8 @@ class Fitter:
 
     def _dynamics(self, guess: Guess) -> tuple[Array, Array]:
         T, d, start, r = self.T, self.d, self.first, len(self.noisy)
-        drift, root = (
-            np.zeros((T, d, d + 1)),
-            np.zeros((T, d, max(r, len(start.noisy)))),
-        )
+        drift = np.zeros((T, d, d + 1))
+        root = np.zeros((T, d, max(r, len(start.noisy))))
         drift[0, :, d] = np.concatenate(start.mean)
         if start.noisy:
             root[0, start.noisy, : len(start.noisy)] = start.root()[0]

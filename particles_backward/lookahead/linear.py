@@ -70,11 +70,9 @@ def _backward(
     """Write each step as a quadratic in ``[z, u[t-1], 1]``, and integrate z out."""
     T, d, r = root.shape
     size, width = 2 * d + 1, r + d + 1
-    J, QJ, M = (
-        np.zeros((size, width)),
-        np.zeros((size, width)),
-        np.zeros((width, width)),
-    )
+    J = np.zeros((size, width))
+    QJ = np.zeros((size, width))
+    M = np.zeros((width, width))
     J[size - 1, width - 1] = 1.0
     for t in range(T - 1, -1, -1):
         for i in range(d):

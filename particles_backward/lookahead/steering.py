@@ -25,12 +25,10 @@ class Steering:
     """A lesson, as arrays indexed by time. Offsets are from `centre`."""
 
     def __init__(self, fitter: Fitter, lesson: Lesson) -> None:
-        d, r, solution, model = (
-            fitter.d,
-            len(fitter.noisy),
-            lesson.solution,
-            lesson.model,
-        )
+        d = fitter.d
+        r = len(fitter.noisy)
+        solution = lesson.solution
+        model = lesson.model
         self.noisy, self.first_noisy = fitter.noisy, fitter.first.noisy
         self.centre = lesson.centre[:, :, None]
         # log h is u @ (slope - bend @ u).
@@ -142,12 +140,10 @@ class SteeredMove:
         log_det: Any = 0.0,
     ) -> None:
         self.move, self.n, self.r = move, n, len(move.noisy)
-        self.shift, self.factor, self.spread, self.log_det = (
-            shift,
-            factor,
-            spread,
-            log_det,
-        )
+        self.shift = shift
+        self.factor = factor
+        self.spread = spread
+        self.log_det = log_det
 
     def draw(self, e: Any) -> tuple[Any, Any]:
         """Return the states that (r, n) normals give, and their `log_ratio`."""

@@ -15,11 +15,9 @@ class Withheld:
     """One of the collectors of `particles`, with NaN for all entries but the last."""
 
     def __init__(self, inner: Any) -> None:
-        self.inner, self.summary, self.summary_name = (
-            inner,
-            inner.summary,
-            inner.summary_name,
-        )
+        self.inner = inner
+        self.summary = inner.summary
+        self.summary_name = inner.summary_name
 
     def collect(self, smc: Any) -> None:
         """Let it see the step, and blank what it noted."""

@@ -52,10 +52,8 @@ def call(
     """
     traced = type(t) is Timed
     if traced and (code := getattr(method, "__code__", None)):
-        t.tape.origin, method = (
-            (code.co_filename, code.co_firstlineno),
-            with_tables(method),
-        )
+        t.tape.origin = (code.co_filename, code.co_firstlineno)
+        method = with_tables(method)
     func = partial(through, method) if through else method
     if traced:
         return at_each_time(func, t, args, copies)

@@ -64,10 +64,8 @@ class Forecast:
         -------
         array of two matplotlib axes
         """
-        k, column = (
-            self.states._component(component),
-            self.observations._component(column),
-        )
+        k = self.states._component(component)
+        column = self.observations._component(column)
         top, bottom = panels = plotting.get_panels(ax, 2, height=2.3)
         time = plotting.time_axis(top, self._index, len(self._data))
         plotting.draw_points(top, time, coordinates(self._data)[:, column])

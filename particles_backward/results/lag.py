@@ -175,11 +175,9 @@ def _count(indices: Array, takers: Array, distinct: Array, pairs: Array) -> None
         for m in range(indices.shape[1]):
             n = np.uint64(indices[t, m])
             before = takers[n]
-            takers[n], used, meetings = (
-                before + 1,
-                used + (before == 0),
-                meetings + before,
-            )
+            takers[n] = before + 1
+            used = used + (before == 0)
+            meetings = meetings + before
         distinct[t], pairs[t] = used, meetings
         for j in range(len(takers)):
             takers[j] = 0

@@ -100,10 +100,8 @@ class Monitor:
     def _review(self, t: int, draws: int, no_noise: Callable[[], bool]) -> None:
         if not self._advice:
             return
-        window, width = (
-            max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // draws)),
-            len(Info._fields),
-        )
+        window = max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // draws))
+        width = len(Info._fields)
         recent = self._records[-window * width :][1::width]
         rate = sum(recent) / len(recent)
         if rate < _STUCK_RATE and len(recent) * draws >= _WINDOW_DRAWS:

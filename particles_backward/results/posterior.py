@@ -124,10 +124,8 @@ class Posterior(ABC):
         observations: Any,
         style: Any,
     ) -> Any:
-        names, several = (
-            self._names(),
-            isinstance(component, list | tuple | range | None),
-        )
+        names = self._names()
+        several = isinstance(component, list | tuple | range | None)
         wanted = (
             range(len(names))
             if component is None

@@ -116,10 +116,8 @@ def _play(
             # The gap after a register holds the loop's arguments: 4 pointers, then
             # the length. That after the next register holds their steps.
             frame_at = registers_at + 8 * TILE
-            frame, steps = (
-                pointer(frame_at, np.int64),
-                pointer(frame_at + size, np.int64),
-            )
+            frame = pointer(frame_at, np.int64)
+            steps = pointer(frame_at + size, np.int64)
             for k in range(4):
                 used = k < 3 and code[2 + k] >= 0
                 frame[k] = registers_at + size * (code[2 + k] if used else code[1])

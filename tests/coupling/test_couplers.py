@@ -51,11 +51,9 @@ def test_lindvall_rogers_mirrors_the_noise():
 
 @pytest.mark.parametrize("d", [1, 3])
 def test_reflection_is_maximal(d):
-    sigma, mu_a, mu_b = (
-        np.eye(d) + 0.3 * np.random.randn(d, d),
-        np.zeros((n, d)),
-        np.ones((n, d)),
-    )
+    sigma = np.eye(d) + 0.3 * np.random.randn(d, d)
+    mu_a = np.zeros((n, d))
+    mu_b = np.ones((n, d))
     x_a, x_b = reflection_maximal(mu_a, mu_b, sigma)
     assert_gaussian(x_a, mu_a, sigma)
     assert_gaussian(x_b, mu_b, sigma)

@@ -106,10 +106,8 @@ class Epidemic(ssms.StateSpaceModel):
 def test_an_epidemic_with_a_coupling_of_its_own(scheme):
     y, collect = [2, 4, 6, 3, 2], [getattr(pb, scheme.upper())(add_func=state)]
     runs = [coupled(Epidemic(), y, 500, scheme, collect=collect) for _ in range(20)]
-    truth, online = (
-        Epidemic().exact_means(y),
-        [getattr(pf.summaries, scheme) for pf in runs],
-    )
+    truth = Epidemic().exact_means(y)
+    online = [getattr(pf.summaries, scheme) for pf in runs]
     assert_agrees([pb.smooth(pf).means() for pf in runs], truth, within=0.3)
     assert_agrees([sums[-1] for sums in online], truth.sum(axis=0), within=1.0)
     assert online[0].diagnostics.meeting_rate[1:].mean() > 0.05

@@ -101,10 +101,8 @@ def test_stochastic_volatility():
 
 
 def test_counts():
-    y, names = (
-        simulate(ssms.DiscreteCox(mu=1, sigma=0.4, phi=0.7), 150),
-        ["mu", "sigma"],
-    )
+    y = simulate(ssms.DiscreteCox(mu=1, sigma=0.4, phi=0.7), 150)
+    names = ["mu", "sigma"]
 
     def model(mu, sigma):
         return ssms.DiscreteCox(mu=mu, sigma=sigma, phi=0.7)

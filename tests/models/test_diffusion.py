@@ -31,10 +31,8 @@ class Plane(pb.DiffusionModel):
 
     def posterior(self, y):
         eye, F, Q = np.eye(2), np.eye(2), np.zeros((2, 2))
-        a, s = (
-            eye + self.B / self.nsteps,
-            self.sigma * (eye if self.sigma.ndim == 1 else 1),
-        )
+        a = eye + self.B / self.nsteps
+        s = self.sigma * (eye if self.sigma.ndim == 1 else 1)
         for _ in range(self.nsteps):
             F, Q = a @ F, a @ Q @ a.T + s @ s.T / self.nsteps
         return exact.gaussian_posterior(y, F, Q, eye, eye, eye)
