@@ -9,13 +9,13 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import optional
 from . import plotting
-from .tables import Table
+from .tables import Table, Tabular
 
 _ARRAYS = ("evaluations", "move_rate", "fallback_rate", "meeting_rate", "distinct")
 
 
 @dataclass(repr=False, eq=False)
-class Diagnostics:
+class Diagnostics(Tabular):
     """Arrays of length T. Entry t is about the step from t to t-1, so entry 0 is 0.
 
     Attributes
@@ -77,12 +77,6 @@ class Diagnostics:
             notes=[*notes, *self.notes],
             digits=3,
         )
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with one column for each array."""

@@ -9,7 +9,7 @@ from ..base.checks import optional, warn
 from . import convergence, plotting
 from .diagnostics import Diagnostics
 from .posterior import Trajectories
-from .tables import Table
+from .tables import Table, Tabular
 
 # At most this many paths are kept, and this many states in all.
 _MAX_PATHS, _MAX_STATES = 1000, 5 * 10**6
@@ -20,7 +20,7 @@ _POOR_RHAT, _POOR_ESS = 1.05, 100
 _HEADER = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "rhat")
 
 
-class Draws:
+class Draws(Tabular):
     """Draws from a posterior, after the warm-up. They print as a table.
 
     Attributes
@@ -128,12 +128,6 @@ class Draws:
         rows = [[name, *row] for name, row in zip(self._space.labels, self._figures())]
         title = f"Posterior from {len(self._u)} chains of {len(self)} draws"
         return Table(title, ["", *_HEADER], rows)
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def to_pandas(self) -> Any:
         """Return the table as a DataFrame, with a row for each parameter."""

@@ -8,12 +8,12 @@ from scipy import special
 from ..base.arrays import Array
 from ..base.checks import optional
 from . import plotting
-from .tables import Table
+from .tables import Table, Tabular
 
 _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
 
 
-class Fit:
+class Fit(Tabular):
     """The outcome of `fit`. It prints as a table.
 
     Intervals keep within bounds, since they are symmetric on the log or logit scale.
@@ -64,12 +64,6 @@ class Fit:
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, T={self._source.T}"
         )
         return Table(title, ["", *_HEADER], rows, notes=[note])
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def to_pandas(self) -> Any:
         """Return the table as a DataFrame, with a row for each parameter."""

@@ -9,12 +9,13 @@ from ..base.checks import optional, warn
 from . import plotting
 from .diagnostics import Diagnostics
 from .posterior import Trajectories
+from .tables import Table, Tabular
 
 # The fan's bands.
 _LEVELS = (0.5, 0.8, 0.95)
 
 
-class Forecast:
+class Forecast(Tabular):
     """Simulated futures. It prints as a table of the observations.
 
     Attributes
@@ -36,14 +37,9 @@ class Forecast:
         known = type(self.time_index) is not np.ndarray
         self._past, self._data, self._index = past, data, index if known else None
 
-    def __repr__(self) -> str:
-        return self.observations._table(self._title()).text()
-
-    def _repr_html_(self) -> str:
-        return self.observations._table(self._title()).html()
-
-    def _title(self) -> str:
-        return f"Forecast of the observations, {len(self.states)} steps ahead"
+    def _table(self) -> Table:
+        title = f"Forecast of the observations, {len(self.states)} steps ahead"
+        return self.observations._table(title)
 
     def to_pandas(self, q: Any = (0.025, 0.5, 0.975)) -> Any:
         """Return a DataFrame of the observations' means and quantiles `q`, by time."""

@@ -126,14 +126,8 @@ class Posterior(ABC):
     ) -> Any:
         names = self._names()
         several = isinstance(component, list | tuple | range | None)
-        wanted = (
-            range(len(names))
-            if component is None
-            else component
-            if several
-            else [component]
-        )
-        chosen = [self._component(k) for k in wanted]
+        wanted = component if several else [component]
+        chosen = [self._component(k) for k in (names if wanted is None else wanted)]
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         seen = None if observations is False else self._observed(observations)
