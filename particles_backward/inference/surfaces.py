@@ -84,6 +84,15 @@ class Noisy(Surface):
     def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
         return self.filters.run(u, self.N, rounds + 1)
 
+    def derivatives(self, u: Array, basis: Array) -> tuple[Array, Array]:
+        """See `Surface.derivatives`."""
+        wide, H = super().derivatives(u, basis)
+        # So long a difference takes a skewed peak for a slope. A second cancels that.
+        narrow = [
+            self._run(u + b / 2, 1)[0] - self._run(u - b / 2, 1)[0] for b in basis.T
+        ]
+        return (4 * np.array(narrow) - wide) / 3, H
+
 
 class Scores(Noisy):
     """Smoothed scores, by Fisher's identity, and their differences."""
