@@ -73,7 +73,7 @@ class Follower:
         times, nsteps = range(smc.t - len(moves), smc.t), collector._kernel.nsteps
         new_keys(collector._generator, len(times))
         collector.summary.extend(estimates.reshape(-1, *collector._additive.shape))
-        collector.summary._index = time_index_of(smc.fk)
+        collector.summary._index = collector._monitor.labels = time_index_of(smc.fk)
         collector._carried = (
             Generation(times[-1], smc.X.copy(), smc.A, smc.wgts, None),
             S,

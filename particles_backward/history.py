@@ -74,6 +74,7 @@ class History:
         self._obstacle = getattr(source, "obstacle", None)
         self._obstacle = self._obstacle and f"in the filter, {self._obstacle}"
         index, stop = time_index_of(self.fk), self.start + self.T
+        self.labels = index  # of every time, stored or not
         if index is not None:
             self.time_index = index[self.start : stop]
         else:

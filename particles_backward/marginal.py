@@ -47,7 +47,7 @@ def marginals(
     require_memory(
         8.0 * N * (T + 4 * kernel.ndraws), "The weights", "Lower N, nsteps or Nparis."
     )
-    generator, monitor = make_rng(rng), Monitor(kernel)
+    generator, monitor = make_rng(rng), Monitor(kernel, history.labels)
     now = history.generation(T - 1)
     X, W = [], np.empty((T, N))
     W[-1] = now.W

@@ -93,7 +93,7 @@ class OnlineSmoother(collectors.Collector):
                 f"at t={len(self.summary)}: a step was interrupted. Run a new filter."
             )
         self.summary.append(np.full(self._additive.shape or (), np.nan)[()])
-        self.summary._index = time_index_of(smc.fk)
+        self.summary._index = self._monitor.labels = time_index_of(smc.fk)
         if self._stopped:
             return
         retrying = self._next_time() < smc.t

@@ -6,7 +6,6 @@ from .base.arrays import Array
 from .history import History
 from .kernels import KERNELS, Kernel
 from .reading.changes import compare_moves
-from .reading.data import time_index_of
 from .reading.forward import looks_ahead
 from .results.lag import COALESCED, MIN_PATHS, Drift, check_crowding
 
@@ -18,7 +17,7 @@ def review(history: History, kernel: Kernel, shared: Array, M: float) -> None:
         if history.is_unrecorded:  # at no more cost than a few steps of the pass
             pairs, size = partial(history.pairs, weighted=False), 2 * min(M, history.N)
             compare_moves(history.fk, history.steps, pairs, int(size))
-    labels = time_index_of(history.fk)
+    labels = history.labels
     figures = (shared, history.ESS, history.N, M, labels, history.start)
     if looks_ahead(history.fk):  # it cannot lag, but its paths may coalesce
         if M >= MIN_PATHS:

@@ -56,7 +56,7 @@ class Walk:
         self, history: History, kernel: Kernel, M: int, rng: np.random.Generator
     ) -> None:
         self.history, self.kernel, self.M, self.rng = history, kernel, M, rng
-        self.monitor, self.reached = Monitor(kernel), history.T - 1
+        self.monitor, self.reached = Monitor(kernel, history.labels), history.T - 1
         like, last = history.like, history.generation(self.reached)
         self.states = np.empty((history.T, M, *like.shape[1:]), like.dtype)
         self.indices = np.empty((history.T, M), np.int32)

@@ -132,10 +132,10 @@ class Lookahead(Bootstrap):
             again = Pilot(plain.pf.fk)  # the plain one may have been lucky
             plain.loglik = min(plain.loglik, again.loglik)
         gain = pilot.loglik - plain.loglik
+        even = "more" if pilot.variance < plain.variance else "no more"
         figures = (
-            f"in pilot runs, its log-likelihood was {pilot.loglik:.2f} ± "
-            f"{pilot.variance**0.5:.2f} and the plain filter's {plain.loglik:.2f} ± "
-            f"{plain.variance**0.5:.2f}"
+            f"in pilot runs its weights were {even} even than the plain filter's, and "
+            f"its log-likelihood was {pilot.loglik:.1f} against {plain.loglik:.1f}"
         )
         if not pilot.beats(plain):
             return f"steering did not help: {figures}"

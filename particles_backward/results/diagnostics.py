@@ -28,7 +28,8 @@ class Diagnostics(Tabular):
     fallback_rate : array or None
         The share of draws that rejection left to the direct method.
     meeting_rate : array or None
-        The share of coupled pairs that met, starting from distinct states.
+        The share of particles that met another from a distinct state, by a coupling
+        or by chance.
     distinct : int array or None
         Offline: the number of particles that the trajectories use at each time.
     time_index : pandas.Index, array or None

@@ -13,6 +13,7 @@ from scipy import special
 from ..base.arrays import Array, plain
 from ..base.checks import warn
 from ..base.compiling import jit
+from .tables import name_span
 
 CURE = "Call pb.smooth_series, whose filter looks ahead to the later data, or raise N."
 MISSED = ("the filter missed the posterior or nearly so", CURE)
@@ -95,7 +96,7 @@ def check_crowding(
     worst = sorted(spans, key=lambda span: -scores[span].sum())[:_SPANS_NAMED]
     worst.sort(key=min)
     where = ", ".join(
-        _name(labels, start + span[0], start + span[-1]) for span in worst
+        name_span(labels, start + span[0], start + span[-1]) for span in worst
     )
     if len(spans) > len(worst):
         where += f" and {len(spans) - len(worst)} more"
@@ -150,22 +151,11 @@ class Drift:
         if step >= 0:
             self._warned, t = True, first + step
             warn(
-                f"Around {_name(labels, t, t)}, the filter missed the posterior or "
+                f"Around {name_span(labels, t, t)}, the filter missed the posterior or "
                 "nearly so: the data kept pulling the state one way, further than its "
                 f"{N} particles reach. Estimates there may be off by several posterior "
                 f"standard deviations. {CURE}"
             )
-
-
-def _name(labels: Sequence[Any] | None, start: int, stop: int) -> str:
-    """Name a span of times, by its labels too if they are not the times themselves."""
-    ends = sorted({int(start), int(stop)})
-    times = [str(t) for t in ends]
-    names = times if labels is None else [str(labels[t]) for t in ends]
-    span = "t=" + " to ".join(times)
-    if names == times:
-        return span
-    return " to ".join(name.removesuffix(" 00:00:00") for name in names) + f" ({span})"
 
 
 @jit

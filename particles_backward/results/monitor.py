@@ -10,6 +10,7 @@ from ..base.arrays import Array
 from ..base.checks import warn
 from ..kernels.protocol import Info, Kernel
 from .diagnostics import Diagnostics
+from .tables import name_span
 
 # A smoother that moves less than this, over a window, is in effect the genealogy. At
 # twice the rate it is often accurate, and the paths' crowding tells when it is not.
@@ -39,12 +40,14 @@ _NO_NOISE = (
 class Monitor:
     """Keeps the record of one run of a kernel, and warns once of each poor sign."""
 
+    #: The data's index, for naming times.
+    labels: Any = None
     _founders: Array | None = None
     _route: str | None = None
     _obstacle: str | None = None
 
-    def __init__(self, kernel: Kernel) -> None:
-        self._advice = kernel.advice
+    def __init__(self, kernel: Kernel, labels: Any = None) -> None:
+        self._advice, self.labels = kernel.advice, labels
         self._shown = ("evaluations", "move_rate", *kernel.reports)
         self._records = array("d")  # the fields of each step's Info, end to end
         self._steps = 0
@@ -62,10 +65,10 @@ class Monitor:
         ):
             self._collapsed = True
             warn(
-                f"At t={t} the filter collapsed: its effective sample size is "
-                f"{ESS:.1f} of {len(lw)} particles. No smoother can recover what it "
-                "missed. Call pb.smooth_series, raise N, or check that observation "
-                "for an outlier."
+                f"At {name_span(self.labels, t, t)} the filter collapsed: its "
+                f"effective sample size is {ESS:.1f} of {len(lw)} particles. No "
+                "smoother can recover what it missed. Call pb.smooth_series, raise N, "
+                "or check that observation for an outlier."
             )
 
     def record(
@@ -107,9 +110,9 @@ class Monitor:
         if rate < _STUCK_RATE and len(recent) * draws >= _WINDOW_DRAWS:
             advice, self._advice = self._advice, None
             warn(
-                f"Around t={t}, only {rate:.1%} of backward draws left the filter's "
-                "ancestor, so the result degenerates as the genealogy does. "
-                + (_NO_NOISE if no_noise() else advice)
+                f"Around {name_span(self.labels, t, t)}, only {rate:.1%} of backward "
+                "draws left the filter's ancestor, so the result degenerates as the "
+                "genealogy does. " + (_NO_NOISE if no_noise() else advice)
             )
 
     def follow_founders(self, A: Array, W: Array, last: bool) -> None:

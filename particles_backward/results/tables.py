@@ -24,6 +24,17 @@ def label(index: Any, t: int) -> str:
     return str(t if index is None else index[t]).removesuffix(" 00:00:00")
 
 
+def name_span(labels: Sequence[Any] | None, start: int, stop: int) -> str:
+    """Name a span of times, by its labels too if they are not the times themselves."""
+    ends = sorted({int(start), int(stop)})
+    times = [str(t) for t in ends]
+    names = times if labels is None else [str(labels[t]) for t in ends]
+    span = "t=" + " to ".join(times)
+    if names == times:
+        return span
+    return " to ".join(name.removesuffix(" 00:00:00") for name in names) + f" ({span})"
+
+
 class Table(NamedTuple):
     """Rows that each begin with a name, under a title and above some notes."""
 

@@ -1,6 +1,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from particles import datasets
 from particles import state_space_models as ssms
@@ -69,6 +70,15 @@ def test_an_outlier(N):
     collect = [pb.Genealogy(add_func=state)]
     (message,) = warned(lambda: bootstrap(AR(), y, N, collect=collect))
     assert "t=3 the filter collapsed" in message
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_a_collapse_is_dated(online):
+    y = pd.Series([0.0, 0.0, 0.0, 40.0], pd.date_range("2020-01-01", periods=4))
+    collect = [pb.IMHP(add_func=state)] * online
+    fk = pb.Bootstrap(AR(), y)
+    messages = warned(lambda: pb.smooth(run(fk, 300, pb.SMC, collect=collect)))
+    assert "At 2020-01-04 (t=3) the filter collapsed" in messages[0]
 
 
 @pytest.mark.parametrize(("survivors", "warns"), [(1, True), (2, False)])
