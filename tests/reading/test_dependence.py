@@ -1,5 +1,6 @@
+import sys
+
 import numpy as np
-import pandas as pd
 import pytest
 from particles import distributions as dists
 
@@ -51,15 +52,18 @@ def test_functions_that_ignore_it():
 
 @pytest.mark.parametrize("sampler", [pb.smooth, pb.ffbs_hybrid])
 def test_time_that_is_read_from_the_callers_frame(sampler):
-    inputs = pd.DataFrame({"u": [0.0, 2, -2, 2, -2, 2]})
+    inputs = np.array([0.0, 2, -2, 2, -2, 2])
+
+    def lookup():  # as DataFrame.eval("u[@t]") does, and far more quickly
+        return inputs[sys._getframe(1).f_locals["t"]]
 
     class Queried(AR):
         def PX(self, t, xp):
-            return dists.Normal(0.8 * xp + inputs.eval("u[@t]", engine="python"), 0.7)
+            return dists.Normal(0.8 * xp + lookup(), 0.7)
 
-    y = Y + inputs.u.to_numpy() / 2
+    y = Y + inputs / 2
     means = [
         sampler(run(pb.Bootstrap(Queried(), y), 2000, pb.SMC)).means() for _ in range(8)
     ]
-    truth = exact.gaussian_posterior(y, 0.8, 0.49, 1.0, 0.64, 1.0, shift=inputs.u)[0]
+    truth = exact.gaussian_posterior(y, 0.8, 0.49, 1.0, 0.64, 1.0, shift=inputs)[0]
     assert_agrees(means, truth, within=0.2)
