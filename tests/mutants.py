@@ -12,6 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAWS, INDEXED = "kernels/test_laws.py", "kernels/test_indexed.py"
 POOLS, PASSES = "kernels/test_coupled.py", "filters/test_coupled.py"
+CODE = "tracing/test_random_code.py"
 
 # name: (source file, right text, wrong text, test file that must fail)
 # fmt: off
@@ -38,13 +39,13 @@ MUTANTS = {
         "< excess)", "< 0 * excess)", LAWS),
     "rejection: wrong fallback target": ("kernels/rejection.py",
         "density, targets[failed]", "density, targets[failed - 1]", LAWS),
-    "mcmc: no density": ("kernels/mcmc.py",
+    "mcmc: no density": ("kernels/chains.py",
         "(log_b >= log_a) |", "True |", LAWS),
     "mcmc: no weights": ("kernels/mcmc.py",
         "= step.proposals(),", "= np.arange(step.N) << 32,", LAWS),
-    "mcmc: sorted proposals": ("kernels/mcmc.py",
-        "new, first)\n", "new, first)\n            new.sort()\n", LAWS),
-    "mcmc: stale density": ("kernels/mcmc.py",
+    "mcmc: one proposal for all": ("kernels/chains.py",
+        "bits(stream, first + i)", "bits(stream, first)", LAWS),
+    "mcmc: stale density": ("kernels/chains.py",
         "(b, log_b) if", "(b, log_a) if", LAWS),
     "mcmc: wrong start": ("kernels/mcmc.py",
         "= step.ancestors", "= step.ancestors[::-1]", LAWS),
@@ -68,6 +69,27 @@ MUTANTS = {
         "1 / (1 + odds)", "odds / (1 + odds)", PASSES),
     "all: no observation factor": ("reading/backward.py",
         "move, move + sight", "move, move", "reading/test_backward.py"),
+    "tracer: less for at most": ("tracing/rules.py",
+        "T.binary(ops.AT_MOST, a, b)", "T.binary(ops.LESS, a, b)", CODE),
+    "tracer: inf is finite": ("tracing/rules.py",
+        "_not(T, T.multiply(a, T.zero))", "T.binary(ops.EQUAL, a, a)", CODE),
+    "tracer: in place makes a copy": ("tracing/rules.py",
+        "_operator(_function, True)", "_operator(_function, False)", CODE),
+    "tracer: a view is a copy": ("tracing/shapes.py",
+        "Symbol(tape, cells, a.kind, axis, a.mask)",
+        "Symbol(tape, cells.copy(), a.kind, axis, a.mask)", CODE),
+    "tracer: a mask is inverted": ("tracing/shapes.py",
+        "mask, value, view)", "mask, view, value)", CODE),
+    "tracer: inputs are frozen in time": ("tracing/tape.py",
+        "if key != key[:8] * len(value):", "if False:", CODE),
+    "tracer: one branch for all times": ("tracing/tape.py",
+        "if len(set(values)) > 1:", "if False:", CODE),
+    "tracer: no range checks": ("tracing/rules.py",
+        "return tape.within(a, -WHOLE, WHOLE)", "return a", CODE),
+    "tracer: random draws pass": ("tracing/trace.py",
+        "if watch.drew:", "if False:", CODE),
+    "tracer: changed attributes pass": ("tracing/trace.py",
+        "if before.get(k) != v]", "if False]", CODE),
 }
 # fmt: on
 
