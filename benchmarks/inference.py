@@ -54,7 +54,7 @@ def posterior():
     np.random.seed(1)
     table("sampler", "N", "draws", "effective", "seconds", "effective a second")
     rates, niter = [], 3000
-    for N in 50, 100, 200:
+    for N in 100, 200, 400:
         quick = stock_chain(N, niter, fk_cls=pb.Bootstrap, smc_cls=pb.SMC)
         ess = least_ess(quick.chain.theta[niter // 10 :])
         seconds = quick.filters * best_times(partial(stock_chain, N, 1), rounds=4)[0]

@@ -23,13 +23,13 @@ from .priors import Prior
 _VARIANCE = 0.5
 
 # Particles times steps that cost about as much as tracing does, so no filter has fewer.
-# A plain filter is preferred up to ten times that, since steering costs as much.
-_FREE, _PLAIN = 60_000, 600_000
+# A plain filter is preferred up to twice that, since steering costs as much.
+_FREE, _PLAIN = 300_000, 600_000
 # No filter has more than this, which a history of some hundred megabytes allows.
 _MOST, _MAX_N = 10**7, 20_000
 
 # Degrees of freedom of the independent proposal. Its tails must be heavy.
-_DF = 5
+_DF = 3
 
 # Steps in a stage of the warm-up, for each parameter and one more.
 _STAGE, _MAX_STAGES = 30, 30
@@ -184,8 +184,8 @@ class Chain:
             distinct, old = len(np.unique(recent[:, 0])), self.root @ self.root.T
             trust = distinct / (distinct + 2 * p)  # few draws may span too little
             cov = trust * np.atleast_2d(np.cov(recent.T)) + (1 - trust) * old / 2
-            self.centre, self.root = recent.mean(axis=0), np.linalg.cholesky(1.2 * cov)
-        self.independent = 0.8 if accepted > 0.15 * tried else 0.3
+            self.centre, self.root = recent.mean(axis=0), np.linalg.cholesky(1.5 * cov)
+        self.independent = 0.65 if accepted > 0.15 * tried else 0.3
 
     def _choose_filter(self, u: Array, runs: int, most: float) -> None:
         """Choose the kind of filter and its size for parameters near `u`."""
