@@ -51,6 +51,8 @@ def pipeline():
         own_loop = by_hand.build(name) if name in by_hand.MODELS else None
         for N in (100, *SIZES) if own_loop else (100,):
             model, y = problem(name, T=300 if N < 10**5 else 30)
+            if own_loop and N == 100:
+                own_loop(model, y, N)  # to compile it
             jobs = [our_pipeline, stock_pipeline, *[own_loop] * (N > 1000)]
             ours, stock, *hand = best_times(
                 *(partial(job, model, y, N) for job in jobs), rounds=9, budget=2.0
