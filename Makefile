@@ -40,7 +40,7 @@ paper: $(VENV)/has-plot
 	$(BIN)/python -m experiments $(or $(ARGS),quick)
 
 $(VENV)/has-%: setup.cfg pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@
 
 $(BIN)/pip:
