@@ -56,3 +56,29 @@ def test_traps_are_refused(trap):
         func, X, _ = build(seed, trap)
         with pytest.raises(Untraceable):
             trace(func, [Owner()], range(1, T), [X])
+
+
+@pytest.mark.parametrize("test", [np.isfinite, np.isinf, np.isnan, np.logical_not])
+@np.errstate(all="ignore")
+def test_predicates_of_special_values(test):
+    def func(owner, t, X):
+        return (test(X[:, 0] / X[:, 1]),)
+
+    X = np.array([[a, b] for a in (1.0, -1.0, 0.0) for b in (2.0, 0.0)])
+    program, out = trace(func, [Owner()], range(1, 2), [X[:1]]).program, np.empty(6)
+    assert evaluate(program, 1, 0, X[None], out.reshape(1, 6, 1))
+    np.testing.assert_array_equal(out, func(None, 1, X)[0])
+
+
+def test_whole_numbers_too_large_for_floats_are_left_to_the_real_code():
+    def func(owner, t, X):
+        k = X.astype(int)
+        return ((k * k + 1) % 2,)
+
+    program, out = (
+        trace(func, [Owner()], range(1, 2), [np.ones(1)]).program,
+        np.empty(1),
+    )
+    for k, plays in (2.0, True), (2.0**30, False):
+        X = np.full((1, 1, 1), k)
+        assert evaluate(program, 1, 0, X, out.reshape(1, 1, 1)) == plays
