@@ -89,18 +89,21 @@ def fit(
     return result
 
 
+def _spelt(space: Space, u: Array) -> str:
+    return ", ".join(f"{k}={v}" for k, v in space.named(space.natural(u)).items())
+
+
 def _read_model(space: Space, u: Array, data: Any) -> Bootstrap:
     """Return the plain filter at the start, if the model and the start are sound."""
     series = read_series(data)
     space.check_names(u, series)
-    where = ", ".join(f"{k}={v}" for k, v in space.named(space.natural(u)).items())
     try:
         with np.errstate(all="ignore"):
             plain = Bootstrap(space.model(u), series)
             has_density = read_moves(plain)[0]
     except INVALID as error:
         raise ValueError(
-            f"The model is not valid at the start, {where}: {error}"
+            f"The model is not valid at the start, {_spelt(space, u)}: {error}"
         ) from error
     if not has_density:
         raise NoDensityError(
@@ -156,9 +159,7 @@ class _Search:
         u = self.trail[0]
         filters, basis = best_filters(self.space, u, self.data), self._first_basis(u)
         if not any(filters.run(u, N)[1] for N in (200, 5000)):
-            where = ", ".join(
-                f"{k}={v}" for k, v in self.space.named(self.space.natural(u)).items()
-            )
+            where = _spelt(self.space, u)
             raise ValueError(
                 f"The likelihood is zero at the start, {where}. Start where the model "
                 f"can give these data. {filters.fault or ''}"

@@ -27,12 +27,9 @@ def label(index: Any, t: int) -> str:
 def name_span(labels: Sequence[Any] | None, start: int, stop: int) -> str:
     """Name a span of times, by its labels too if they are not the times themselves."""
     ends = sorted({int(start), int(stop)})
-    times = [str(t) for t in ends]
-    names = times if labels is None else [str(labels[t]) for t in ends]
+    times, names = [str(t) for t in ends], [label(labels, t) for t in ends]
     span = "t=" + " to ".join(times)
-    if names == times:
-        return span
-    return " to ".join(name.removesuffix(" 00:00:00") for name in names) + f" ({span})"
+    return span if names == times else f"{' to '.join(names)} ({span})"
 
 
 class Table(NamedTuple):
