@@ -2,7 +2,9 @@
 
 import difflib
 import inspect
+import math
 from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,8 @@ class Space:
             for name, shape in shapes.items()
             for k in np.ndindex(shape)
         ]
+        cuts = accumulate(map(math.prod, shapes.values()), initial=0)
+        self._spans = list(pairwise(cuts))
         if unknown := [name for name in bounds if name not in shapes]:
             raise ValueError(
                 f"bounds names {unknown[0]!r}, which is not among {list(shapes)}."
@@ -56,10 +60,14 @@ class Space:
         """Return the parameters that `u` stands for."""
         with np.errstate(all="ignore"):
             between = self.low + (self.high - self.low) * special.expit(u)
-            cases = [self._above & self._below, self._above, self._below]
-            return np.select(
-                cases, [between, self.low + np.exp(u), self.high - np.exp(-u)], u
+            return self._by_case(
+                between, self.low + np.exp(u), self.high - np.exp(-u), u
             )
+
+    def _by_case(self, both: Array, above: Array, below: Array, free: Any) -> Array:
+        """Choose for each parameter by its bounds. ``np.select`` is far slower."""
+        one = np.where(self._above, above, np.where(self._below, below, free))
+        return np.where(self._above & self._below, both, one)
 
     def free(self, theta: Array) -> Array:
         """Undo `natural`."""
@@ -74,8 +82,7 @@ class Space:
             between = (
                 np.log(self.high - self.low) - np.logaddexp(0, u) - np.logaddexp(0, -u)
             )
-        cases = [self._above & self._below, self._above, self._below]
-        return np.select(cases, [between, u, -u], 0.0)
+        return self._by_case(between, u, -u, 0.0)
 
     def outward(self, u: Array) -> Array:
         """Return the direction of each parameter's nearest bound."""
@@ -83,11 +90,10 @@ class Space:
 
     def named(self, vectors: Array) -> dict[str, Any]:
         """Cut the last axis of `vectors` into the parameters."""
-        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
-        parts = np.split(np.array(vectors), np.cumsum(sizes)[:-1], axis=-1)
+        vectors = np.array(vectors)
         return {
-            name: part.reshape(part.shape[:-1] + shape)[()]
-            for (name, shape), part in zip(self.shapes.items(), parts)
+            name: vectors[..., a:b].reshape(vectors.shape[:-1] + shape)[()]
+            for (name, shape), (a, b) in zip(self.shapes.items(), self._spans)
         }
 
     def model(self, u: Array) -> Any:
