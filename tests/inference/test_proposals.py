@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from particles_backward.inference.mixture import Mixture
+from particles_backward.inference.sketch import Sketch
+
+ROOTS = np.array([[[0.3, 0.0], [0.1, 0.2]], [[2.0, 0.0], [-1.0, 1.0]]])
+MEANS = np.array([[-0.5, 0.0], [1.0, 0.5]])
+MIXTURE = Mixture(np.array([0.3, 0.7]), MEANS, ROOTS, np.array([8.0, 1.5]))
+
+
+def test_the_density_of_a_mixture():
+    u = np.random.default_rng(0).normal(size=(20, 2))
+    parts = zip(MIXTURE.shares, MEANS, ROOTS, MIXTURE.dfs)
+    exact = sum(
+        w * stats.multivariate_t(m, R @ R.T, df).pdf(u) for w, m, R, df in parts
+    )
+    np.testing.assert_allclose(MIXTURE.log_density(u), np.log(exact))
+
+
+@pytest.mark.parametrize("move", [MIXTURE.jump, MIXTURE.walk], ids=["jump", "walk"])
+def test_a_move_leaves_a_law_invariant(move):
+    np.random.seed(1)
+    draws = np.random.standard_normal((2500, 2))
+    start = draws.copy()
+    for u in draws:
+        for _ in range(3):
+            new, log_ratio = move(u)
+            if (u @ u - new @ new) / 2 - log_ratio > -np.random.standard_exponential():
+                u[:] = new
+    assert (draws != start).mean() > 0.4
+    for values in *draws.T, draws.sum(axis=1) / 2**0.5:
+        assert stats.kstest(values, "norm").pvalue > 0.01
+    assert stats.kstest(((draws - MEANS[0]) ** 2).sum(1), "ncx2", (2, 0.25))[1] > 0.01
+
+
+def test_a_sketch_finds_a_normal_law_from_values_beside_it():
+    np.random.seed(1)
+    sd, u = np.array([1e-3, 1.0, 50.0]), np.random.standard_normal((60, 3))
+    law = stats.multivariate_normal(np.ones(3), 0.4 * np.eye(3) + 0.6)
+    sketch = Sketch(np.zeros(3), np.diag(sd))
+    sketch.learn(u * sd, law.logpdf(u), np.zeros(60))
+    root = sketch.root / sd[:, None]
+    np.testing.assert_allclose(sketch.centre / sd, law.mean, atol=0.1)
+    np.testing.assert_allclose(root @ root.T, law.cov, atol=0.12)
+
+
+def test_a_sketch_keeps_to_where_the_density_is_positive():
+    np.random.seed(1)
+    u = 1.5 * np.random.standard_normal((80, 1))
+    sketch = Sketch(np.ones(1), np.eye(1))
+    sketch.learn(u, stats.expon.logpdf(u[:, 0]), np.zeros(80))
+    assert np.mean(sketch.proposal(0.15).sample(1000) > 0) > 0.8
