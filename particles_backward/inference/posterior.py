@@ -14,6 +14,7 @@ from ..results.draws import Draws
 from .pmmh import Chain
 from .priors import Prior
 from .tasks import run_tasks
+from .warmup import warm_up
 
 # Draws of each chain between two returns from the workers. Ctrl-C loses one such round.
 _ROUND = 50
@@ -107,7 +108,7 @@ class Posterior(Draws):
         try:
             with bar(stop - len(self), "Sampling", progress) as advance:
                 if not self._chains:
-                    start = Chain(self._prior, self._series).warm_up
+                    start = partial(warm_up, self._prior, self._series)
                     self._chains = self._run([start] * chains, n_jobs)
                 while n := min(_ROUND, stop - len(self)):
                     keep = self._times_to_keep(n, stop)

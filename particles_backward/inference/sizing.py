@@ -1,0 +1,90 @@
+"""Choose a sampler's filter and its size, for the most effective draws a second.
+
+Costs are counted in moves of one particle. Timing them would make the choice, and so
+the draws, differ from one run to the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..reading.data import Series
+from .likelihood import Filters, best_filters, plain_filters
+from .space import Space
+
+# What a plain filter costs before any particle moves: its trace, or else each step.
+_TRACE, _CALL = 300_000, 5000
+
+# Steering multiplies that, and the cost of a move, by these.
+_STEERED = (3.5, 1.5)
+
+_MIN_N, _MAX_N = 16, 20_000
+
+
+class Choice(NamedTuple):
+    """Filters of size `N`, with the mean and the variance of their log-likelihood."""
+
+    filters: Filters
+    N: int
+    level: float
+    variance: float
+    cost: float  # of an effective draw
+
+
+class Need(NamedTuple):
+    """The `most` moves in a run of over 100 particles, and how much noise matters."""
+
+    most: float
+    weight: float
+
+
+#: On the way to the posterior, values differ by far more than their noise.
+CLIMBING = Need(600_000, 0.2)
+#: Here a history of some hundred megabytes sets the limit.
+SAMPLING = Need(10**7, 1.0)
+
+
+def choose(space: Space, data: Series, u: Array, points: Array, need: Need) -> Choice:
+    """Choose filters that learn from `u`, by two runs at each of some `points`."""
+    best = _size(best_filters(space, u, data), points, len(data), need)
+    if best.filters.steered:
+        need = need._replace(most=min(need.most, best.cost / 8))
+        plain = _size(plain_filters(space, u, data), points, len(data), need)
+        # A few runs flatter a plain filter, whose noise has heavy tails. One that
+        # misses the posterior may even be steady, and far too low.
+        if 1.5 * plain.cost < best.cost and plain.level > best.level - 2:
+            return plain
+    return best
+
+
+def _size(filters: Filters, points: Array, T: int, need: Need) -> Choice:
+    largest = np.clip(need.most / T, 100, _MAX_N)
+    N = int(np.clip(_TRACE / T / (4 if filters.steered else 1), _MIN_N, 100))
+    while True:
+        values, setup = np.empty((len(points), 2)), _TRACE
+        for row, run in np.ndindex(values.shape):
+            values[row, run], pf = filters.run(points[row], N)
+            setup = _CALL * T if pf and pf.obstacle else setup
+        level, variance = -np.inf, np.inf
+        if np.isfinite(values).all():
+            level, variance = values.mean(), values.var(axis=1, ddof=1).mean()
+        # The variance falls as 1 / N only once it is small, so go up by degrees.
+        sizes = np.geomspace(min(8 * N, largest), max(N / 2, _MIN_N), 20).astype(int)
+        slower = _STEERED if filters.steered else (1.0, 1.0)
+        work = slower[0] * setup + slower[1] * sizes * T
+        variances = variance * N / sizes
+        costs = work * _slowing(need.weight * variances)
+        k = int(np.argmin(costs)) if variances[0] < 4 else 0
+        tried, N = N, int(sizes[k])
+        if 2 * tried > N:
+            return Choice(filters, N, level, variances[k], costs[k])
+
+
+def _slowing(variance: Array) -> Array:
+    """Return by what factor noise in the log-likelihood slows a chain.
+
+    For little noise this is the figure of Pitt, Silva, Giordani and Kohn (2012). More
+    is charged for much, since it also makes a chain stick.
+    """
+    return np.exp(np.minimum(1.2 * np.sqrt(variance) + variance, 500))
