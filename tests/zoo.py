@@ -138,3 +138,10 @@ class Linear(ssms.StateSpaceModel):
     def matrices(self):
         Q, P0 = np.diag(self.sd) ** 2, np.diag(self.sd0) ** 2
         return self.F, Q, self.G, self.noise**2, P0
+
+
+class Offset(AR):
+    """A change of `offset` moves the states by many widths of an observation."""
+
+    def PY(self, t, xp, x):
+        return dists.Student(3, self.offset + x, 0.1)

@@ -26,10 +26,10 @@ from .surfaces import Noisy, Scores, Smooth, Surface
 # no resampling down to this. It is used directly if they come within this factor.
 _MAX_SMOOTH_N, _SMOOTH_VARIANCE, _ROUGHEST = 3000, 0.003, 4
 
-# Other filters are of a size within these limits, which gives the log-likelihood this
-# variance for its own differences, and this for scores. Scores also get ten particles
-# for each time, since their bias is of order T / N.
-_NOISY_N, _NOISY_VARIANCE, _SCORE_VARIANCE = (2000, 20_000), 0.01, 0.1
+# Other filters are of a size within these limits. It gives the log-likelihood this
+# variance, and the part of it that does not cancel in a difference this much. Scores
+# also get ten particles for each time, since their bias is of order T / N.
+_NOISY_N, _VARIANCE, _ROUGHNESS = (2000, 20_000), 0.1, 0.01
 
 # On the log scale, a bound may be at hand if the standard error is above this. It is
 # tried by a step this long.
@@ -209,35 +209,35 @@ class _Search:
         return self.trail[-1]
 
     def _surface(self, filters: Filters, u: Array, basis: Array) -> Surface:
+        step = None
         if not filters.steered:
-            N = self._size(filters, u, 10 * len(self.data), _SCORE_VARIANCE)
+            N = self._size(filters, u, 10 * len(self.data))[0]
             scores = Scores(filters, N, self.rng)
             # A parameter in a deterministic component, or in a support, has no score.
             if np.isfinite(scores.score(u, basis)).all():
                 return scores
-        else:
-            N = 200
-            for _ in range(2):  # the weights' tails are heavy, so try the size found
-                pf = filters.run(u, N, ESSrmin=0)[1]
-                needed = (N / pf.wgts.ESS - 1) / _SMOOTH_VARIANCE if pf else np.inf
-                N = int(np.clip(needed, 8, _MAX_SMOOTH_N))
-                if needed <= 200:
-                    break
-            if needed <= _ROUGHEST * _MAX_SMOOTH_N:
-                return Smooth(filters, N, self.rng)
-        return Noisy(filters, self._size(filters, u, 0, _NOISY_VARIANCE), self.rng)
+        elif size := _smooth_size(filters, u):
+            return Smooth(filters, size, self.rng)
+        else:  # about a standard error long
+            step = basis.sum(axis=1) / np.sqrt(len(u)) / Smooth.reach
+        N, variance = self._size(filters, u, 0)
+        if step is not None:
+            variance = min(variance, Noisy(filters, N, self.rng).roughness(u, step, 8))
+        N = int(np.clip(N * variance / _ROUGHNESS, N, _NOISY_N[1]))
+        return Noisy(filters, N, self.rng)
 
-    def _size(self, filters: Filters, u: Array, least: int, variance: float) -> int:
-        """Return the N that gives the log-likelihood some `variance`."""
+    def _size(self, filters: Filters, u: Array, least: int) -> tuple[int, float]:
+        """Return an N that is steady enough, and the log-likelihood's variance then."""
         low, high = _NOISY_N
         N = int(np.clip(least, low, high))
-        needed = N * filters.spread(u, N, 8)[1] / variance
-        if needed * variance > 2 * high:
+        total = N * filters.spread(u, N, 8)[1]
+        if total > 2 * high:
             warn(
                 f"The filter's likelihood is noisy even with {high} particles, so the "
                 "estimates may be biased. Check the data for outliers, or start nearer."
             )
-        return int(np.clip(needed, N, high))
+        N = int(np.clip(total / _VARIANCE, N, high))
+        return N, total / N
 
     def _leave_plateaus(self, surface: Surface, point: Point) -> tuple[Point, Array]:
         """Find the parameters that are on a bound, and not merely stranded near one.
@@ -264,8 +264,20 @@ class _Search:
 
     def loglik(self, surface: Surface, u: Array) -> float:
         """Return a last, more precise estimate."""
-        values = [surface.filters.run(u, max(surface.N, 500), 3)[0] for _ in range(4)]
+        values = [surface.filters.run(u, max(surface.N, 500))[0] for _ in range(4)]
         return float(np.logaddexp.reduce(values) - np.log(4))
+
+
+def _smooth_size(filters: Filters, u: Array) -> int | None:
+    """Return the N at which steered filters can do without resampling, if any."""
+    N = 200
+    for _ in range(2):  # the weights' tails are heavy, so try the size found
+        pf = filters.run(u, N, ESSrmin=0)[1]
+        needed = (N / pf.wgts.ESS - 1) / _SMOOTH_VARIANCE if pf else np.inf
+        N = int(np.clip(needed, 8, _MAX_SMOOTH_N))
+        if needed <= 200:
+            break
+    return N if needed <= _ROUGHEST * _MAX_SMOOTH_N else None
 
 
 def _report(result: Fit, space: Space, u: Array, pinned: Array, loose: Array) -> None:

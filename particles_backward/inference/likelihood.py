@@ -19,6 +19,11 @@ from ..reading.joint import INVALID
 from .series import choose_filter
 from .space import Space
 
+#: A guess that moves by less than this steers about as well as one that has `SETTLED`.
+#: One round would not do: sharp observations that shift may leave the guess far behind.
+ROUGH = 0.5
+_MAX_ROUNDS = 12
+
 
 class _Brief(SMC):
     """A filter that gives up as soon as its estimate of the likelihood is zero."""
@@ -52,20 +57,27 @@ class Filters:
         """Whether these are look-ahead filters."""
         return self.guess is not None
 
-    def at(self, u: Array, rounds: int = 1) -> Any:
-        """Return the Feynman-Kac model of some parameters."""
+    def at(self, u: Array, settled: float = ROUGH) -> Any:
+        """Return the Feynman-Kac model of some parameters, once it has `settled`."""
         model, series = self.space.model(u), self.like._series
         if self.guess is None:
             kind = Bootstrap if isinstance(self.like, Lookahead) else type(self.like)
             return kind(model, series)
         fitter = Fitter(model, series, self.like._like)
         try:
-            return self.like._with(fitter, learn(fitter, self.guess, rounds))
+            return self.like._with(
+                fitter, learn(fitter, self.guess, _MAX_ROUNDS, settled)
+            )
         except (*INVALID, IndexError):  # the plain filter visits no such states
             return self.like._with(fitter, None)
 
     def run(
-        self, u: Array, N: int, rounds: int = 1, stacked: bool = False, **options: Any
+        self,
+        u: Array,
+        N: int,
+        settled: float = ROUGH,
+        stacked: bool = False,
+        **options: Any,
     ) -> tuple[float, Any]:
         """Return the log-likelihood and the filter; -inf and None if it is zero.
 
@@ -73,7 +85,7 @@ class Filters:
         """
         try:
             with np.errstate(all="ignore"):
-                fk = self.at(u, rounds)
+                fk = self.at(u, settled)
                 if not N:
                     sound = fk.steered and np.isfinite(fk._lesson.solution.loglik)
                     return (

@@ -76,11 +76,11 @@ class Chain:
         u, log_ratio = (self.proposal.jump if jump else self.proposal.walk)(self.u)
         return self.visit(u, self.value + log_ratio - np.random.standard_exponential())
 
-    def visit(self, u: Array, threshold: float = -np.inf, rounds: int = 1) -> bool:
+    def visit(self, u: Array, threshold: float = -np.inf) -> bool:
         """Move to `u` if its log posterior is above `threshold`."""
         log_prior, loglik, pf = self.prior.log_density(u), -np.inf, None
         if log_prior > -np.inf:
-            loglik, pf = self.filters.run(u, self.N, rounds, stacked=True)
+            loglik, pf = self.filters.run(u, self.N, stacked=True)
         self._note(u, log_prior + loglik)
         if not log_prior + loglik > threshold:
             return False

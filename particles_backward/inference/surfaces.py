@@ -1,6 +1,5 @@
 """The log-likelihood as a surface to climb: smooth if it can be had so, else noisy."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -8,16 +7,17 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import held_warnings
 from ..base.differences import differences, stencil
+from ..lookahead.learning import SETTLED
 from ..offline import smooth
 from ..reading.joint import INVALID, LogJoint
-from .likelihood import Filters
-
-# Rounds of learning for parameters that are far from the last ones.
-_ROUNDS = 12
+from .likelihood import ROUGH, Filters
 
 
-class Surface(ABC):
-    """Values and derivatives of the log-likelihood, by `filters` of `N` particles."""
+class Surface:
+    """Values and derivatives of the log-likelihood, by `filters` of `N` particles.
+
+    They all use the same random numbers, so much of the noise cancels in a difference.
+    """
 
     method: str
     #: The length of a difference, in standard errors.
@@ -26,6 +26,10 @@ class Surface(ABC):
     slack: float
     #: The same for curvatures, over the length of a difference.
     floor: float
+    #: Filters resample always or never, so that all make the same use of their seed.
+    ESSrmin: float
+    #: How far learning goes at the ends of a difference.
+    settled: float
 
     def __init__(self, filters: Filters, N: int, rng: np.random.Generator) -> None:
         self.filters, self.N, self.rng = filters, N, rng
@@ -36,12 +40,14 @@ class Surface(ABC):
         """Take new random numbers."""
         self._seed = self.rng.integers(2**32, size=4)
 
-    @abstractmethod
-    def _run(self, u: Array, rounds: int) -> tuple[float, Any]: ...
+    def _run(self, u: Array, far: bool = False, **options: Any) -> tuple[float, Any]:
+        np.random.seed(self._seed)
+        settled = SETTLED if far else self.settled
+        return self.filters.run(u, self.N, settled, ESSrmin=self.ESSrmin, **options)
 
     def value(self, u: Array) -> float:
         """Return the log-likelihood at any `u`."""
-        value, found = self._run(u, _ROUNDS)
+        value, found = self._run(u, far=True)
         self._found = {**dict(list(self._found.items())[-1:]), u.tobytes(): found}
         return value
 
@@ -57,40 +63,41 @@ class Surface(ABC):
         points = u + stencil(basis.shape[1]) @ basis.T
         with np.errstate(invalid="ignore"):
             return differences(
-                np.array([self._run(v, 1)[0] for v in points]), basis.shape[1]
+                np.array([self._run(v)[0] for v in points]), basis.shape[1]
             )
 
 
 class Smooth(Surface):
-    """A look-ahead filter that never resamples, on the same random numbers throughout.
+    """A look-ahead filter that never resamples, and so is smooth in the parameters.
 
     With N=0, it is the likelihood of the learnt linear model, which is near and quick.
     """
 
     method = "the look-ahead likelihood"
     reach, slack, floor = 0.1, 1e-3, 1e-7
-
-    def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
-        np.random.seed(self._seed)
-        return self.filters.run(u, self.N, rounds, ESSrmin=0)
+    ESSrmin, settled = 0.0, np.inf  # one round, since more would add jumps
 
 
 class Noisy(Surface):
-    """Independent filters, far enough apart for their differences to beat the noise."""
+    """Filters that resample, far enough apart for differences to beat the noise."""
 
     method = "differences of the filter's likelihood"
     reach, slack, floor = 1.0, 0.5, 0.25
+    ESSrmin, settled = 1.0, ROUGH
 
-    def _run(self, u: Array, rounds: int) -> tuple[float, Any]:
-        return self.filters.run(u, self.N, rounds + 1)
+    def roughness(self, u: Array, step: Array, runs: int) -> float:
+        """Return the variance of a value, less what cancels over a `step`."""
+        gaps = []
+        for _ in range(runs):
+            self.renew()
+            gaps.append(self._run(u + step / 2)[0] - self._run(u - step / 2)[0])
+        return float(np.var(gaps, ddof=1)) / 2 if np.isfinite(gaps).all() else np.inf
 
     def derivatives(self, u: Array, basis: Array) -> tuple[Array, Array]:
         """See `Surface.derivatives`."""
         wide, H = super().derivatives(u, basis)
         # So long a difference takes a skewed peak for a slope. A second cancels that.
-        narrow = [
-            self._run(u + b / 2, 1)[0] - self._run(u - b / 2, 1)[0] for b in basis.T
-        ]
+        narrow = [self._run(u + b / 2)[0] - self._run(u - b / 2)[0] for b in basis.T]
         return (4 * np.array(narrow) - wide) / 3, H
 
 
@@ -109,7 +116,7 @@ class Scores(Noisy):
 
     def score(self, u: Array, basis: Array) -> Array:
         """Return the gradient along `basis`; NaN if the paths' density has none."""
-        pf, h = self.filters.run(u, self.N, 2, store_history=True)[1], 1e-4
+        pf, h = self._run(u, store_history=True)[1], 1e-4
         if pf is None:
             return np.full(basis.shape[1], np.nan)
         try:

@@ -78,7 +78,7 @@ class _Learner(Chain):
             for _ in range(_APPROACH_STEPS * (p + 1)):
                 z = np.random.standard_normal(p)
                 threshold = self.value - np.random.standard_exponential()
-                moved = self.visit(self.u + root @ z, threshold, rounds=3)
+                moved = self.visit(self.u + root @ z, threshold)
                 root = root + np.outer(root @ z, z) * (moved - 0.3) / (2 * z @ z)
                 refusals = 0 if moved else refusals + 1
                 if moved:

@@ -13,9 +13,9 @@ MAX_ROUNDS = 40
 # Learning is given up after this many rounds with no smaller step than before.
 _PATIENCE = 8
 
-# The guess has settled when its means, in standard deviations, and its log standard
-# deviations move by less than this in root mean square, and five times this anywhere.
-_SETTLED = 0.05
+#: The guess has settled when its means, in standard deviations, and its log standard
+#: deviations move by less than this in root mean square, and five times this anywhere.
+SETTLED = 0.05
 
 # The shares of a step that are tried at each time.
 _SHARES = 0.5 ** np.arange(8)
@@ -31,7 +31,9 @@ class Lesson(NamedTuple):
     rounds: int
 
 
-def learn(fitter: Fitter, guess: Guess, rounds: int = MAX_ROUNDS) -> Lesson | None:
+def learn(
+    fitter: Fitter, guess: Guess, rounds: int = MAX_ROUNDS, settled: float = SETTLED
+) -> Lesson | None:
     """Improve a guess for up to `rounds` rounds. Return None if the first one fails."""
     lesson, changes, pace = None, [np.inf] * (_PATIENCE + 1), 1.0
     for done in range(1, rounds + 1):
@@ -44,7 +46,7 @@ def learn(fitter: Fitter, guess: Guess, rounds: int = MAX_ROUNDS) -> Lesson | No
                 solution = solution._replace(loglik=-np.inf)
             target = Guess(guess.mean + solution.mean, solution.cov, guess.unit)
             lesson = Lesson(guess.mean[:, fitter.d :], model, solution, target, done)
-            if done == rounds or (change := _distance(guess, target)) < _SETTLED:
+            if done == rounds or (change := _distance(guess, target)) < settled:
                 break
             if min(*changes[-_PATIENCE:], change) > 0.9 * min(changes[:-_PATIENCE]):
                 break

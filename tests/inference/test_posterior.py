@@ -8,10 +8,14 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
+from particles_backward.inference.likelihood import best_filters
 from particles_backward.inference.pmmh import Chain
+from particles_backward.inference.space import read_start
+from particles_backward.reading.data import read_series
+from tests import exact
 from tests.test_history import OnlySimulated
-from tests.tools import poor_on_purpose
-from tests.zoo import AR, Y
+from tests.tools import poor_on_purpose, simulate
+from tests.zoo import AR, Offset, Y
 
 PRIOR = dists.StructDist(
     {"rho": dists.Uniform(-0.5, 1), "sigma": dists.Gamma(3.0, 3.0)}
@@ -71,6 +75,14 @@ def test_a_series_that_needs_the_look_ahead_filter():
     post = pb.sample_posterior(model, prior, y, draws=600, chains=1)
     assert post._chains[0].filters.steered
     assert_matches(post, by_grid(model, prior, y, sigma=np.arange(0.09002, 0.1, 4e-5)))
+
+
+def test_steering_follows_parameters_that_move_the_states_far():
+    y = simulate(Offset(offset=0.0), 100)
+    filters = best_filters(*read_start(Offset, {"offset": 0.0}, None), read_series(y))
+    level, variance = filters.spread(np.array([0.6]), 500, 8)
+    truth = exact.grid_smoother(Offset(offset=0.6), y, np.linspace(-6, 6, 300))[1]
+    assert filters.steered and variance < 0.3 and level == pytest.approx(truth, abs=0.5)
 
 
 def test_the_result(post):
