@@ -185,14 +185,19 @@ def _repeat(
         steps = np.array(gradients) @ white
         if len(Hs) > 1 and _is_precise(steps, white.T @ np.array(Hs) @ white, repeats):
             break
+        if len(Hs) > 5 and np.any(np.abs(steps.mean(axis=0)) > _NEAR + _error(steps)):
+            break  # the top is elsewhere, so more repeats here would be wasted
     return basis, steps, basis @ white, basis @ turn[:, ~firm]
 
 
 def _is_precise(steps: Array, curvatures: Array, repeats: int) -> bool:
     """Tell whether the means of some repeats are good enough. A few can only hint."""
     errors = [
-        a.std(axis=0, ddof=1).max(initial=0) / len(a) ** 0.5
-        for a in (steps, np.einsum("nii->ni", curvatures))
+        _error(a).max(initial=0) for a in (steps, np.einsum("nii->ni", curvatures))
     ]
     margin = 1.0 if repeats >= 4 else 0.01
     return errors[0] < margin * _PRECISION and errors[1] < margin * _CURVATURE_PRECISION
+
+
+def _error(rows: Array) -> Array:
+    return rows.std(axis=0, ddof=1) / len(rows) ** 0.5

@@ -11,7 +11,7 @@ from statsmodels.datasets import nile
 import particles_backward as pb
 from tests import exact
 from tests.tools import simulate
-from tests.zoo import AR, OU, Linear, LocalLevel, Y
+from tests.zoo import AR, OU, Linear, LocalLevel, Offset, Y
 
 POSITIVE = (0, None)
 NILE = nile.load_pandas().data.volume - 1100
@@ -137,6 +137,15 @@ def test_a_parameter_in_a_deterministic_component_that_cannot_be_steered():
     y = simulate(model(0.6), 50)
     fit = pb.fit(model, {"rho": 0.1}, y)
     assert_finds(fit, maximum(lambda v: kalman(model(v), y), np.array([0.6])))
+
+
+def test_sharp_observations_with_heavy_tails_and_an_unknown_offset():
+    y = simulate(Offset(offset=2.0), 60)
+    grid = np.linspace(-5, 5, 250)
+    truth = by_grid(Offset, ["offset"], y, grid, [2.0])
+    fit = pb.fit(Offset, {"offset": 0.2}, y)
+    assert fit.method.startswith("differences")
+    assert_finds(fit, truth)
 
 
 def test_the_result():
