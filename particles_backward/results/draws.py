@@ -126,7 +126,8 @@ class Draws(Tabular):
 
     def _table(self) -> Table:
         rows = [[name, *row] for name, row in zip(self._space.labels, self._figures())]
-        title = f"Posterior from {len(self._u)} chains of {len(self)} draws"
+        chains = "1 chain" if len(self._u) == 1 else f"{len(self._u)} chains"
+        title = f"Posterior from {chains} of {len(self)} draws"
         return Table(title, ["", *_HEADER], rows)
 
     def to_pandas(self) -> Any:
@@ -154,7 +155,8 @@ class Draws(Tabular):
         panels = plotting.get_panels(ax, len(labels), columns=2)
         for (left, right), name, draws in zip(panels, labels, np.moveaxis(theta, 2, 0)):
             left.hist(draws.ravel(), 40, density=True, color="0.6")
-            left.set(ylabel=name, yticks=[])
+            left.set(xlabel=name, yticks=[])
+            right.set_ylabel(name)
             right.plot(draws.T, **{"linewidth": 0.6, "alpha": 0.8, **style})
         panels[-1, 1].set_xlabel("draw")
         return panels

@@ -47,6 +47,7 @@ class Fit(Tabular):
         slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
         self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
         errors = np.sqrt([np.diag(self.cov), np.diag(top.mc_cov) * slopes**2])
+        errors[1, errors[1] < 1e-6 * errors[0]] = 0.0  # mere rounding
         self.theta, self.stderr, self.mc_stderr = map(space.named, (theta, *errors))
         self.loglik, self.aic = loglik, 2 * len(theta) - 2 * loglik
         self.converged, self.method = bool(top.converged), method

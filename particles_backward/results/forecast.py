@@ -13,6 +13,7 @@ from .tables import Table, Tabular
 
 # The fan's bands.
 _LEVELS = (0.5, 0.8, 0.95)
+_FAN = "forecast mean, " + ", ".join(f"{level:.0%}" for level in _LEVELS)
 
 
 class Forecast(Tabular):
@@ -69,9 +70,9 @@ class Forecast(Tabular):
             band = self._past._all_quantiles([0.025, 0.975])[..., k]
             mean, none = self._past._all_means()[:, k], np.empty(0)
             plotting.draw_band(bottom, time[-len(mean) :], mean, band, none, color="C0")
-        for panel, future, j in (
-            (top, self.observations, column),
-            (bottom, self.states, k),
+        for panel, future, j, past in (
+            (top, self.observations, column, "data"),
+            (bottom, self.states, k, "smoothed mean, 95%"),
         ):
             ahead = plotting.time_axis(panel, self.time_index, len(future))
             edges = future._all_quantiles(
@@ -81,6 +82,8 @@ class Forecast(Tabular):
                 panel, ahead, future._all_means()[:, j], edges[..., j], "C1"
             )
             panel.set_ylabel(future._names()[j])
+            lines = panel.lines[-2:]  # with no history, a filter has no past to draw
+            plotting.name_lines(panel, lines, [past, _FAN][-len(lines) :])
         top.set_xlabel("")
         return panels
 

@@ -68,3 +68,9 @@ def draw_fan(ax: Any, time: Any, mean: Array, edges: Array, color: str) -> None:
         if len(mean) < 2:
             ax.vlines(time, low, high, color=color, alpha=0.3, linewidth=4)
         ax.fill_between(time, low, high, color=color, alpha=0.2, linewidth=0)
+
+
+def name_lines(ax: Any, lines: list[Any], names: list[str]) -> None:
+    """Put a legend above the axes, where it hides no data."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    ax.legend(lines, names, ncols=len(names), frameon=False, fontsize="small", **place)

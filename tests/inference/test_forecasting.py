@@ -58,6 +58,8 @@ def test_from_a_fit():
     np.testing.assert_array_equal(top.lines[0].get_ydata(), y)
     np.testing.assert_array_equal(bottom.lines[1].get_ydata(), ahead.states.means())
     assert len(bottom.lines[0].get_xdata()) == 30
+    legend = [text.get_text() for text in top.get_legend().get_texts()]
+    assert legend == ["data", "forecast mean, 50%, 80%, 95%"]
 
 
 def test_an_observation_of_two_states():
