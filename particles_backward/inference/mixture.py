@@ -10,7 +10,7 @@ from scipy import special
 
 from ..base.arrays import Array
 
-_EM_STEPS = 15
+_EM_STEPS = 10
 
 # A fit has so many components at most, and so many draws for each number that it fits.
 _MAX_COMPONENTS, _DRAWS_EACH = 8, 4

@@ -81,12 +81,12 @@ class Chain:
         log_prior, loglik, pf = self.prior.log_density(u), -np.inf, None
         if log_prior > -np.inf:
             loglik, pf = self.filters.run(u, self.N, stacked=True)
-        self._note(u, log_prior + loglik)
+        self._note(u, log_prior, loglik)
         if not log_prior + loglik > threshold:
             return False
         self.u, self.loglik, self.value = u, loglik, log_prior + loglik
         self._pf, self._path = pf, None
         return True
 
-    def _note(self, u: Array, value: float) -> None:
+    def _note(self, u: Array, log_prior: float, loglik: float) -> None:
         """Take note of an estimate. Only the warm-up has a use for it."""

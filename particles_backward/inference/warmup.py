@@ -1,4 +1,9 @@
-"""The warm-up of a chain: find the posterior, a filter for it, and a proposal."""
+"""The warm-up of a chain: find the posterior, a filter for it, and a proposal.
+
+Each stage proposes from a sketch of the posterior, and then redraws the sketch from all
+estimates so far. Until enough of them are high, the sketch is of a heated posterior,
+whose log-likelihood is divided by the heat. So it shrinks from the prior by degrees.
+"""
 
 import numpy as np
 from scipy import special
@@ -12,19 +17,29 @@ from .priors import Prior
 from .sizing import CLIMBING, SAMPLING, Need, choose
 from .sketch import Sketch
 
-# Steps in a stage, for each parameter and one more, and the stages at most.
-_APPROACH_STEPS, _APPROACH_STAGES = 20, 45
-_ADAPT_STEPS, _ADAPT_STAGES = 15, 10
+# For each parameter and one more: the steps in a stage, and the estimates to be high.
+_STEPS, _HIGH = 15, 8
 
-# The share of proposals that come from the tails, in the warm-up and after it.
+# Stages at most, on the way to the posterior and then in it.
+_HOT_STAGES, _COLD_STAGES = 30, 10
+
+# The share of proposals that come from the tails, while learning those and else.
 _EXPLORING, _GUARDING = 0.6, 0.15
+
+# The variance that an estimated log-likelihood is given if nothing is known of it.
+_POOR = 25.0
 
 
 def warm_up(prior: Prior, data: Series) -> Chain:
     """Return a chain that has found the posterior, and its settings."""
-    chain = _Learner(prior, data)
-    chain.adapt(chain.approach(chain.start()))
-    return chain.fixed()
+    learner, chain = _Learner(prior, data), Chain(prior)
+    learner.approach()
+    learner.settle()
+    for name in Chain.__annotations__:
+        setattr(chain, name, getattr(learner, name))
+    for _ in range(10):  # a filter that was just changed has not had its say yet
+        chain.step(np.random.random() < chain.jumping)
+    return chain.packed()
 
 
 class _Learner(Chain):
@@ -32,20 +47,16 @@ class _Learner(Chain):
 
     def __init__(self, prior: Prior, data: Series) -> None:
         super().__init__(prior)
-        self.data, self.variance = data, 25.0  # of the log-likelihood; at first a guess
-        self.seen: list[tuple[Array, float, float]] = []
+        self.data, self.variance = data, _POOR
+        self.seen: list[tuple[Array, float, float, float]] = []
+        low, high = np.percentile(self._start(), [25, 75], axis=0)
+        self.sketch = Sketch(self.u, np.diag(np.maximum(0.75 * (high - low), 1e-12)))
 
-    def fixed(self) -> Chain:
-        chain = Chain(self.prior)
-        for name in Chain.__annotations__:
-            setattr(chain, name, getattr(self, name))
-        return chain.packed()
+    def _note(self, u: Array, log_prior: float, loglik: float) -> None:
+        self.seen.append((u, log_prior, loglik, min(self.variance, _POOR)))
 
-    def _note(self, u: Array, value: float) -> None:
-        self.seen.append((u, value, min(self.variance, 25.0)))
-
-    def start(self) -> Array:
-        """Begin at the best of some draws from the prior. Return a step's shape."""
+    def _start(self) -> Array:
+        """Move to the best of some draws from the prior, and return them."""
         fault: Exception | None = None
         self.value, tried = -np.inf, 0
         for self.N in 100, 500, 2000:
@@ -61,68 +72,53 @@ class _Learner(Chain):
                 fault = self.filters.fault or fault
             tried += len(draws)
             if self.value > -np.inf:
-                self.seen.clear()  # a poor filter's values would mislead the sketch
-                low, high = np.percentile(draws, [25, 75], axis=0)
-                return np.diag(np.maximum((high - low) / 4, 1e-12))
+                return draws
         raise ValueError(
             f"The likelihood is zero at each of {tried} draws from the prior. Check "
             f"that the prior and the model can give these data. {fault or ''}"
         )
 
-    def approach(self, root: Array) -> Array:
-        """Climb by a random walk that learns its own shape (Vihola, 2012)."""
-        p, before = len(self.u), -np.inf
-        for _ in range(_APPROACH_STAGES):
+    def approach(self) -> None:
+        """Run stages with cheap filters until the heat is gone."""
+        for _ in range(_HOT_STAGES):
+            if self._redraw() == 1:
+                break
             self._choose_filter(self.u, np.array([self.u] * 4), CLIMBING)
-            values, refusals = [], 0
-            for _ in range(_APPROACH_STEPS * (p + 1)):
-                z = np.random.standard_normal(p)
-                threshold = self.value - np.random.standard_exponential()
-                moved = self.visit(self.u + root @ z, threshold)
-                root = root + np.outer(root @ z, z) * (moved - 0.3) / (2 * z @ z)
-                refusals = 0 if moved else refusals + 1
-                if moved:
-                    self.filters.follow(self._pf)
-                elif refusals % 6 == 0:  # a lucky estimate must not hold the walk back
-                    self.visit(self.u)
-                values.append(self.value)
-            # In the posterior, the log-density varies by about the square root of p.
-            middle, end = (np.mean(part) for part in np.array_split(values, 4)[1::2])
-            if end < max(middle, before) + 1 + np.sqrt(p):
-                break
-            before = end
-        return root
+            self._stage(_GUARDING)
 
-    def adapt(self, root: Array) -> None:
-        """Sample and fit the proposal in turn, until its jumps gain no more."""
-        p, rates = len(self.u), []
-        sketch = Sketch(self.u, 0.6 * np.sqrt(p) * root)
-        sketch.learn(*map(np.array, zip(*self.seen)))
-        for stage in range(_ADAPT_STAGES):
-            if stage % 3 == 0:
-                points = self._typical(8)
-                self._choose_filter(sketch.centre, points, SAMPLING)
-            self.proposal = sketch.proposal(_EXPLORING)
-            self.visit(self.u)
-            jumps = []
-            for k in range(_ADAPT_STEPS * (p + 1)):
-                moved = self.step(jump := k % 4 > 0)
-                jumps += [moved] * jump
-            rates.append(sum(jumps) / len(jumps))
-            sketch.learn(*map(np.array, zip(*self.seen)))
-            if stage and _has_settled(rates, self.variance):
-                break
-        self.proposal = sketch.proposal(_GUARDING)
+    def settle(self) -> None:
+        """Run stages until the jumps gain no more, and fix the proposal."""
+        rates: list[float] = []
+        while len(rates) < _COLD_STAGES and not _has_settled(rates, self.variance):
+            if len(rates) % 3 == 0:
+                self._choose_filter(self.sketch.centre, self._typical(8), SAMPLING)
+            rates.append(self._stage(_EXPLORING))
+            self._redraw()
+        self.proposal = self.sketch.proposal(_GUARDING)
         self.jumping = 0.85 if np.mean(rates[-2:]) > 0.1 else 0.5
-        for _ in range(10):
-            self.step(np.random.random() < self.jumping)
+
+    def _stage(self, wide: float) -> float:
+        """Take some steps, and return the share of the jumps that were accepted."""
+        self.proposal = self.sketch.proposal(wide)
+        self.visit(self.u)  # a lucky estimate must not hold the chain back
+        jumps = np.arange(_STEPS * (len(self.u) + 1)) % 4 > 0
+        return np.array([self.step(jump) for jump in jumps])[jumps].mean()
+
+    def _redraw(self) -> float:
+        """Fit the sketch to all that has been seen, and return its heat."""
+        u, priors, logliks, variances = map(np.array, zip(*self.seen))
+        best, p = np.sort((priors + logliks)[logliks > -np.inf])[::-1], len(self.u)
+        # Nearly all draws from a normal law are within 4 + p of its top.
+        drop = best[0] - best[min(_HIGH * (p + 1), len(best) // 2)]
+        heat = max(1.0, drop / (4 + p))
+        self.sketch.learn(u, priors + logliks / heat, variances / heat**2)
+        return heat
 
     def _typical(self, n: int) -> Array:
-        """Return some of the latest points that were not far below the top."""
-        u, values, _ = map(np.array, zip(*self.seen))
-        return np.resize(
-            u[values > values.max() - 3 - len(self.u)][-n:], (n, len(self.u))
-        )
+        """Return the latest `n` points that the posterior could well have given."""
+        u, priors, logliks, _ = map(np.array, zip(*self.seen))
+        values, p = priors + logliks, len(self.u)
+        return np.resize(u[values > values.max() - 2 - p][-n:], (n, p))
 
     def _choose_filter(self, u: Array, points: Array, need: Need) -> None:
         u = u if self.prior.log_density(u) > -np.inf else self.u
@@ -131,11 +127,11 @@ class _Learner(Chain):
         self.filters, self.N, self.variance = choice.filters, choice.N, choice.variance
         if not self.visit(self.u):
             self.filters, self.N, self.variance = old
-            self.seen[-1] = self.u, self.value, 25.0
+            self.seen.pop()
 
 
 def _has_settled(rates: list[float], variance: float) -> bool:
     """Tell from each stage's acceptance rate whether more stages would be wasted."""
     perfect = 2 * special.ndtr(-np.sqrt(variance / 2))  # the rate of exact proposals
     stalled = len(rates) > 3 and 0.2 < max(rates[-2:]) < max(rates[:-2]) + 0.03
-    return stalled or min(rates[-2:]) > 0.4 * perfect
+    return stalled or (len(rates) > 1 and min(rates[-2:]) > perfect / 3)

@@ -77,6 +77,26 @@ def test_a_series_that_needs_the_look_ahead_filter():
     assert_matches(post, by_grid(model, prior, y, sigma=np.arange(0.09002, 0.1, 4e-5)))
 
 
+def test_a_narrow_ridge_in_several_parameters():
+    design = np.vander([1.0, 2.0, 3.0, 4.0], 5)
+    y, noise = design @ [0.5, -1, 2, 1, -2], 0.01
+
+    class Regression(AR):
+        def PX0(self):
+            return dists.Laplace()
+
+        def PY(self, t, xp, x):
+            return dists.Normal(design[t] @ self.beta, noise)
+
+    prior = {"beta": dists.MvNormal(loc=np.zeros(5))}
+    post = pb.sample_posterior(Regression, prior, y, draws=500, chains=1, rng=1)
+    precision = np.eye(5) + design.T @ design / noise**2
+    mean = np.linalg.solve(precision, design.T @ y / noise**2)
+    z = (post.theta["beta"][0] - mean) @ np.linalg.cholesky(precision)
+    np.testing.assert_allclose(z.mean(axis=0), 0, atol=0.3)
+    np.testing.assert_allclose(z.std(axis=0), 1, atol=0.2)
+
+
 def test_steering_follows_parameters_that_move_the_states_far():
     y = simulate(Offset(offset=0.0), 100)
     filters = best_filters(*read_start(Offset, {"offset": 0.0}, None), read_series(y))
