@@ -54,7 +54,7 @@ def posterior():
     np.random.seed(1)
     table("sampler", "N", "draws", "effective", "seconds", "effective a second")
     rates, niter = [], 3000
-    for N in 100, 200, 400:
+    for N in 100, 200, 400, 800, 1600:
         quick = stock_chain(N, niter, fk_cls=pb.Bootstrap, smc_cls=pb.SMC)
         ess = least_ess(quick.chain.theta[niter // 10 :])
         seconds = quick.filters * best_times(partial(stock_chain, N, 1), rounds=4)[0]
@@ -63,7 +63,7 @@ def posterior():
         row(
             "the same, with pb.SMC", N, niter, ess, quick.cpu_time, ess / quick.cpu_time
         )
-    for seed in range(3):
+    for seed in range(5):
         start = time.perf_counter()
         post = pb.sample_posterior(ssms.StochVol, PRIOR, Y, chains=1, rng=seed)
         seconds, ess = time.perf_counter() - start, least_ess(post.theta)
@@ -75,7 +75,7 @@ def gibbs():
     """a sweep of particle Gibbs with its backward step, N=50: microseconds a step"""
     table("model", "T", "ours", "particles", "ratio")
     theta = np.array([(-1.0, 0.9, 0.3)], PRIOR.dtype)[0]
-    cases = [(ssms.StochVol, Y[:T]) for T in (200, 400, 750)]
+    cases = [(ssms.StochVol, Y[:T]) for T in (100, 200, 400, 750)]
     for kind, y in *cases, (GumbelWalk, problem("opaque", 200)[1]):
         jobs = []
         for base in pb.ParticleGibbs, mcmc.ParticleGibbs:
