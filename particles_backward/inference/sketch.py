@@ -92,10 +92,13 @@ class Sketch:
         """Return the two as one, with a share for the `wide` one."""
         return blend([self._close, self._wide], [1 - wide, wide])
 
-    # With more threads the last digits would change, and so the draws with the worker.
-    @threadpool_limits.wrap(1)
     def learn(self, u: Array, values: Array, variances: Array) -> None:
         """Fit anew to estimates of the log-density, which have some `variances`."""
+        # The last digits depend on the threads, and the draws must not on the worker.
+        with threadpool_limits(1, "blas"):
+            self._learn(u, values, variances)
+
+    def _learn(self, u: Array, values: Array, variances: Array) -> None:
         centre, whiten, p = self.centre, np.linalg.inv(self.root).T, len(self.centre)
         regression = _regress((u - centre) @ whiten, values, variances)
         for _ in range(2):  # the second time, the draws are in the right places
