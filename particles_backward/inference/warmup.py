@@ -134,4 +134,4 @@ def _has_settled(rates: list[float], variance: float) -> bool:
     """Tell from each stage's acceptance rate whether more stages would be wasted."""
     perfect = 2 * special.ndtr(-np.sqrt(variance / 2))  # the rate of exact proposals
     stalled = len(rates) > 3 and 0.2 < max(rates[-2:]) < max(rates[:-2]) + 0.03
-    return stalled or (len(rates) > 1 and min(rates[-2:]) > perfect / 3)
+    return stalled or (len(rates) > 1 and sum(rates[-2:]) / 2 > perfect / 3)
