@@ -146,7 +146,7 @@ def polish(surface: Surface, point: Point) -> Top:
     for attempt in range(5):  # the first only comes nearer, with few repeats
         surface.settle(u)
         basis, steps, root, flat = _repeat(
-            surface, u, basis, due, _MAX_REPEATS if attempt else few
+            surface, u, basis, due, _MAX_REPEATS if attempt else few, attempt < 2
         )
         better = u + root @ steps.mean(axis=0)
         u = better if surface.value(better) > -np.inf else u
@@ -163,9 +163,9 @@ def polish(surface: Surface, point: Point) -> Top:
 
 
 def _repeat(
-    surface: Surface, u: Array, basis: Array, due: float, most: int
+    surface: Surface, u: Array, basis: Array, due: float, most: int, hasty: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Measure at `u` until the result is precise.
+    """Measure at `u` until the result is precise or, if `hasty`, shows no top here.
 
     Returns the basis, each repeat's Newton step in standard errors, the matrix that
     turns those into changes of `u`, and the directions that lack their `due` curve.
@@ -185,8 +185,8 @@ def _repeat(
         steps = np.array(gradients) @ white
         if len(Hs) > 1 and _is_precise(steps, white.T @ np.array(Hs) @ white, repeats):
             break
-        if len(Hs) > 5 and np.any(np.abs(steps.mean(axis=0)) > _NEAR + _error(steps)):
-            break  # the top is elsewhere, so more repeats here would be wasted
+        if hasty and len(Hs) > 5 and any(abs(steps.mean(0)) > _NEAR + _error(steps)):
+            break
     return basis, steps, basis @ white, basis @ turn[:, ~firm]
 
 
