@@ -84,7 +84,7 @@ def _size(filters: Filters, points: Array, T: int, need: Need) -> Choice:
 def _slowing(variance: Array) -> Array:
     """Return by what factor noise in the log-likelihood slows a chain.
 
-    For little noise this is the figure of Pitt, Silva, Giordani and Kohn (2012). More
-    is charged for much, since it also makes a chain stick.
+    Noise of a small sd rejects 0.56 sd of perfect proposals, and so slows by 1.13 sd.
+    More is charged for much noise, since that also makes a chain stick.
     """
     return np.exp(np.minimum(1.2 * np.sqrt(variance) + variance, 500))
