@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAWS, INDEXED = "kernels/test_laws.py", "kernels/test_indexed.py"
 POOLS, PASSES = "kernels/test_coupled.py", "filters/test_coupled.py"
 CODE = "tracing/test_random_code.py"
-MOVES, CHAINS = "inference/test_proposals.py", "inference/test_posterior.py"
+MOVES = "inference/test_proposals.py"
 
 # name: (source file, right text, wrong text, test file that must fail)
 # fmt: off
@@ -98,7 +98,9 @@ MUTANTS = {
     "sampler: normal draws": ("inference/mixture.py",
         "z *= np.sqrt(", "np.sqrt(", MOVES),
     "sampler: the ratio is inverted": ("inference/pmmh.py",
-        "self.value + log_ratio", "self.value - log_ratio", CHAINS),
+        "self.value + log_ratio", "self.value - log_ratio", MOVES),
+    "sampler: the prior counts twice": ("inference/pmmh.py",
+        " + part - second", " - second", MOVES),
 }
 # fmt: on
 

@@ -16,6 +16,9 @@ from .mixture import Mixture
 from .paths import one_path
 from .priors import Prior
 
+# A change of the log prior beyond this is judged before any filter runs.
+_DRASTIC = 20.0
+
 
 class Segment(NamedTuple):
     """Some consecutive draws, the paths of some of them, and the chain at their end."""
@@ -74,11 +77,22 @@ class Chain:
     def step(self, jump: bool) -> bool:
         """Propose a `jump`, or else a step from here, and tell whether it was made."""
         u, log_ratio = (self.proposal.jump if jump else self.proposal.walk)(self.u)
-        return self.visit(u, self.value + log_ratio - np.random.standard_exponential())
+        log_prior = self.prior.log_density(u)
+        # Heavy tails propose absurd values, at which a model may fail or never return.
+        # Any part of the ratio that changes sign on the way back can be judged alone.
+        change = log_prior - (self.value - self.loglik)
+        part = change - np.clip(change, -_DRASTIC, _DRASTIC) if change > -np.inf else 0
+        first, second = np.random.standard_exponential(2)
+        if part < -first:
+            return False
+        return self._visit(u, log_prior, self.value + log_ratio + part - second)
 
     def visit(self, u: Array, threshold: float = -np.inf) -> bool:
         """Move to `u` if its log posterior is above `threshold`."""
-        log_prior, loglik, pf = self.prior.log_density(u), -np.inf, None
+        return self._visit(u, self.prior.log_density(u), threshold)
+
+    def _visit(self, u: Array, log_prior: float, threshold: float) -> bool:
+        loglik, pf = -np.inf, None
         if log_prior > -np.inf:
             loglik, pf = self.filters.run(u, self.N, stacked=True)
         self._note(u, log_prior, loglik)

@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
+from particles_backward.inference import pmmh
 from particles_backward.inference.mixture import Mixture
 from particles_backward.inference.sketch import Sketch
 
@@ -33,6 +36,21 @@ def test_a_move_leaves_a_law_invariant(move):
     for values in *draws.T, draws.sum(axis=1) / 2**0.5:
         assert stats.kstest(values, "norm").pvalue > 0.01
     assert stats.kstest(((draws - MEANS[0]) ** 2).sum(1), "ncx2", (2, 0.25))[1] > 0.01
+
+
+def test_judging_the_prior_first_is_exact_and_spares_the_model(monkeypatch):
+    def run(u, N, stacked):
+        assert u @ u < 100
+        return u[0] + np.random.normal(0, 0.5), None
+
+    np.random.seed(1)
+    monkeypatch.setattr(pmmh, "_DRASTIC", 0.2)
+    chain = pmmh.Chain(SimpleNamespace(log_density=lambda u: -u @ u / 2))
+    chain.filters, chain.N, chain.proposal = SimpleNamespace(run=run), 1, MIXTURE
+    chain.visit(np.zeros(2))
+    draws = np.array([(chain.step(k % 2), chain.u)[1] for k in range(15_000)])
+    np.testing.assert_allclose(draws.mean(axis=0), [1, 0], atol=0.15)
+    np.testing.assert_allclose(draws.std(axis=0), 1, atol=0.1)
 
 
 def test_a_sketch_finds_a_normal_law_from_values_beside_it():
