@@ -1,6 +1,7 @@
 # Each target sets up what it needs in a local virtual environment.
 
 VENV ?= .venv
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN := $(VENV)/bin
 SUPPORTED := import sys; sys.exit(not (3, 10) <= sys.version_info[:2] <= (3, 12))
 PYTHON ?= $(shell for p in python3 python3.12 python3.11 python3.10; do \
@@ -28,7 +29,7 @@ lint: $(VENV)/has-dev
 
 # ARGS=--inplace stores the new outputs.
 notebooks: $(VENV)/has-notebooks
-	$(BIN)/jupyter-execute $(ARGS) notebooks/*.ipynb
+	$(BIN)/jupyter-execute $(ARGS) $(NOTEBOOKS)
 
 install-check: $(VENV)/has-dev
 	bash .ci/install-check $(BIN)/python
