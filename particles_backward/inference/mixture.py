@@ -58,8 +58,7 @@ class Mixture:
         """Do as `jump` does, with a step in the shape of a component that is near."""
 
         def log_chances(v: Array) -> Array:
-            terms = self.log_terms(v[None])[:, 0]
-            return terms - np.logaddexp.reduce(terms)
+            return special.log_softmax(self.log_terms(v[None])[:, 0])
 
         there, p = log_chances(u), len(u)
         k = np.argmax(there + np.random.gumbel(size=len(there)))
