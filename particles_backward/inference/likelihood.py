@@ -104,11 +104,9 @@ class Filters:
         if lesson := getattr(getattr(found, "fk", found), "_lesson", None):
             self.guess = lesson.guess
 
-    def spread(
-        self, u: Array, N: int, runs: int, **options: Any
-    ) -> tuple[float, float]:
+    def spread(self, u: Array, N: int, runs: int) -> tuple[float, float]:
         """Return the mean and the variance of the log-likelihood over some runs."""
-        values = np.array([self.run(u, N, **options)[0] for _ in range(runs)])
+        values = np.array([self.run(u, N)[0] for _ in range(runs)])
         if not np.isfinite(values).all():
             return -np.inf, np.inf
         return values.mean(), values.var(ddof=1)
