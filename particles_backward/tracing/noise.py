@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..base.compiling import jit
 from ..base.sampling import bits, normal
 from . import interpreter as ops
-from .program import Program, assemble, evaluate
+from .program import Program, assemble, evaluate, listed
 from .symbols import FLOAT, INT, Count, arguments, blank, lift, spread
 from .tape import Tape
 
@@ -103,7 +103,9 @@ def _lone_draw(op: int, inputs: int) -> Program:
     tape = Tape(range(1))
     (parameters,) = arguments(tape, [np.empty((1, inputs))])
     draw = tape.node(op, *parameters.nodes())
-    return assemble([(tape, [draw])], inputs, range(1))
+    return assemble(
+        [(np.arange(1), listed(tape, [draw], inputs).as_recorded())], range(1)
+    )
 
 
 @jit

@@ -1,6 +1,6 @@
 """From nodes to the interpreter's instructions, and the helpers that run them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,43 +23,58 @@ class Program(NamedTuple):
     interpreter: int
     first: int
     code: Array
-    spans: Array  # for each time, the first line of its code and their number
+    spans: Array  # for each time, its first line, their number, and its first constant
     table: Array  # for each time, the scalars that vary
     constants: Array
     registers: Array
 
 
-def assemble(
-    traces: Sequence[tuple[Tape, list[Node]]], inputs: int, times: range
-) -> Program:
-    """Join the outputs of tapes that cover `times` between them."""
-    code: list[list[int]] = []
-    constants: list[float] = []
-    spans, tables, used = np.empty((len(times), 2), np.int64), [], 2
-    for tape, outputs in traces:
-        rows, start = np.asarray(tape.times) - times.start, len(code)
-        columns: list[Array] = []
-        used = max(used, _emit(tape, outputs, inputs, code, constants, columns))
-        spans[rows] = start, len(code) - start
-        tables.append((rows, columns))
-    table = np.zeros((len(times), max(len(columns) for _, columns in tables)))
-    for rows, columns in tables:
-        for k, column in enumerate(columns):
+class Listing(NamedTuple):
+    """The instructions of one tape, and the scalars that they read."""
+
+    code: Array
+    constants: list[Any]
+    columns: list[Any]  # the scalars that vary with time
+    registers: int
+
+    def mapped(self, func: Callable[[Any], Any]) -> "Listing":
+        """Return it with `func` of each scalar."""
+        constants, columns = map(func, self.constants), map(func, self.columns)
+        return Listing(self.code, list(constants), list(columns), self.registers)
+
+    def as_recorded(self) -> "Listing":
+        """Return it with their values in the place of nodes."""
+        return self.mapped(lambda each: each.detail if type(each) is Node else each)
+
+
+def assemble(parts: Sequence[tuple[Array, Listing]], times: range) -> Program:
+    """Join listings of values, whose own times cover `times` between them."""
+    listings = [listing for _, listing in parts]
+    spans = np.empty((len(times), 3), np.int64)
+    table = np.zeros((len(times), max(len(each.columns) for each in listings)))
+    line, constants = 0, []
+    for own_times, listing in parts:
+        rows = slice(None) if len(parts) == 1 else own_times - times.start
+        spans[rows] = line, len(listing.code), len(constants)
+        for k, column in enumerate(listing.columns):
             table[rows, k] = column
-    arrays = (
-        np.array(code),
+        line += len(listing.code)
+        constants += listing.constants
+    return Program(
+        ops.interpreter().address,
+        times.start,
+        np.concatenate([each.code for each in listings]),
         spans,
         table,
         np.array(constants, float),
-        _registers(used),
+        _registers(max(2, *(each.registers for each in listings))),
     )
-    return Program(ops.interpreter().address, times.start, *arrays)
 
 
 def _registers(count: int) -> Array:
     """Return registers that start on a cache line."""
     memory = np.zeros(count * STRIDE + 8)
-    skip = -memory.ctypes.data % 64 // 8
+    skip = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[skip : skip + count * STRIDE].reshape(count, STRIDE)
 
 
@@ -79,15 +94,11 @@ def needed(outputs: Sequence[Node]) -> list[Node]:
     return sorted(found, key=lambda node: node.serial)
 
 
-def _emit(
-    tape: Tape,
-    outputs: list[Node],
-    inputs: int,
-    code: list[list[int]],
-    constants: list[float],
-    columns: list[Array],
-) -> int:
-    """Append one tape's instructions and scalars, and count its registers."""
+def listed(tape: Tape, outputs: list[Node], inputs: int) -> Listing:
+    """Return the instructions that compute some outputs, with nodes for scalars."""
+    code: list[list[int]] = []
+    constants: list[Any] = []
+    columns: list[Node] = []
     place: dict[Node, int] = {}
     for k, node in enumerate(outputs):
         if node.op < 0 or node in place:  # it has no instruction that could write here
@@ -105,9 +116,9 @@ def _emit(
             place[node] = node.detail
         elif node.op == SCALAR and isinstance(node.detail, float):
             place[node] = len(constants)
-            constants.append(node.detail)
+            constants.append(node)
         elif node.op == SCALAR:
-            columns.append(node.detail)
+            columns.append(node)
             place[node] = -len(columns)
         else:
             if node not in place:
@@ -117,14 +128,14 @@ def _emit(
             # Freed only now: loops fall back to scalar code if arrays overlap.
             done = {place[a] for a in node.args if last_use[a] is node and a.op >= 0}
             free += sorted(register for register in done if register >= fixed)
-    return count
+    return Listing(np.array(code), constants, columns, count)
 
 
-def _detail(node: Node, constants: list[float]) -> Any:
+def _detail(node: Node, constants: list[Any]) -> Any:
     if node.op == ops.CALL:
         return float_loop(node.detail)
     if node.op == ops.LOOKUP:
-        constants += node.detail.tolist()
+        constants += node.detail
         return len(constants) - len(node.detail), 0
     return node.detail or 0, 0
 
@@ -137,7 +148,7 @@ def play(program: Program, t: int, n: int, key: int, first: int) -> bool:
         address_of(program.code) + 8 * ops.WIDTH * spans[row, 0],
         spans[row, 1],
         address_of(program.registers),
-        address_of(program.constants),
+        address_of(program.constants) + 8 * spans[row, 2],
         address_of(program.table) + 8 * program.table.shape[1] * row,
         *(np.int64(n), np.uint64(key), np.int64(first)),
     )

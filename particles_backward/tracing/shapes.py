@@ -86,8 +86,8 @@ def _look_up(tape: Tape, table: Any, index: Any, *rest: Any) -> Symbol:
     columns = iter(table.reshape(size, -1).T)
 
     def make() -> Any:
-        twice = np.tile(next(columns).astype(float), 2)  # negative indices wrap
-        return tape.node(ops.LOOKUP, place, detail=twice, key=twice.tobytes())
+        twice = tuple(next(columns).tolist()) * 2  # negative indices wrap
+        return tape.node(ops.LOOKUP, place, detail=twice)
 
     found = blank(tape, table.dtype, index.cells.shape[1:] + table.shape[1:], make)
     found.mask = index.mask  # type: ignore[union-attr]

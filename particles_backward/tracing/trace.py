@@ -11,7 +11,7 @@ import numpy as np
 from ..base.arrays import Array, coordinates
 from .leaks import close
 from .probes import fingerprint, shadow, watched
-from .program import Program, assemble, evaluate
+from .program import Program, assemble, evaluate, listed
 from .reuse import reused
 from .symbols import Record, Symbol, arguments
 from .tape import NeedsInteger, Node, Split, Tape, Untraceable
@@ -91,8 +91,14 @@ def _trace(
         layout = groups[0][1].layout
         if any(found.layout != layout for _, found in groups):
             raise Untraceable("the type or shape of a result changes with time", ())
-        outputs = [(tape, found.nodes) for tape, found in groups]
-        program = assemble(outputs, inputs.shape[2], times)
+        parts = [
+            (
+                np.array(tape.times),
+                listed(tape, found.nodes, inputs.shape[2]).as_recorded(),
+            )
+            for tape, found in groups
+        ]
+        program = assemble(parts, times)
         for tape, found in groups:
             _check(program, inputs, found, tape)
     return Trace(program, [np.empty((0, *shape), kind) for kind, shape in layout])
