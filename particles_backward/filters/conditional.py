@@ -1,6 +1,6 @@
 """Conditional SMC (Andrieu, Doucet and Holenstein, 2010)."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class CSMC(mcmc.CSMC, SMC):
     def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
         """See `SMC.traceable_step`."""
         func, owners = self.fk.traceable_step()
-        return partial(_conditional_step, func), (*owners, self._star)
+        return _conditional(func), (*owners, self._star)
 
     def traceable_stages(self) -> None:
         """See `SMC.traceable_stages`. They could not pin a path."""
@@ -73,6 +73,11 @@ def _as_array(path: Any) -> Array:
     if isinstance(path, np.ndarray) or not np.asarray(path[0]).dtype.names:
         return np.asarray(path)
     return joined([np.asarray(state)[None] for state in path])
+
+
+@cache  # a trace is known by its function
+def _conditional(func: Any) -> Any:
+    return partial(_conditional_step, func)
 
 
 def _conditional_step(func: Any, *args: Any, key: int = KEY) -> Any:

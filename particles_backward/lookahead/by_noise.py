@@ -13,7 +13,7 @@ from ..reading.data import Series
 from ..reading.errors import dated
 from ..reading.moves import CannotSteer, rows_of
 from ..reading.noises import Given, move_by
-from ..reading.substeps import Stages, count_substeps, substeps_to
+from ..reading.substeps import Stages, finish_move, is_stepwise, substeps_to
 from ..tracing.noise import Noise
 from ..tracing.trace import KEY
 from .approximation import Approximation
@@ -89,14 +89,14 @@ class NoiseMove(NamedTuple):
         twisting, ssm, t, x, n = self
         if x is None:
             return twisting.start(ssm, n, key)
-        if not count_substeps(ssm):
+        if not is_stepwise(ssm, t):
             return twisting.substep(ssm, t, x, key)
         total = 0.0
         with dated(t, "PX"):
             for j, s in enumerate(substeps_to(t, twisting.nsteps)):
                 x, log_ratio = twisting.substep(ssm, s, x, key + j)
                 total = total + log_ratio
-            return ssm.finish_move(x), total
+            return finish_move(ssm, t, x), total
 
     def log_ratio(self, x: Any) -> Any:
         """Refuse, since states do not tell their noise."""
@@ -128,5 +128,5 @@ def _substep(
 def _finish(
     ssm: Any, data: Series, twisting: NoiseTwisting, t: Any, xp: Any, x: Any, total: Any
 ) -> tuple[Any, Any]:
-    x = ssm.finish_move(x)
+    x = finish_move(ssm, t, x)
     return x, log_weight(ssm, data, twisting, t, xp, x, total)

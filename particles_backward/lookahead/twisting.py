@@ -17,13 +17,14 @@ from ..reading.data import Series
 from ..reading.errors import dated
 from ..reading.moves import CannotSteer, Move, read_move, rows_of, times
 from ..tracing.noise import Noise
+from ..tracing.tables import Tables
 from ..tracing.trace import KEY
 from .approximation import Approximation
 from .dynamics import GaussianMoves
 from .linear import inverse_transposed
 
 
-class Psi:
+class Psi(Tables):
     """The likelihood of later data, as arrays by time. Offsets are from `centre`."""
 
     def __init__(self, approximation: Approximation, nsteps: int = 1) -> None:
@@ -61,6 +62,10 @@ class Twisting(Psi):
         root = model.root[:, self.noisy, :r] @ self.spread
         self.shift = root.transpose(0, 2, 1) @ self.gradient
 
+    def outline(self) -> tuple[Any, ...]:
+        """See `Tables.outline`."""
+        return *super().outline(), tuple(self.noisy), self.lagged
+
     def tilted(self, law: Any, t: int, Xp: Array) -> tuple[Any, Array] | None:
         """Write ``p(x | xp) / psi(t - 1, xp)`` as a normal law in x, times a weight.
 
@@ -92,29 +97,29 @@ class Twisting(Psi):
         if not move.noisy:
             return TwistedMove(move, n)
         if xp is None:
-            return self._by_particle(move, n, self.first_gradient[None], t, xp)
+            return self._by_particle(move, n, self.first_gradient, t, xp)
         if not move.shared:
-            return self._by_particle(move, n, self.gradient, t, xp)
-        shift = self._at_mean(self.shift, move, t, xp)
+            return self._by_particle(move, n, self.gradient[t], t, xp)
+        shift = self._at_mean(self.shift[t], move, t, xp)
         return TwistedMove(
             move, n, shift, self.factor[t], self.spread[t], self.log_det[t]
         )
 
-    def _at_mean(self, table: Array, move: Move, t: Any, xp: Any) -> Any:
-        """Apply ``table[t]`` to the offsets of `xp` and the move's mean, and a one."""
+    def _at_mean(self, matrix: Any, move: Move, t: Any, xp: Any) -> Any:
+        """Apply a matrix to the offsets of `xp` and the move's mean, and a one."""
         d = len(move.mean)
-        on_xp, on_x, constant = table[:, :, :d], table[:, :, d:-1], table[:, :, -1:]
-        value = on_x[t] @ (np.stack(move.mean) - self.centre[t]) + constant[t]
+        on_xp, on_x, constant = matrix[:, :d], matrix[:, d:-1], matrix[:, -1:]
+        value = on_x @ (np.stack(move.mean) - self.centre[t]) + constant
         if self.lagged and xp is not None:
-            value = value + on_xp[t] @ (np.stack(rows_of(xp)) - self.centre[t - 1])
+            value = value + on_xp @ (np.stack(rows_of(xp)) - self.centre[t - 1])
         return value
 
     def _by_particle(
-        self, move: Move, n: Any, table: Array, t: Any, xp: Any
+        self, move: Move, n: Any, matrix: Any, t: Any, xp: Any
     ) -> "TwistedMove":
         """Do for noise that depends on the state what `__init__` does for shared."""
-        gradient = self._at_mean(table, move, t, xp)
-        curvature = -table[:, :, len(move.mean) : -1][t][:, move.noisy]
+        gradient = self._at_mean(matrix, move, t, xp)
+        curvature = -matrix[:, len(move.mean) : -1][:, move.noisy]
         root = move.root()
         across = np.swapaxes(root, 1, 2)
         factor = _cholesky(np.eye(len(move.noisy)) + across @ (curvature @ root))

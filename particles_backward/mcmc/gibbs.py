@@ -10,6 +10,7 @@ from ..base.arrays import Array
 from ..filters.conditional import COMPILED_FORMS, CSMC
 from ..filters.smc import SMC
 from ..filters.stacked import Stacked
+from ..tracing.reuse import reusing_traces
 from .paths import one_path
 
 
@@ -39,12 +40,13 @@ class ParticleGibbs(mcmc.ParticleGibbs):
         else:
             pf = CSMC(fk=fk, N=self.Nx, xstar=x)
         pf.hist = Stacked(fk)
-        pf.run()
-        if not pf.wgts.ESS > 0:
-            raise ValueError(
-                f"No particle fits the data at theta={theta}. Start elsewhere."
-            )
-        path = list(one_path(pf, self.backward_step))
+        with reusing_traces():
+            pf.run()
+            if not pf.wgts.ESS > 0:
+                raise ValueError(
+                    f"No particle fits the data at theta={theta}. Start elsewhere."
+                )
+            path = list(one_path(pf, self.backward_step))
         if self.regenerate_data:
             self.data = fk.ssm.simulate_given_x(
                 [np.asarray(state)[None] for state in path]

@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, coordinates
+from ..coupling.euler import checked_coefficients
 from ..reading.substeps import substeps_over, substeps_to
+from ..tracing.journal import consulted
 from ..tracing.probes import fingerprint
 from ..tracing.program import evaluate
 from ..tracing.tape import Untraceable
@@ -54,9 +56,14 @@ def traced_coefficients(model: Any, t: int, X: Array) -> Trace | None:
     return kept.trace if kept.trace and _agrees(kept.trace, model, t, X) else None
 
 
+@consulted
+def _ask(model: Any, s: Any, x: Any) -> tuple[Any, Any]:
+    return model.coefficients_of_substep(s, x)
+
+
 def _coefficients(model: Any, s: Any, x: Any) -> list[Any]:
     """Return the drift and the diffusion with a row a particle, even if constant."""
-    values = model.coefficients_of_substep(s, x)
+    values = checked_coefficients(0.0, x, *_ask(model, s, x))  # a call dates any fault
     return [value if value.ndim else value + np.zeros_like(x) for value in values]
 
 

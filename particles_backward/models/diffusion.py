@@ -80,14 +80,12 @@ class DiffusionModel(Simulator):
         if not self.steps_by_euler:
             return super().take_substep(s, x, noise)
         x = self._restart_counters(s, x).astype(float)
-        z = noise.normal() if x.ndim == 1 else noise.normal(x.shape[1]).T
+        b, sigma = self.coefficients_of_substep(s, x)
         with np.errstate(all="ignore"):  # a path may blow up, and is dealt with later
-            return euler_step(
-                x, self._clock(s)[1], *self.coefficients_of_substep(s, x), z
-            )
+            return as_one_step(x, _step_by, noise, *self._clock(s), x, b, sigma)
 
     def coefficients_of_substep(self, s: Any, x: Any) -> tuple[Any, Any]:
-        """Return the drift and the diffusion at the start of sub-step `s`."""
+        """Return the drift and the diffusion as sub-step `s` starts, unchecked."""
 
         def at_time(coefficient: Any, s: Any, x: Any) -> Any:
             return coefficient(self._clock(s)[0], x)
@@ -96,7 +94,7 @@ class DiffusionModel(Simulator):
         with np.errstate(all="ignore"):
             b = methods.call(self.drift, s, x, through=at_time)
             sigma = methods.call(self.diffusion, s, x, through=at_time)
-        return checked_coefficients(self._clock(s)[0], x, b, sigma)
+        return b, sigma
 
     def finish_move(self, x: Any) -> Any:
         """Make NaN of the paths that blew up or are not `admissible`."""
@@ -177,6 +175,11 @@ def _skip_lost_paths(PY: Callable[..., Any]) -> Callable[..., Any]:
 
 def _step(t: Any, x: Any, h: Any, b: Any, sigma: Any, z: Any) -> Any:
     return euler_step(x, h, *checked_coefficients(t, x, b, sigma), z)
+
+
+def _step_by(noise: Noise, t: Any, h: Any, x: Any, b: Any, sigma: Any) -> Any:
+    z = noise.normal() if x.ndim == 1 else noise.normal(x.shape[1]).T
+    return _step(t, x, h, b, sigma, z)
 
 
 def _read_only(x: Any) -> Any:

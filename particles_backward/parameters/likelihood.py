@@ -21,6 +21,7 @@ from ..reading.data import Series, series_of
 from ..reading.forward import twisting_of
 from ..reading.joint import INVALID
 from ..series.choice import choose_filter, choose_untwisted
+from ..tracing.reuse import reusing_traces
 from .space import Space
 
 # One round of learning would not do: sharp observations that shift with a parameter may
@@ -90,7 +91,7 @@ class Filters:
         With N=0, return instead that of the linear approximation, and the filter unrun.
         """
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), reusing_traces():
                 fk = self.at(u, settled)
                 if not N:
                     found = fk.approximation

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..tracing.journal import consulted
 from ..tracing.standins import StandIn
+from ..tracing.tables import Tables
 from .rows import check_rows, check_spacing
 
 
-class Series:
+class Series(Tables):
     """Observations in two forms, each indexed by t.
 
     Attributes
@@ -38,6 +40,7 @@ class Series:
         """Return the observations in the form that they came in."""
         return self.values if self.given is None else self.given
 
+    @consulted
     def has_gap(self, t: Any) -> bool:
         """Tell whether anything is missing at time t."""
         values = self.values

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..tracing.leaks import close
-from ..tracing.probes import Watch
+from ..tracing.probes import Watch, no_hidden_effects
 from ..tracing.reuse import reused
 from ..tracing.standins import Sensor
 from ..tracing.symbols import arguments
 from ..tracing.tape import Tape, Untraceable, is_users_function
-from ..tracing.trace import no_hidden_effects, over_times
+from ..tracing.times import over_times
 from .methods import call
 
 # The user's functions that were seen to keep `xp`. Taking it back each time is slow.

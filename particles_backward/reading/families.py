@@ -62,7 +62,7 @@ def _count(k: Any, value: Any, most: Any = np.inf) -> Any:
 
 
 def _standard(x: Any, loc: Any, scale: Any) -> Any:
-    return (x - loc) * (1 / scale) if isinstance(scale, float) else (x - loc) / scale
+    return (x - loc) * (1 / scale) if not scale.ndim else (x - loc) / scale
 
 
 def _log_normal(x: Any, loc: Any, scale: Any) -> Any:

@@ -16,7 +16,7 @@ from ..tracing.trace import KEY, Trace, trace
 from . import methods
 from .data import Series
 from .parameters import function_of
-from .substeps import Stages, substeps_over
+from .substeps import Stages, finish_move, substeps_over, take_substep
 
 _STOCK = dict.fromkeys(
     (ssms.Bootstrap.M, ssms.Bootstrap.logG, ssms.Bootstrap.logpt), "PX"
@@ -70,13 +70,13 @@ def plain_stages(nsteps: int) -> Stages:
 def _substep(
     ssm: Any, data: Series, s: Any, x: Any, log_ratio: Any, *, key: int = KEY
 ) -> tuple[Any, Any]:
-    return ssm.take_substep(s, x, Noise(x.shape[0], key)), log_ratio
+    return take_substep(ssm, s, x, Noise(x.shape[0], key)), log_ratio
 
 
 def _finish(
     ssm: Any, data: Series, t: Any, xp: Any, x: Any, log_ratio: Any
 ) -> tuple[Any, Any]:
-    x = ssm.finish_move(x)
+    x = finish_move(ssm, t, x)
     return x, methods.log_observation(ssm, data, t, xp, x)
 
 

@@ -12,6 +12,7 @@ from particles import distributions as dists
 
 from ..base.arrays import Array
 from ..tracing.noise import Noise
+from ..tracing.symbols import derived, is_constant
 from ..tracing.timed import Table
 from .families import HALF_LOG_2PI, require
 from .parameters import fitted
@@ -76,19 +77,27 @@ def logpdf(dist: Any, family: Any, x: Any, n: Any, seen: Any = None) -> Any:
 def whiten(L: Any, gap: Any) -> tuple[Any, Any]:
     """Return the solution of ``L z = gap``, and the log-determinant of `L`."""
     d = len(gap)
-    if type(L) is np.ndarray and L.ndim == 2:
-        inverse, diagonal, log_det = _inverse(L.tobytes(), d)
-        if diagonal is not None:
-            return gap * diagonal, log_det
-        return inverse @ gap, log_det
+    if L.ndim == 2 and is_constant(L):
+        inverse, log_det = derived(_inverse, L), derived(_log_det, L)
+        return gap * inverse if inverse.shape[1] == 1 else inverse @ gap, log_det
     z: list[Any] = []
     for i in range(d):
         z.append((gap[i] - sum(L[..., i, k] * z[k] for k in range(i))) / L[..., i, i])
     return np.stack(z), sum(np.log(L[..., i, i]) for i in range(d))
 
 
+def _log_det(L: Array) -> Array:
+    return np.log(L.diagonal()).sum()
+
+
+def _inverse(L: Array) -> Array:
+    """Return the inverse of a Cholesky factor; as a column, if it is diagonal."""
+    return _inverse_of_bytes(L.tobytes(), len(L))
+
+
 @functools.lru_cache(maxsize=16)  # most models give the same factor at every step
-def _inverse(factor: bytes, d: int) -> tuple[Array, Array | None, float]:
+def _inverse_of_bytes(factor: bytes, d: int) -> Array:
     L = np.tril(np.frombuffer(factor).reshape(d, d))
-    diagonal = None if np.tril(L, -1).any() else 1 / np.diag(L)[:, None]
-    return np.tril(np.linalg.inv(L)), diagonal, float(np.log(np.diag(L)).sum())
+    return (
+        np.tril(np.linalg.inv(L)) if np.tril(L, -1).any() else 1 / np.diag(L)[:, None]
+    )

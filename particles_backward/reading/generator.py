@@ -48,11 +48,11 @@ class Generator:
 
     def standard_normal(self, size: Any = None) -> Any:
         """Draw standard normal numbers."""
-        return self._draw(_each, _standard_normal, size)
+        return self._draw(_each, (_standard_normal, size))
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw normal numbers."""
-        return self._draw(_each, _normal, size, loc, scale)
+        return self._draw(_each, (_normal, size), loc, scale)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         """Draw numbers whose logarithms are normal."""
@@ -64,44 +64,44 @@ class Generator:
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         """Draw from [low, high)."""
-        return self._draw(_each, _uniform, size, low, high)
+        return self._draw(_each, (_uniform, size), low, high)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw waiting times of mean `scale`."""
-        return self._draw(_each, _exponential, size, scale)
+        return self._draw(_each, (_exponential, size), scale)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw from gamma laws of mean ``shape * scale``."""
-        return self._draw(_each, _gamma, size, shape, scale)
+        return self._draw(_each, (_gamma, size), shape, scale)
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         """Draw from beta laws."""
-        return self._draw(_each, _beta, size, a, b)
+        return self._draw(_each, (_beta, size), a, b)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
         """Draw counts of mean `lam`."""
-        return self._draw(_each, _poisson, size, lam)
+        return self._draw(_each, (_poisson, size), lam)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """Draw the successes in `n` trials."""
-        return self._draw(_each, _binomial, size, n, p)
+        return self._draw(_each, (_binomial, size), n, p)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """Draw the failures before the n-th success."""
-        return self._draw(_each, _negative_binomial, size, n, p)
+        return self._draw(_each, (_negative_binomial, size), n, p)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         """Share `n` among the columns of `pvals`. The last takes what is left."""
-        return self._draw(_multinomial, size, n, pvals)
+        return self._draw(_multinomial, (size,), n, pvals)
 
     def __getattr__(self, name: str) -> Any:
         methods = ", ".join(k for k in vars(Generator) if k[0] != "_")
         raise AttributeError(f"A simulator's rng has no {name}. It has {methods}.")
 
-    def _draw(self, func: Callable[..., Any], *args: Any) -> Any:
+    def _draw(self, func: Callable[..., Any], form: Any, *args: Any) -> Any:
         call, self._calls = self._calls, self._calls + 1
         try:
-            return as_one_step(self._x, func, self._noise, call, *args)
+            return as_one_step(self._x, func, self._noise, (call, *form), *args)
         except _Invalid as fault:
             if type(self._noise.n) is Count:
                 self._noise.n.tape.refuse(str(fault))
@@ -118,8 +118,9 @@ def _users_line() -> str:
     return "in advance"
 
 
-def _each(noise: Noise, call: int, rule: Any, size: Any, *arguments: Any) -> Any:
+def _each(noise: Noise, form: Any, *arguments: Any) -> Any:
     """Apply a rule for one value a particle to each column that the arguments have."""
+    call, rule, size = form
     noise = noise.branch(call)
     values = [_numbers(argument, noise) for argument in arguments]
     n, shape = _shape(noise, size, [value.shape for value in values])
@@ -230,8 +231,9 @@ def _negative_binomial(noise: Noise, n: Any, p: Any) -> Any:
     return _poisson(noise, noise.gamma(size) * ((1 - p) / p))
 
 
-def _multinomial(noise: Noise, call: int, size: Any, n: Any, pvals: Any) -> Any:
+def _multinomial(noise: Noise, form: Any, n: Any, pvals: Any) -> Any:
     """Draw each count from what the earlier ones have left."""
+    call, size = form
     noise = noise.branch(call)
     n, pvals = _numbers(n, noise), _numbers(pvals, noise)
     if not pvals.ndim or len(_shape(noise, size, [n.shape, pvals.shape[:-1]])[1]) > 1:

@@ -58,6 +58,10 @@ def log_term(model: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
     return move + methods.log_observation(model, data, t, xp, x)
 
 
+def _log_terms(*args: Any) -> list[Any]:
+    return [log_term(*args)]
+
+
 class LogJoint:
     """The joint log-density of some paths, of shape (T, M, ...), under any model."""
 
@@ -73,7 +77,5 @@ class LogJoint:
         first = log_term(model, self.data, 0, None, paths[0].copy())[None]
         if not times:
             return first
-        terms = Batch(
-            lambda *a: [log_term(*a)], (model, self.data), times, list(paths[:2])
-        )
+        terms = Batch(_log_terms, (model, self.data), times, list(paths[:2]))
         return np.concatenate([first, terms(1, self._pairs)[..., 0]])

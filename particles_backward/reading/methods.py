@@ -8,6 +8,7 @@ from typing import Any
 
 from particles import state_space_models as ssms
 
+from ..tracing.journal import consulted
 from ..tracing.per_time import at_each_time
 from ..tracing.probes import with_tables
 from ..tracing.timed import Timed
@@ -36,11 +37,13 @@ def call(
     return func(t, *([arg.copy() for arg in args] if copies else args))
 
 
+@consulted
 def transition(ssm: Any, t: Any, xp: Any) -> Any:
     """Return the law of the state at t; `xp` is None at t=0."""
     return ssm.PX0() if xp is None else call(ssm.PX, t, xp, copies=True)
 
 
+@consulted
 def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
     """Return the law of the observation at t."""
     return call(ssm.PY, t, xp, x)
@@ -71,6 +74,7 @@ def has_proposal(ssm: Any) -> bool:
     )
 
 
+@consulted
 def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
     """Return the law by which a guided filter moves: at a gap, the transition."""
     if data.has_gap(t):

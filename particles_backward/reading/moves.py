@@ -11,7 +11,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ..tracing.noise import Noise
-from ..tracing.symbols import Record, spread
+from ..tracing.symbols import Record, Symbol, lift, spread
 from . import gaussian
 from .families import Unusual
 from .parameters import density_family, fitted, sampler_family
@@ -154,8 +154,10 @@ def _diagonal_blocks(factors: list[tuple[int, Any]], scale: Any) -> Any:
     if not factors or factors[0][1].shape[-1] == len(scale):
         return factors[0][1] if factors else None
     whole: Any = np.eye(len(scale))
-    if not all(type(L) is np.ndarray and L.ndim == 2 for _, L in factors):
+    if any(L.ndim > 2 for _, L in factors):
         whole = np.zeros_like(scale[0])[:, None, None] + whole
+    elif any(type(L) is Symbol for _, L in factors):
+        whole = lift(scale.tape, whole)
     for first, L in factors:
         whole[..., first : first + L.shape[-1], first : first + L.shape[-1]] = L
     return whole

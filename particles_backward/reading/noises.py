@@ -18,7 +18,7 @@ from .families import FAMILIES
 from .laws import draw, parts
 from .moves import CannotSteer, in_order, refusal
 from .parameters import density_family, sampler_family
-from .substeps import count_substeps
+from .substeps import count_substeps, is_stepwise, take_substep
 
 _STEERABLE = {kind for kind, rules in FAMILIES.items() if rules.draw}
 _STEERABLE |= {*gaussian.NORMALS, dists.Dirac, dists.IndepProd, dists.StructDist}
@@ -141,7 +141,7 @@ def move_by(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
     """Return the states after sub-step `s`; a move that has none is one sub-step."""
     if x is None:
         return draw(methods.transition(ssm, 0, None), noise)
-    if count_substeps(ssm):
-        return ssm.take_substep(s, x, noise)
+    if is_stepwise(ssm, s):
+        return take_substep(ssm, s, x, noise)
     with dated(s, "PX"):
         return draw(in_order(methods.transition(ssm, s, x), x.dtype.names or ()), noise)

@@ -82,8 +82,12 @@ def without_gaps(dist: Any) -> Any:
 def _has_gap(y: Any) -> bool:
     """Tell whether an entry is missing; in a trace, at any of its times."""
     if type(y) is Symbol:
-        return any(np.isnan(node.detail).any() for node in y.cells.flat)
-    return y.dtype.kind == "f" and np.count_nonzero(np.isnan(y)) > 0
+        return any(y.tape.decide(_has_nan, node) for node in y.cells.flat)
+    return y.dtype.kind == "f" and _has_nan(y)
+
+
+def _has_nan(values: Any) -> bool:
+    return np.count_nonzero(np.isnan(values)) > 0
 
 
 def _check_width(dist: Any, y: Any, t: Any) -> None:

@@ -13,6 +13,7 @@ from particles import state_space_models as ssms
 
 from ..base.arrays import Array
 from ..base.sampling import new_key
+from ..tracing.journal import consulted
 from ..tracing.noise import Noise
 from .parameters import function_of
 
@@ -42,6 +43,24 @@ class Stepwise(ssms.StateSpaceModel):
 def count_substeps(ssm: Any) -> int:
     """Return a model's sub-steps in a move; zero if it has a `PX` of its own."""
     return ssm.nsteps if function_of(ssm, "PX") is Stepwise.PX else 0
+
+
+@consulted
+def is_stepwise(ssm: Any, t: Any) -> bool:
+    """Tell, in traced code at time `t`, whether a model moves in sub-steps."""
+    return count_substeps(ssm) > 0
+
+
+@consulted
+def take_substep(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
+    """Call `Stepwise.take_substep`, in traced code."""
+    return ssm.take_substep(s, x, noise)
+
+
+@consulted
+def finish_move(ssm: Any, t: Any, x: Any) -> Any:
+    """Call `Stepwise.finish_move`, in traced code at time `t`."""
+    return ssm.finish_move(x)
 
 
 def substeps_to(t: int, nsteps: int) -> range:

@@ -103,9 +103,7 @@ def _lone_draw(op: int, inputs: int) -> Program:
     tape = Tape(range(1))
     (parameters,) = arguments(tape, [np.empty((1, inputs))])
     draw = tape.node(op, *parameters.nodes())
-    return assemble(
-        [(np.arange(1), listed(tape, [draw], inputs).as_recorded())], range(1)
-    )
+    return assemble([(range(1), listed(tape, [draw], inputs).as_recorded())], range(1))
 
 
 @jit

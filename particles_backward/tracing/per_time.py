@@ -13,7 +13,7 @@ import numpy as np
 
 from .probes import watched
 from .standins import StandIn
-from .symbols import Count
+from .symbols import Count, Record, Symbol
 from .tape import Split, Tape, Untraceable
 from .timed import Table, Timed
 
@@ -36,6 +36,7 @@ def at_each_time(
         return [arg.copy() if copies else arg for arg in args]
 
     tape = t.tape
+    tape.reusable &= tape.journal is not None  # or no other model would be asked
     if tape.refusal:
         tape.refuse(tape.refusal)
     if len(t.each) == 1:
@@ -60,8 +61,13 @@ def as_one_step(anchor: Any, func: Callable[..., Any], *args: Any) -> Any:
     """Return ``func(*args)``, for a pure function of ours that the user's code calls.
 
     If `anchor` is being logged, so is this call, whole. It then runs once, on symbols.
+    Whole numbers in `args` are quantities: put any that are not into a tuple.
     """
-    return anchor.handle(func, args, {}) if type(anchor) is _Proxy else func(*args)
+    if type(anchor) is _Proxy:
+        return anchor.handle(as_one_step, (anchor, func, *args), {})
+    if type(anchor) in (Symbol, Record) and anchor.tape.journal:
+        return anchor.tape.journal.step(None, func, args, {})
+    return func(*args)
 
 
 def _is_worth_it(split: Split, tape: Tape) -> bool:
@@ -159,11 +165,12 @@ def _frozen(value: Any) -> Any:
     if kind is np.ndarray or kind is Table:
         return np.array(value)
     if hasattr(kind, "logpdf"):
-        return _rebuilt(kind, _frozen(vars(value)))
+        return rebuilt(kind, _frozen(vars(value)))
     return value
 
 
-def _rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
+def rebuilt(kind: type, attributes: dict[str, Any]) -> Any:
+    """Return a law of some kind with these attributes, and leave its class no say."""
     twin: Any = object.__new__(kind)
     twin.__dict__ = attributes
     return twin
@@ -184,7 +191,7 @@ def _merge(tape: Tape, each: Any, values: list[Any]) -> Any:
     if kind is Count:
         return first
     if hasattr(kind, "logpdf"):
-        return _rebuilt(kind, _merge(tape, list(map(vars, each)), values))
+        return rebuilt(kind, _merge(tape, list(map(vars, each)), values))
     if kind is np.ndarray:
         tape.force([(a.shape, a.dtype) for a in each], "a shape")
     elif not issubclass(kind, int | float | np.number | np.bool_):

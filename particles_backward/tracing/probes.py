@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from .standins import StandIn
-from .tape import Tape, Untraceable, is_users
+from .tape import NeedsInteger, Tape, Untraceable, is_users
 from .timed import Rows, Table
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -32,6 +32,7 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _INSPECTORS = {"id", "is_", "is_not", "getattr", "hasattr", "dir", "vars"}
 _INSPECTORS |= {"Iterable", "Sized", "Container", "Collection", "Hashable"}
 _MT19937_BYTES = 4 * 624 + 4  # its key and its position
+_OTHERS: set[str] = set()  # modules that have run under a watch, and are not the user's
 
 
 def shadow(owner: Any) -> Any:
@@ -41,11 +42,11 @@ def shadow(owner: Any) -> Any:
     twin = copy.copy(owner)
     members: dict[str, Any] = {}
     for kind in type(owner).__mro__[-2::-1]:
-        members |= {k: v for k, v in vars(kind).items() if k[:2] != "__"}
+        members.update(vars(kind))
     for name, value in (members | vars(owner)).items():
         if type(value) is np.ndarray:
             vars(twin)[name] = _table(value)
-        elif type(value) in (list, dict, set):
+        elif type(value) in (list, dict, set) and name[:2] != "__":
             vars(twin)[name] = Rows(value) if type(value) is list else value.copy()
     return twin
 
@@ -146,6 +147,8 @@ class Watch:
         ``type(x)`` is the one use that no stand-in can notice or imitate.
     inspects : bool
         Whether the code could tell a stand-in from a number, as by ``is``.
+    code : set
+        The user's code that ran.
     drew : bool
         Whether ``np.random`` moved on, or a generator within the code's reach.
     """
@@ -153,7 +156,7 @@ class Watch:
     def __init__(self, generators: bool = True) -> None:
         self.tests_type: Untraceable | None = None
         self.drew, self.inspects, self._generators = False, False, generators
-        self._seen: set[CodeType] = set()
+        self.code: set[CodeType] = set()
         self._states: dict[Any, str] = {}
 
     def __enter__(self) -> "Watch":
@@ -171,9 +174,15 @@ class Watch:
         self.drew = moved or stream_mark() != self._stream
 
     def _see(self, frame: FrameType, event: str, arg: Any) -> None:
-        if not is_users(frame) or frame.f_code in self._seen:
+        # This runs at every call of every function, so it leaves as soon as it can.
+        if frame.f_globals.get("__name__") in _OTHERS:
             return
-        self._seen.add(frame.f_code)
+        if not is_users(frame):
+            _OTHERS.add(frame.f_globals["__name__"])
+            return
+        if frame.f_code in self.code:
+            return
+        self.code.add(frame.f_code)
         self.inspects |= _inspects(frame.f_code)
         names = frame.f_code.co_names
         named = [frame.f_globals.get(name) for name in names]
@@ -200,3 +209,20 @@ def watched(tape: Tape) -> Iterator[Watch]:
         tape.refuse(Untraceable("the code draws random numbers", ()))
     if watch.tests_type:
         tape.refuse(watch.tests_type)
+
+
+@contextmanager
+def no_hidden_effects(tape: Tape, owner: Any) -> Iterator[Watch]:
+    """Refuse the trace if the block's real call does what no stand-in can see.
+
+    The stand-ins ran the same code as this call, up to the first place where the code
+    told them from the real thing. So the watch sees that place, if there is one.
+    """
+    before = fingerprint(owner)
+    with watched(tape) as watch:
+        yield watch
+    tape.code |= watch.code
+    if changed := [k for k, v in fingerprint(owner).items() if before.get(k) != v]:
+        tape.refuse(Untraceable(f"a call changes the attribute {changed[0]}", ()))
+    if watch.inspects and not tape.real_t and len(tape.times) > 1:
+        tape.refuse(NeedsInteger("the code asks what a value is", ()))

@@ -47,14 +47,15 @@ class Listing(NamedTuple):
         return self.mapped(lambda each: each.detail if type(each) is Node else each)
 
 
-def assemble(parts: Sequence[tuple[Array, Listing]], times: range) -> Program:
+def assemble(parts: Sequence[tuple[Any, Listing]], times: range) -> Program:
     """Join listings of values, whose own times cover `times` between them."""
     listings = [listing for _, listing in parts]
     spans = np.empty((len(times), 3), np.int64)
     table = np.zeros((len(times), max(len(each.columns) for each in listings)))
-    line, constants = 0, []
+    line = 0
+    constants: list[float] = []
     for own_times, listing in parts:
-        rows = slice(None) if len(parts) == 1 else own_times - times.start
+        rows = slice(None) if len(parts) == 1 else np.subtract(own_times, times.start)
         spans[rows] = line, len(listing.code), len(constants)
         for k, column in enumerate(listing.columns):
             table[rows, k] = column

@@ -10,7 +10,7 @@ from .tape import Untraceable
 R = TypeVar("R")
 
 # The latest traces that are kept: enough for a model's pilots and two twisted filters.
-_KEPT = 12
+_KEPT = 16
 
 _traces: ContextVar[dict[Any, Any] | None] = ContextVar("traces", default=None)
 

@@ -9,7 +9,18 @@ import numpy as np
 
 from . import interpreter as ops
 from .standins import method
-from .symbols import BOOL, DTYPES, FLOAT, INT, RULES, WHOLE, Symbol, elementwise, lift
+from .symbols import (
+    BOOL,
+    DTYPES,
+    FLOAT,
+    INT,
+    RULES,
+    WHOLE,
+    Symbol,
+    elementwise,
+    is_constant,
+    lift,
+)
 from .tape import Node, Tape
 
 Rule = Callable[..., Node]
@@ -103,15 +114,27 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, *args: Any, out: Any = None) -> Symbol:
     return target
 
 
+_SHORTCUTS: Any = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
+
+
+def _if_shortcut(exponent: float) -> float | None:
+    return exponent if exponent in _SHORTCUTS else None
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) is Symbol and not value.cells.ndim
+
+
 def _pow(tape: Tape, base: Any, exponent: Any, out: Any = None) -> Symbol:
     """Follow the operator, which NumPy turns into other ufuncs for some exponents."""
+    if _is_number(exponent) and exponent.kind == FLOAT and is_constant(exponent):
+        exponent = tape.decide(_if_shortcut, exponent.cells.item()) or exponent
     if type(exponent) in (int, float, np.float64):
-        shortcuts: Any = {2: np.square, 0.5: np.sqrt, -1: np.reciprocal}
         whole = base.kind != FLOAT
-        if exponent in shortcuts and (
+        if exponent in _SHORTCUTS and (
             not whole or (type(exponent), exponent) == (int, 2)
         ):
-            return _ufunc(tape, shortcuts[exponent], base, out=out)
+            return _ufunc(tape, _SHORTCUTS[exponent], base, out=out)
     return _ufunc(tape, np.power, base, exponent, out=out)
 
 
@@ -157,9 +180,8 @@ def _round(tape: Tape, a: Symbol) -> Symbol:
 def _operator(ufunc: Any, in_place: bool) -> Callable[..., Symbol]:
     def rule(tape: Tape, *args: Any) -> Symbol:
         # In place on a number is no more than the plain operation.
-        out = (
-            args[:1] if in_place and issubclass(args[0].__class__, np.ndarray) else None
-        )
+        is_array = issubclass(args[0].__class__, np.ndarray) and not _is_number(args[0])
+        out = args[:1] if in_place and is_array else None
         if ufunc is np.power:
             return _pow(tape, args[0], args[1], out)
         return _ufunc(tape, ufunc, *args, out=out)

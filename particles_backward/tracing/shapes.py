@@ -20,6 +20,7 @@ from .symbols import (
     Symbol,
     blank,
     elementwise,
+    is_constant,
     leader,
     lift,
 )
@@ -64,7 +65,7 @@ def _masked(a: Symbol, key: tuple[Any, ...]) -> tuple[Symbol, Symbol] | None:
 
 def _get(tape: Tape, a: Any, key: Any) -> Symbol:
     key = key if type(key) is tuple else (key,)
-    if type(a) is not Symbol:
+    if type(a) is not Symbol or (a.axis is None and has_stand_in(key)):
         return _look_up(tape, a, *key)
     if parts := _masked(a, key):
         view, mask = parts
@@ -77,10 +78,12 @@ def _get(tape: Tape, a: Any, key: Any) -> Symbol:
 
 def _look_up(tape: Tape, table: Any, index: Any, *rest: Any) -> Symbol:
     """Record ``table[index]``, for a constant table and an index a particle."""
-    usual = type(table) is np.ndarray and all(type(k) in (int, slice) for k in rest)
+    usual = type(table) in (np.ndarray, Symbol) and is_constant(table)
+    usual &= all(type(k) in (int, slice) for k in rest)
     if not (usual and type(index) is Symbol and index.kind == INT):
         tape.refuse("this kind of index is not traced")
-    table = table[(_ALL, *rest)]
+    kind = table.dtype
+    table = (table.cells if type(table) is Symbol else table)[(_ALL, *rest)]
     size, (node,) = len(table), Symbol(tape, index.cells, INT, index.axis).nodes()
     place = tape.add(tape.within(node, -size, size - 1), tape.scalar(size))
     columns = iter(table.reshape(size, -1).T)
@@ -89,7 +92,7 @@ def _look_up(tape: Tape, table: Any, index: Any, *rest: Any) -> Symbol:
         twice = tuple(next(columns).tolist()) * 2  # negative indices wrap
         return tape.node(ops.LOOKUP, place, detail=twice)
 
-    found = blank(tape, table.dtype, index.cells.shape[1:] + table.shape[1:], make)
+    found = blank(tape, kind, index.cells.shape[1:] + table.shape[1:], make)
     found.mask = index.mask  # type: ignore[union-attr]
     return found  # type: ignore[return-value]
 

@@ -23,6 +23,8 @@ class StandIn:
 
     #: Among the arguments of an operation, the highest rank handles it.
     rank = 9
+    #: Whether a journal notes what is done with it.
+    journalled = False
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -70,6 +72,8 @@ def apply(func: Any, args: Any, kwargs: Any) -> Any:
     """Hand an operation to the stand-in among its arguments that must record it."""
     top = _highest((*args, *kwargs.values()) if kwargs else args)
     try:
+        if top.journalled and top.tape.journal:
+            return top.tape.journal.step(top.handle, func, args, kwargs)
         return top.handle(func, args, kwargs)
     except Exception as error:
         top.tape.refuse(f"{func.__name__} is not traced in this form ({error})")

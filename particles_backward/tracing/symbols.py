@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from .recipe import Derived
 from .standins import StandIn, has_stand_in
-from .tape import INPUT, UNSET, Node, Tape
+from .tape import INPUT, SCALAR, UNSET, Node, Tape
 from .timed import Rows, Table, Timed
 
 #: The dummy rows. A prime, so that no reshaping fits it by chance.
@@ -52,7 +53,7 @@ class Symbol(StandIn):
     array that all particles share. With a `mask`, it holds some particles only.
     """
 
-    rank = 2
+    rank, journalled = 2, True
 
     def __init__(
         self,
@@ -116,7 +117,7 @@ class Symbol(StandIn):
 class Record(StandIn):
     """Stands in for a structured array: a symbol for each field."""
 
-    rank = 3
+    rank, journalled = 3, True
 
     def __init__(self, tape: Tape, kind: np.dtype[Any], fields: dict[str, Any]) -> None:
         super().__init__(tape)
@@ -191,6 +192,7 @@ def lift(tape: Tape, value: Any) -> Symbol:
     plain = kind in (Timed, Table, Rows, np.ndarray, list, tuple) or np.isscalar(value)
     if not plain or (kind is not Timed and isinstance(value, StandIn)):
         tape.refuse(f"arithmetic with a {kind.__name__} is not traced")
+    tape.reusable &= kind not in (Timed, Table, Rows)  # no journal has seen it
     if kind is Timed:
         _ = value.__class__  # times whose types differ must part
     values = np.array(value.each if kind is Timed else [value])
@@ -204,6 +206,32 @@ def lift(tape: Tape, value: Any) -> Symbol:
         tape.scalar(c) for c in (columns if kind is Timed else columns[:, 0])
     ]
     return Symbol(tape, cells, values.dtype)
+
+
+def shared(tape: Tape, nodes: list[Node], shape: Any, kind: Any) -> Symbol:
+    """Return scalars as an array that all particles share."""
+    cells = np.empty(len(nodes), object)
+    cells[:] = nodes
+    return Symbol(tape, cells.reshape(shape), kind)
+
+
+def is_constant(value: Any) -> bool:
+    """Tell whether an array or a symbol is the same for all particles and times."""
+    return type(value) is not Symbol or all(
+        node.op == SCALAR and type(node.detail) is float for node in value.cells.flat
+    )
+
+
+def derived(func: Callable[[Array], Array], value: Any) -> Any:
+    """Return the floats ``func(value)``, for a `value` that `is_constant`."""
+    if type(value) is not Symbol:
+        return func(value)
+    tape, args, shape = value.tape, value.cells.ravel().tolist(), value.cells.shape
+    result = func(np.reshape([node.detail for node in args], shape))
+    nodes, place = tape.take_in(result.ravel().tolist())
+    slots = np.reshape(tape.slots(args), shape)
+    tape.recipe.append(Derived(func, slots, result.shape, place))
+    return shared(tape, nodes, result.shape, FLOAT)
 
 
 def _uniform(tape: Tape, node: Node, kind: Any, like: Symbol | None) -> Symbol:

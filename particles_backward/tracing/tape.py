@@ -2,11 +2,12 @@
 
 import functools
 import linecache
+import operator
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from traceback import walk_stack
-from types import FrameType, FunctionType
+from types import CodeType, FrameType, FunctionType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,8 +16,12 @@ from scipy import special
 from ..base.arrays import Array
 from ..base.foreign import float_loop
 from . import interpreter as ops
+from .recipe import Fold, Guard, Place, Step, Values, as_scalar, mark
 
 INPUT, SCALAR, UNSET = -1, -2, -3
+
+# Programs are shorter for knowing these numbers, or models use them as flags.
+_SPECIAL = {number.hex() for number in (0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan)}
 
 _LIBRARIES = (
     "numpy",
@@ -87,16 +92,19 @@ def is_users_function(func: Any) -> bool:
 def _is_users(module: str) -> bool:
     package = module.partition(".")[0]
     library = package in _LIBRARIES or package in sys.stdlib_module_names
+    library |= module.startswith("namedtuple_")  # what makes one is written on the spot
     return module.startswith(_MODELS) or not library
 
 
 class Node:
     """One operation. A SCALAR is a float, or an array with one for each time."""
 
-    __slots__ = ("args", "detail", "exact", "op", "serial")
+    __slots__ = ("args", "detail", "exact", "free", "op", "serial")
 
     def __init__(self, op: int, args: Any, detail: Any, serial: int) -> None:
         self.op, self.args, self.detail, self.serial = op, args, detail, serial
+        #: Whether it is a scalar that may have another value in another model.
+        self.free = False
         #: Whether NumPy would give the very same bits.
         self.exact = True
         for arg in args:
@@ -106,7 +114,8 @@ class Node:
 class Tape:
     """Builds nodes for some `times`. Equal operations give one node.
 
-    Whatever does not depend on the particles is computed at once, by NumPy.
+    Whatever does not depend on the particles is computed at once, by NumPy. The
+    `recipe` says how, for all that comes of free scalars.
     """
 
     def __init__(self, times: Any = (), splits: int = 0, real_t: bool = False) -> None:
@@ -125,6 +134,15 @@ class Tape:
         self.sealed: list[Array] = []
         #: The file and line of the user's method that ran last.
         self.origin: tuple[str, int] | None = None
+        #: Copies of the owners, and the journal of any call to them that is running.
+        self.owners: list[Any] = []
+        self.journal: Any = None
+        #: What a `Template` is made of. It is `reusable` while no number has got past.
+        self.calls: list[Any] = []
+        self.code: set[CodeType] = set()
+        self.recipe: list[Step] = []
+        self.fixed: Values = {}
+        self.reusable = True
         self._nodes: dict[Any, Node] = {}
         self.zero, self.one = self.scalar(0.0), self.scalar(1.0)
         self._nothing = self.scalar(-0.0)  # adding it changes no float
@@ -173,11 +191,46 @@ class Tape:
             node = self._nodes[key] = Node(SCALAR, (), float(value), len(self._nodes))
         return node
 
+    def free(self, value: Any, key: Any) -> Node:
+        """Record a float or a column whose value nothing may rely on."""
+        node = self.node(SCALAR, detail=value, key=("free", key))
+        node.free = True
+        return node
+
+    def take_in(self, entries: list[Any]) -> tuple[list[Node], Place]:
+        """Record a model's numbers: as free, but for a few special ones."""
+        marks = list(map(mark, entries))
+        nodes = [
+            self.scalar(entry) if key in _SPECIAL else self.free(entry, key)
+            for entry, key in zip(entries, marks)
+        ]
+        varies = [type(entry) is not float for entry in entries]
+        return nodes, Place(self.slots(nodes), varies)
+
+    def slots(self, nodes: Sequence[Node]) -> list[int]:
+        """Return the numbers by which the recipe knows some scalars."""
+        self.fixed.update((n.serial, n.detail) for n in nodes if not n.free)
+        return [node.serial for node in nodes]
+
+    def decide(self, test: Callable[[Any], Any], a: Node) -> Any:
+        """Return `test` of a scalar's value. Other values must give the same."""
+        outcome = test(a.detail)
+        if a.free:
+            self.recipe.append(Guard(test, a.serial, outcome))
+        return outcome
+
     def _fold(self, func: Any, *args: Node) -> Node | None:
         for arg in args:
             if arg.op != SCALAR:
                 return None
-        return self.scalar(func(*[arg.detail for arg in args]))
+        value = func(*[arg.detail for arg in args])
+        if not any(arg.free for arg in args):
+            return self.scalar(value)
+        known = len(self._nodes)
+        node = self.free(as_scalar(value), (func, args))
+        if node.serial >= known:
+            self.recipe.append(Fold(func, self.slots(args), node.serial))
+        return node
 
     def _scaled(self, a: Node) -> tuple[Node, Node]:
         """Return `a` as a register times a scalar."""
@@ -194,8 +247,8 @@ class Tape:
 
     def negative(self, a: Node) -> Node:
         """Record ``-a``."""
-        if a.op == SCALAR:
-            return self.scalar(-a.detail)
+        if folded := self._fold(operator.neg, a):
+            return folded
         a, factor = self._scaled(a)
         return self.multiply(a, self.negative(factor))
 
@@ -218,16 +271,16 @@ class Tape:
     def where(self, test: Node, a: Node, b: Node) -> Node:
         """Record ``a if test else b``."""
         if test.op == SCALAR and isinstance(test.detail, float):
-            return a if test.detail else b
+            return a if self.decide(bool, test) else b
         return self._fold(np.where, test, a, b) or self.node(ops.WHERE, test, a, b)
 
     def within(self, a: Node, low: float, high: float) -> Node:
         """Return `a`. If it is ever out of range, the real code has to run."""
         if a.op != SCALAR:
             return self.node(ops.WITHIN, a, self.scalar(low), self.scalar(high))
-        if not np.all((low <= a.detail) & (a.detail <= high)):
+        if not self.decide(functools.partial(_is_within, low, high), a):
             self.refuse(f"a value is not between {low:g} and {high:g}")
-        return self.scalar(a.detail + 0.0)
+        return self.add(a, self.zero)
 
     def call(self, ufunc: Any, *args: Node) -> Node:
         """Record a ufunc of NumPy or SciPy that maps floats to a float."""
@@ -236,6 +289,12 @@ class Tape:
         if not (known and len(args) <= 3 and float_loop(ufunc)):
             self.refuse(f"{name} is not traced")
         return self._fold(ufunc, *args) or self.node(ops.CALL, *args, detail=ufunc)
+
+
+def _is_within(low: float, high: float, value: Any) -> bool:
+    if type(value) is float:
+        return low <= value <= high
+    return bool(low <= value.min() <= value.max() <= high)
 
 
 _BINARY = {

@@ -15,7 +15,7 @@ import numpy as np
 from .standins import ARITHMETIC, StandIn, apply, has_stand_in
 from .tape import Tape
 
-_IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
+IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
 _NUMBERS = (int, float, np.int64, np.float64)
 
 
@@ -45,7 +45,9 @@ class Timed(StandIn):
     def handle(self, func: Any, args: Any, kwargs: Any) -> Any:
         """See `StandIn.handle`."""
         self.tape.inputs.append(self.each)
-        if "out" in kwargs or (func in _IN_PLACE and not np.isscalar(self.each[0])):
+        # Outside a journal, a template knows of no use of time but a lag.
+        self.tape.reusable &= bool(self.tape.journal) or func is operator.sub
+        if "out" in kwargs or (func in IN_PLACE and not np.isscalar(self.each[0])):
             self.tape.refuse("an array that depends on t is changed in place")
         # For numbers, two common operations can be done for all times at once.
         is_ufunc = type(func) is np.ufunc and func.nout == 1 and not kwargs
@@ -68,6 +70,7 @@ class Timed(StandIn):
     def concrete(self, convert: Any) -> Any:
         """See `StandIn.concrete`."""
         self.tape.inputs.append(self.each)
+        self.tape.reusable &= self.tape.journal is not None
         if convert is np.asarray:
             self.tape.refuse("a value that depends on t is used as a plain one")
         return self.tape.force(list(map(convert, self.each)), "a value")
@@ -127,7 +130,12 @@ def _spread(value: Any) -> Any:
 class Table(np.ndarray):
     """An array that a stand-in can index. A plain one would ask it for an integer."""
 
+    #: For one of our own tables, what records its rows at a stand-in for time.
+    fetch: Any = None
+
     def __getitem__(self, key: Any) -> Any:
+        if self.fetch and type(key) is Timed and not key.tape.journal:
+            return self.fetch(self.view(np.ndarray), key)
         if has_stand_in(key):
             return apply(operator.getitem, (self.view(np.ndarray), key), {})
         return super().__getitem__(key)

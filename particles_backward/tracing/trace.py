@@ -1,21 +1,20 @@
 """Trace a function over a range of times, and check the result against real calls."""
 
-import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, coordinates
-from .leaks import close
-from .probes import fingerprint, shadow, watched
-from .program import Program, assemble, evaluate, listed
+from . import templates
+from .probes import no_hidden_effects
+from .program import Listing, Program, assemble, evaluate, listed
 from .reuse import reused
 from .symbols import Record, Symbol, arguments
-from .tape import NeedsInteger, Node, Split, Tape, Untraceable
+from .tape import Tape, Untraceable
 from .timed import Timed
+from .times import over_times
 
 #: A traced function that draws must use this key, to be compared with its program.
 KEY = 1
@@ -26,9 +25,6 @@ _ROWS = 8
 # The times at which the record of code that uses t is compared with a real call. Each
 # adds about a tenth to the cost of a trace.
 _CHECKS = 5
-
-# Branches on time that get a program each. Beyond this, calls are quicker.
-_MAX_GROUPS = 64
 
 # Sums in another order differ by far less than this, and a wrong record by far more.
 _TOLERANCE = 1e-9
@@ -52,8 +48,15 @@ def trace(
     `func` sees copies of the `owners`, and states like `samples`, which must be finite.
     It must not write to the states. Raises `Untraceable`, with the reason.
     """
-    task = (func, times, *[(X.dtype, X.shape[1:]) for X in samples])
-    return reused(task, owners, partial(_trace, func, owners, times, samples))
+    task = (func, *[(X.dtype, X.shape[1:]) for X in samples])
+    make = partial(_trace, func, owners, times, samples, task)
+    return reused((task, times), owners, make)
+
+
+class _Recording(NamedTuple):
+    listing: Listing
+    layout: list[tuple[Any, Any]]  # the dtype and the shape of each result
+    real: dict[int, list[Array]]  # real calls' results by time; none from a template
 
 
 def _trace(
@@ -61,53 +64,61 @@ def _trace(
     owners: Sequence[Any],
     times: range,
     samples: Sequence[Array],
+    task: Any,
 ) -> Trace:
-    rows = np.arange(_ROWS) % len(samples[0])
-    samples = [X[rows] for X in samples]
-    inputs = _side_by_side(samples)[None]
+    key = templates.key_of(task, owners)
 
-    def record(tape: Tape, t: Timed, *twins: Any) -> _Recording:
-        results = func(*twins, t, *arguments(tape, samples))
-        if not all(type(result) in (Symbol, Record) for result in results):
-            tape.refuse("a result is not computed from the particles")
-        nodes = [node for result in results for node in result.nodes()]
-        layout = [(result.dtype, result.shape[1:]) for result in results]
-        if tape.refusal:
-            tape.refuse(tape.refusal)
-
-        def call(time: int) -> list[Array]:
-            return list(
-                map(np.asarray, func(*twins, time, *[X.copy() for X in samples]))
-            )
-
-        last, *others = _times_to_check(tape)
-        # The first call may have filled a cache. This one must leave no mark.
-        with no_hidden_effects(tape, twins[0]):
-            real = {last: call(last)}
-        return _Recording(nodes, layout, real | {time: call(time) for time in others})
+    def recall(tape: Tape) -> _Recording | None:
+        found = templates.recall(key, owners, tape)
+        return found and _Recording(*found, {})
 
     with np.errstate(all="ignore"):
-        groups = list(over_times(record, owners, times))
+        groups = list(
+            over_times(partial(_record, func, samples), owners, times, recall)
+        )
         layout = groups[0][1].layout
         if any(found.layout != layout for _, found in groups):
             raise Untraceable("the type or shape of a result changes with time", ())
-        parts = [
-            (
-                np.array(tape.times),
-                listed(tape, found.nodes, inputs.shape[2]).as_recorded(),
-            )
-            for tape, found in groups
-        ]
+        parts = [(tape.times, found.listing.as_recorded()) for tape, found in groups]
         program = assemble(parts, times)
         for tape, found in groups:
-            _check(program, inputs, found, tape)
+            if found.real:
+                _check(program, samples, found, tape)
+                templates.remember(key, tape, found.listing, layout)
     return Trace(program, [np.empty((0, *shape), kind) for kind, shape in layout])
 
 
-class _Recording(NamedTuple):
-    nodes: list[Node]
-    layout: list[tuple[Any, Any]]  # the dtype and the shape of each result
-    real: dict[int, list[Array]]  # the results of real calls, by time
+def _record(
+    func: Callable[..., Sequence[Any]],
+    samples: Sequence[Array],
+    tape: Tape,
+    t: Timed,
+    *twins: Any,
+) -> _Recording:
+    states = arguments(tape, samples)
+    inputs = sum(len(each.nodes()) for each in states)
+    results = func(*twins, t, *states)
+    if not all(type(result) in (Symbol, Record) for result in results):
+        tape.refuse("a result is not computed from the particles")
+    nodes = [node for result in results for node in result.nodes()]
+    layout = [(result.dtype, result.shape[1:]) for result in results]
+    if tape.refusal:
+        tape.refuse(tape.refusal)
+
+    def call(time: int) -> list[Array]:
+        return list(map(np.asarray, func(*twins, time, *_few(samples))))
+
+    last, *others = _times_to_check(tape)
+    # The first call may have filled a cache. This one must leave no mark.
+    with no_hidden_effects(tape, twins[0]):
+        real = {last: call(last)}
+    real |= {time: call(time) for time in others}
+    return _Recording(listed(tape, nodes, inputs), layout, real)
+
+
+def _few(samples: Sequence[Array]) -> list[Array]:
+    """Return new arrays with `_ROWS` rows of each."""
+    return [X[np.arange(_ROWS) % len(samples[0])] for X in samples]
 
 
 def _times_to_check(tape: Tape) -> list[int]:
@@ -133,10 +144,13 @@ def _sizes(values: Any) -> Array:
     return coordinates(np.asarray(values)).sum(axis=1)
 
 
-def _check(program: Program, inputs: Array, found: _Recording, tape: Tape) -> None:
+def _check(
+    program: Program, samples: Sequence[Array], found: _Recording, tape: Tape
+) -> None:
     """Raise unless the program repeats the real calls."""
-    out = np.empty((1, _ROWS, len(found.nodes)))
+    inputs = _side_by_side(_few(samples))[None]
     for t, real in found.real.items():
+        out = np.empty_like(_side_by_side(real))[None]
         if not (
             [(result.dtype, result.shape[1:]) for result in real] == found.layout
             and evaluate(program, t, KEY, inputs, out)
@@ -149,66 +163,6 @@ def _check(program: Program, inputs: Array, found: _Recording, tape: Tape) -> No
 
 def _side_by_side(arrays: Sequence[Array]) -> Array:
     return np.concatenate([coordinates(a) for a in arrays], axis=1)
-
-
-def over_times(
-    record: Callable[..., Any], owners: Sequence[Any], times: range
-) -> Iterator[tuple[Tape, Any]]:
-    """Call ``record(tape, t, *owners)`` for each group of times that run alike."""
-    pending = [Tape(list(times))]
-    for tape in pending:
-        result = _attempt(record, owners, tape)
-        if close(tape):
-            tape.refusal = NeedsInteger("the code keeps its arguments", ())
-            tape.refusal.place = tape.origin
-        if tape.refusal is None:
-            yield tape, result
-        elif isinstance(tape.refusal, NeedsInteger) and not tape.real_t:
-            pending.append(Tape(tape.times, tape.splits, real_t=True))
-        elif isinstance(tape.refusal, Split) and (
-            len(pending) + tape.refusal.labels.max() <= 2 * _MAX_GROUPS
-        ):
-            pending += _parts(tape, tape.refusal.labels)
-        else:
-            raise tape.refusal.fresh()
-
-
-def _attempt(record: Callable[..., Any], owners: Sequence[Any], tape: Tape) -> Any:
-    """Return what `record` does, or leave on the tape why it could not."""
-    try:
-        return record(tape, Timed(tape, tape.times), *map(shadow, owners))
-    except Untraceable as refusal:
-        tape.refusal = tape.refusal or refusal.fresh()
-    except Exception as error:
-        tape.refusal = tape.refusal or _failure(error)
-    return None
-
-
-def _parts(tape: Tape, labels: Array) -> list[Tape]:
-    times = np.array(tape.times)
-    groups = [times[labels == k].tolist() for k in range(labels.max() + 1)]
-    return [Tape(group, tape.splits + 1, tape.real_t) for group in groups]
-
-
-@contextmanager
-def no_hidden_effects(tape: Tape, owner: Any) -> Iterator[None]:
-    """Refuse the trace if the block's real call does what no stand-in can see.
-
-    The stand-ins ran the same code as this call, up to the first place where the code
-    told them from the real thing. So the watch sees that place, if there is one.
-    """
-    before = fingerprint(owner)
-    with watched(tape) as watch:
-        yield
-    if changed := [k for k, v in fingerprint(owner).items() if before.get(k) != v]:
-        tape.refuse(Untraceable(f"a call changes the attribute {changed[0]}", ()))
-    if watch.inspects and not tape.real_t and len(tape.times) > 1:
-        tape.refuse(NeedsInteger("the code asks what a value is", ()))
-
-
-def _failure(error: Exception) -> Untraceable:
-    frames = list(traceback.walk_tb(error.__traceback__))[::-1]
-    return Untraceable(f"a trial call raised {type(error).__name__}", frames)
 
 
 def _close(found: Array, real: Array) -> bool:

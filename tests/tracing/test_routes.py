@@ -14,6 +14,7 @@ import particles_backward as pb
 from particles_backward.base.arrays import coordinates
 from particles_backward.filters import runner
 from particles_backward.reading.backward import BackwardModel
+from particles_backward.tracing import templates
 from tests.tools import poor_on_purpose, product, run, simulate, state
 from tests.zoo import AR, Lagged, Moves, Y
 
@@ -218,6 +219,7 @@ def test_no_python_in_a_step():
 
     def count(T):
         calls.clear()
+        templates.forget()
         fk = pb.Bootstrap(Counted(u=np.cos(np.arange(T))), np.zeros(T))
         pb.smooth(run(fk, 50, pb.SMC, collect=[pb.IMHP(add_func=product)]))
         return len(calls)
