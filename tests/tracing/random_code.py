@@ -25,6 +25,19 @@ NAMES = {
 NUMBERS = "0.0 -0.0 1 2 -3 0.1 0.5 -1.5 1e300 1e-300 np.nan np.inf np.float64(0.3)"
 BY_TIME = "t self.u[t] self.u[t-1] U[t] np.cos(t) math.sin(t) (t%3) (t>4) 0.9**t"
 BY_TIME += " self.rows[t][1] self.listed[t] self.rows[t].sum()"
+# The parameters a and p, in all the places where a model may hide them.
+BY_PARAMETER = "self.a self.p math.exp(self.a) self.a*U[t] self.p**t self.hidden()"
+BY_PARAMETER += " self.settings.a SETTINGS['p'] np.array([self.a,self.p])[t%2] self.n"
+ON_PARAMETERS = [
+    *(
+        "v = self.levels[k % 3]",
+        "v = abs(v)**self.p",
+        "m = m @ np.diag([self.a, 1, self.p])",
+    ),
+    *("v = np.clip(v, self.a, self.p)", "k = k * self.n", "v = m[:, self.n % 3]"),
+    *("s = self.a * U[t]; s += v; v = s", "v = np.where(self.a > 0, v, -v)"),
+]
+FORKS = ["self.a > 0", "self.hidden() < 0.5", "SETTINGS['p'] == 2", "t < self.n"]
 # These ask what an input is. They differ at times which are neither first nor last.
 IDIOMS = [
     *("self.modes[t] is Mode.ON", "self.flags[t] is True", "(t == 4) is True"),
@@ -98,11 +111,19 @@ class Owner:
         self.matrices, self.memo = rarely(np.eye(2), np.eye(2)), {}
 
 
+def with_parameters(names, a, p, n):
+    """Return an owner that holds them openly, in a closure, and in a global."""
+    owner, names["SETTINGS"] = Owner(), {"p": p}
+    owner.a, owner.p, owner.n, owner.levels = a, p, n, np.array([a, p, a * p])
+    owner.hidden, owner.settings = lambda: a - p, SimpleNamespace(a=a)
+    return owner
+
+
 def rarely(value, usual):
     return [value if t == 4 else usual for t in range(T)]
 
 
-def write(rng, trap):
+def write(rng, trap, parameters=False):
     """Return the source of ``f(self, t, m0)``, which gives a matrix and two vectors."""
 
     def pick(options):
@@ -112,6 +133,8 @@ def write(rng, trap):
     def fill(template):
         def replace(match):
             kind = match.group()
+            if kind == "c" and parameters and rng.random() < 0.6:
+                return f"({pick(BY_PARAMETER)})"
             if kind == "c" and rng.random() < 0.1:
                 return f"(1.0 * ({pick(IDIOMS)}))"
             if kind == "c":
@@ -123,6 +146,8 @@ def write(rng, trap):
 
     def statement():
         kind, u = pick("v v v m m b k"), rng.random()
+        if parameters and rng.random() < 0.2:
+            return fill(pick(ON_PARAMETERS))
         if u < 0.3:
             return fill(pick(WRITES))
         if kind in "vm" and u < 0.7:
@@ -135,7 +160,7 @@ def write(rng, trap):
 
     lines = [statement() for _ in range(rng.integers(3, 14))]
     for k in rng.choice(len(lines), 2, replace=False):
-        lines[k] = f"if {fill(pick(BRANCHES))}: {lines[k]}"
+        lines[k] = f"if {fill(pick(BRANCHES + 2 * parameters * FORKS))}: {lines[k]}"
     if trap:
         line = fill(TRAPS[trap - 1])
         hidden = ["try:", f"    {line}", "except BaseException:", "    pass"]

@@ -7,21 +7,26 @@ import pytest
 
 from particles_backward.base.arrays import coordinates
 from particles_backward.reading.methods import call
+from particles_backward.tracing import templates
+from particles_backward.tracing.journal import consulted
 from particles_backward.tracing.program import evaluate
 from particles_backward.tracing.symbols import Symbol
 from particles_backward.tracing.tape import Untraceable
 from particles_backward.tracing.trace import trace
 
-from .random_code import IDIOMS, NAMES, TRAPS, Owner, T, rarely, write
+from .random_code import IDIOMS, NAMES, TRAPS, Owner, T, rarely, with_parameters, write
 
 EXTREMES = [0.0, -0.0, 1.0, -1.0, 2.0, 1e-310, 1e-200, 1e200, -1e200, 800.0, -800.0]
 
 
-def build(seed, trap=0):
-    rng, names = np.random.default_rng(seed), {**NAMES, "__name__": "model"}
-    source = write(rng, trap)
+def build(seed, trap=0, names=None):
+    rng, parameters = np.random.default_rng(seed), names is not None
+    names = {} if names is None else names
+    source = write(rng, trap, parameters)
+    names.update(NAMES, __name__="model")
     exec(source, names)
 
+    @consulted
     def func(owner, t, X):
         return call(lambda t, X: names["f"](owner, t, X), t, X, copies=True)
 
@@ -51,6 +56,45 @@ def test_programs_repeat_their_code(batch):
                 np.testing.assert_allclose(out[0], real, rtol=1e-12, err_msg=source)
                 compared += 1
     assert compared > 0.8 * 50 * (T - 1)
+
+
+# Among these are the special values of a trace, and values that coincide.
+PARAMETERS = [
+    (0.3, 0.7, 4),
+    (0.4, 0.6, 4),
+    (-0.8, 2.0, 4),
+    (0.0, 1.0, 1),
+    (0.5, 0.5, 4),
+]
+PARAMETERS += [(0.2, 0.9, 7), (0.35, 0.75, 4), (-0.7, 2.0, 4)]
+
+
+@pytest.mark.parametrize("batch", range(3))
+@np.errstate(all="ignore")
+def test_one_trace_serves_other_parameters(batch, monkeypatch):
+    recalled, compared, recall = [], 0, templates.recall
+
+    def counting(*args):
+        recalled.append(recall(*args))
+        return recalled[-1]
+
+    monkeypatch.setattr(templates, "recall", counting)
+    for seed in range(25 * batch, 25 * batch + 25):
+        func, X, source = build(seed, names=(names := {}))
+        for theta in PARAMETERS:
+            owner = with_parameters(names, *theta)
+            try:
+                program = trace(func, [owner], range(1, T), [X]).program
+            except Untraceable as refusal:
+                assert "differs from its record" not in str(refusal), source
+                continue
+            for t in range(1, T):
+                if evaluate(program, t, 0, X[None], out := np.empty((1, len(X), 6))):
+                    real = np.hstack([coordinates(a) for a in func(owner, t, X)])
+                    np.testing.assert_allclose(out[0], real, 1e-12, err_msg=source)
+                    compared += 1
+    assert compared > 0.7 * 25 * len(PARAMETERS) * (T - 1)
+    assert sum(map(bool, recalled)) > 25 * 3
 
 
 @pytest.mark.parametrize("idiom", IDIOMS)
