@@ -46,6 +46,7 @@ from .modes.ffbs import (
 from .modes.marginal import marginals
 from .parallel.replicates import replicate
 from .prediction.forecasting import forecast
+from .reading.panel import Panel
 from .results.trajectories import Trajectories
 from .series.smoothing import smooth_series
 
@@ -67,6 +68,7 @@ __all__ = [
     "Genealogy",
     "GuidedPF",
     "Lookahead",
+    "Panel",
     "ParisHybrid",
     "ParisIndexed",
     "ParisReject",

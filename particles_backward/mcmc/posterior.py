@@ -63,7 +63,7 @@ def sample_posterior(
     _require_room(draws, chains, known)
     with global_stream(generator):
         for u in known.sample(1):
-            known.space.check(u, series)
+            known.space.check(u, {None: series})
     result = Posterior(known, series, chains, generator)
     return result.extend(draws, n_jobs=n_jobs, progress=progress)
 

@@ -96,7 +96,7 @@ def _spelt(space: Space, u: Array) -> str:
 
 def _read_model(space: Space, u: Array, series: Series) -> Bootstrap:
     """Return the plain filter at the start, if the model and the start are sound."""
-    space.check(u, series)
+    space.check(u, {None: series})
     try:
         with np.errstate(all="ignore"):
             plain = Bootstrap(space.model(u), series)

@@ -11,11 +11,10 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import Array
-from ..base.sampling import global_stream
-from ..reading import methods
 from ..reading.data import Series
 from ..reading.joint import INVALID
-from ..reading.rows import check_spacing
+from ..reading.panel import with_inputs
+from ..reading.trials import check_units, runs_without, try_out
 
 
 class Space:
@@ -101,14 +100,14 @@ class Space:
         """Build the model."""
         return self.Model(**self.named(self.natural(u)), **self.fixed)
 
-    def check(self, u: Array, data: Series) -> None:
+    def check(self, u: Array, units: dict[Any, Series]) -> None:
         """Raise if the model lacks a parameter, or has no use for one."""
+        data = max(units.values(), key=len)
         theta = self.named(self.natural(u)) | self.fixed
         title = getattr(self.Model, "__name__", "Model")
         try:
             model = self.Model(**theta)
-            check_spacing(data.index, model)
-            _try_out(model, data)
+            try_out(with_inputs(model, data.inputs), data)
         except INVALID:  # the values are at fault, which is another matter
             return
         except (TypeError, AttributeError) as error:
@@ -117,6 +116,7 @@ class Space:
             raise ValueError(
                 f"The parameters {list(theta)} do not fit {title}: {error}"
             ) from error
+        check_units(model, units)
         # A class of particles takes any keyword, and sets it as an attribute.
         known = list(getattr(self.Model, "default_params", ()))
         if not known:
@@ -132,23 +132,9 @@ class Space:
         others = {key: value for key, value in theta.items() if key != name}
         try:
             model = self.Model(**others)
-            return not hasattr(model, name) and _try_out(model, data, throughout=True)
         except Exception:
             return False
-
-
-def _try_out(model: Any, data: Series, throughout: bool = False) -> bool:
-    """Call the model's methods at the first times, or at all. Invalid values pass."""
-    with global_stream(0), np.errstate(all="ignore"):
-        try:
-            x = methods.move(model, None, 0, None, 2)
-            methods.observation(model, 0, None, x)
-            for t in range(1, len(data) if throughout else min(2, len(data))):
-                methods.move(model, None, t, x, 2)
-                methods.observation(model, t, x, x)
-        except (*INVALID, NotImplementedError):
-            return False
-    return True
+        return runs_without(with_inputs(model, data.inputs), name, data)
 
 
 def _read_bounds(name: str, pair: Any, shape: tuple[int, ...]) -> Array:

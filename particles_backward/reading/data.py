@@ -3,7 +3,9 @@
 import copy
 import numbers
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -26,9 +28,12 @@ class Series(Tables):
         As `particles` would pass them to a law of the user's own, if that differs.
     index : pandas.Index or None
         That of pandas data.
+    inputs : dict
+        In a panel, the attributes that this unit's model has of its own.
     """
 
     index: Any = None
+    inputs: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, values: Any, given: Any = None, index: Any = None) -> None:
         self.values, self.given, self.index = values, given, index
@@ -59,6 +64,10 @@ class Series(Tables):
             if np.array_equal(np.ravel(row), np.ravel(self.values[t]), equal_nan=True):
                 return row
         return self.values[t]
+
+
+class Several:
+    """Data that are more than one series."""
 
 
 def read_series(data: Any) -> Series:
@@ -119,6 +128,11 @@ def read_data(data: Any) -> Array:
 
     Complete integer data stay integers. All else becomes float64.
     """
+    if isinstance(data, Mapping | Several):
+        raise TypeError(
+            "This takes one series. Several go in a pb.Panel, which smooth_series, fit "
+            "and sample_posterior take."
+        )
     if is_pandas(data):
         values = _from_pandas(data)
     elif isinstance(data, list | tuple) or (

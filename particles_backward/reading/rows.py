@@ -78,8 +78,8 @@ def check_spacing(index: Any, model: Any) -> None:
     if _is_stacked(labels):
         warn(
             "The data look like several series in one table, since their times repeat "
-            "or have several levels. They are taken as one, end to end. Pass one at a "
-            "time, as from data.groupby; if they are one, give them a single index."
+            "or have several levels. They are taken as one, end to end. Pass them as "
+            "pb.Panel(data, by=...); if they are one, give them a single index."
         )
     elif np.ndim(getattr(model, "dt", 0)) == 0:  # or else it has been given the gaps
         found = spacing_of(labels)

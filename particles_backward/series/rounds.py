@@ -190,7 +190,7 @@ class Rounds:
             M = max(pool.share_of(pf.logLt), self.least)
             pool.add(run_smoother(choice, pf, M, False, quiet=True))
         else:
-            pool.add_death(int(np.argmin(np.isfinite(pf.summaries.logLts))))
+            pool.add_death(int(np.argmin(np.array(pf.summaries.ESSs) > 0)))
         d = coordinates(pf.X).shape[1]
         self.most = max(self.least, _HISTORY // (8 * (d + 3) * pf.t))
         return _work_of(pf, self.plain.ssm, d)

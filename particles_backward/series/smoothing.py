@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,12 @@ from ..base.sampling import Seed, global_stream
 from ..diagnostics.coalescence import check_coalescence, coalescence
 from ..filters.exact import exact_filter
 from ..filters.feynman_kac import Bootstrap
-from ..reading.data import read_data
+from ..parallel.units import map_units, new_seed
+from ..reading.data import Series, read_data
+from ..reading.panel import Panel, with_inputs
+from ..reading.trials import check_units
 from ..results.trajectories import Trajectories
+from ..results.units import PanelPaths
 from ..tracing.reuse import reusing_traces
 from .choice import choose_filter
 from .rounds import Rounds
@@ -26,9 +31,10 @@ def smooth_series(
     N: int = 1000,
     tolerance: float | None = 0.1,
     *,
+    n_jobs: int | None = None,
     rng: Seed = None,
     progress: bool | None = None,
-) -> Trajectories:
+) -> Any:
     """Draw smoothed trajectories, by the method that suits the model and the data.
 
     Short pilot runs choose among the look-ahead, guided, plain and coupled filters, and
@@ -40,22 +46,46 @@ def smooth_series(
     Parameters
     ----------
     ssm : particles.state_space_models.StateSpaceModel
-    data : as for `Bootstrap`
+    data : as for `Bootstrap`, or a `Panel`
     N : int
         The number of trajectories. The first runs have twice as many particles in all.
     tolerance : float or None
         The root mean square Monte Carlo error that the means may have, in posterior
         standard deviations. With None there is one run of N particles, and no check.
+    n_jobs : int, optional
+        As for `replicate`. Only a large panel uses workers.
     rng, progress
         As for `smooth`.
 
     Returns
     -------
     Trajectories
-        With ``loglik``, ``method``, ``mc_stderr`` and ``loglik_stderr``.
+        With ``loglik``, ``method``, ``mc_stderr`` and ``loglik_stderr``. For a panel,
+        a mapping with those of each unit.
     """
-    N, plain = count("N", N), Bootstrap(ssm, data)
+    N = count("N", N)
     tolerance = None if tolerance is None else _read_tolerance(tolerance)
+    if not isinstance(data, Panel):
+        return _smooth(ssm, N, tolerance, data, rng, progress)
+    check_units(ssm, data.units)
+    with global_stream(rng):
+        job, seed = partial(_smooth, ssm, N, tolerance), new_seed()
+        found = map_units(
+            job, data.units, seed, n_jobs, label="Units", progress=progress
+        )
+    return PanelPaths(found, data.by)
+
+
+def _smooth(
+    ssm: Any,
+    N: int,
+    tolerance: float | None,
+    data: Any,
+    rng: Seed = None,
+    progress: bool | None = False,
+) -> Trajectories:
+    inputs = data.inputs if isinstance(data, Series) else {}
+    plain = Bootstrap(with_inputs(ssm, inputs), data)
     with global_stream(rng), reusing_traces():
         if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
             paths = run_exact(exact, N, progress)

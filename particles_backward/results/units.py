@@ -1,0 +1,78 @@
+"""The results of a panel's units."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..base.checks import optional
+
+
+class ByUnit(Mapping[Any, Any]):
+    """A result for each unit of a `Panel`, as in a dict by the units' names."""
+
+    def __init__(self, results: Mapping[Any, Any], by: Any) -> None:
+        self._results, self.by = dict(results), by
+
+    def __getitem__(self, name: Any) -> Any:
+        try:
+            return self._results[name]
+        except KeyError:
+            raise KeyError(
+                f"There is no unit {name!r}. Some are {self._few()}."
+            ) from None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        kind = type(next(iter(self.values()))).__name__
+        return f"{kind} for each of {len(self)} units: {self._few()}"
+
+    def _few(self) -> str:
+        return ", ".join(map(repr, list(self)[:5])) + ", ..." * (len(self) > 5)
+
+    def to_pandas(self, *args: Any, **options: Any) -> Any:
+        """Return the units' tables in long form, indexed by unit and time.
+
+        Arguments go to each unit's ``to_pandas``.
+        """
+        pandas = optional("pandas", "to_pandas")
+        tables = [each.to_pandas(*args, **options) for each in self.values()]
+        for table in tables:
+            table.attrs = {}
+        times = ["t" if name is None else name for name in tables[0].index.names]
+        whole = pandas.concat(tables)
+        units = pandas.Index(list(self), tupleize_cols=False).repeat(
+            list(map(len, tables))
+        )
+        levels = map(whole.index.get_level_values, range(len(times)))
+        whole.index = pandas.MultiIndex.from_arrays(
+            [units, *levels], names=[self.by, *times]
+        )
+        return whole
+
+
+class PanelPaths(ByUnit):
+    """The `Trajectories` of each unit.
+
+    Attributes
+    ----------
+    loglik, loglik_stderr : float or None
+        From `smooth_series`: those of the whole panel.
+    """
+
+    @property
+    def loglik(self) -> float | None:
+        """See the class."""
+        parts = [paths.loglik for paths in self.values()]
+        return None if None in parts else float(sum(parts))
+
+    @property
+    def loglik_stderr(self) -> float | None:
+        """See the class."""
+        parts = [paths.loglik_stderr for paths in self.values()]
+        return None if None in parts else float(np.linalg.norm(parts))
