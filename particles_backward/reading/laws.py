@@ -19,6 +19,7 @@ from .parameters import as_array, density_family, fitted, function_of, sampler_f
 from .substeps import Substeps
 
 _COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
+_ROUNDING = 1e-9  # what is left of 1 may be so far below zero
 _RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
 
 
@@ -265,6 +266,10 @@ def ppf(dist: Any, u: Any) -> Any:
 
 
 def _choose(p: Any, noise: Noise) -> Any:
+    if type(p) is Symbol:
+        p = require(p, -_ROUNDING)
+    elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero
+        raise ValueError(f"A chance is {np.nanmin(p):g}. Keep all between 0 and 1.")
     edges = p.cumsum(axis=-1)
     level = noise.uniform() * require(edges[..., -1], 1 - 1e-6, 1 + 1e-6)
     return (edges <= level[:, None]).sum(axis=1)
