@@ -4,8 +4,6 @@ Its weights are those of the forward algorithm (Baum and Petrie, 1966). The dire
 kernel then makes the backward pass exact too.
 """
 
-from typing import Any
-
 import numpy as np
 from particles import resampling, smoothing
 
@@ -14,7 +12,8 @@ from ..base.compiling import jit
 from ..reading import methods
 from ..reading.data import series_of
 from ..reading.laws import logpdf
-from ..reading.support import MODEL_FAULTS, find_states, on_all_pairs
+from ..reading.pairs import log_moves, log_observations
+from ..reading.support import MODEL_FAULTS, find_states
 from .feynman_kac import Bootstrap
 
 
@@ -37,8 +36,9 @@ class ExactFilter:
             first = logpdf(methods.transition(ssm, 0, None), states, K)
             first = first + methods.log_observation(ssm, data, 0, None, states)
             self._lw[0] = np.where(np.isnan(first), -np.inf, first)
-            for t, logs in on_all_pairs(_log_pair, (ssm, data), fk.T, states, states):
-                _forward(plain(logs), self._lw[t - 1 :], self._A[t:])
+            moves = log_moves(ssm, fk.T, states, states)
+            for (t, move), (_, seen) in zip(moves, log_observations(ssm, data, states)):
+                _forward(plain(move + seen), self._lw[t - 1 :], self._A[t:])
         self.logLt = float(np.logaddexp.reduce(self._lw[-1]))
 
     def history(self) -> smoothing.ParticleHistory:
@@ -56,11 +56,6 @@ def exact_filter(fk: Bootstrap, known: Array | None = None) -> ExactFilter | Non
         return None if states is None else ExactFilter(fk, states)
     except MODEL_FAULTS:  # PY may fail on a pair of states that no particle would be in
         return None
-
-
-def _log_pair(ssm: Any, data: Any, t: Any, xp: Any, x: Any) -> Any:
-    move = methods.log_transition(ssm, t, xp, x, logpdf)
-    return [move + methods.log_observation(ssm, data, t, xp, x)]
 
 
 @jit

@@ -13,7 +13,7 @@ from ..tracing.tape import Untraceable
 from ..tracing.trace import trace
 
 # Fewer times than this are quicker to call than to trace.
-_SHORT = 12
+_SHORT = 3
 
 
 class Batch:

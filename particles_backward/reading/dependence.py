@@ -1,4 +1,4 @@
-"""Proofs that a function of ``(t, xp, x)`` does not use `xp`.
+"""Proofs that a model's method does not use `xp`, or does not use `t`.
 
 When in doubt the answer is that it may, which costs time and never correctness.
 """
@@ -16,7 +16,7 @@ from ..tracing.reuse import reused
 from ..tracing.standins import Sensor
 from ..tracing.symbols import arguments
 from ..tracing.tape import Tape, Untraceable, is_users_function
-from ..tracing.times import over_times
+from ..tracing.times import attempt, over_times
 from .methods import call
 
 # The user's functions that were seen to keep `xp`. Taking it back each time is slow.
@@ -73,6 +73,17 @@ def ignores_xp(owner: Any, name: str, times: range, sample: Array) -> bool:
     except Untraceable:
         return False
     return True
+
+
+def ignores_t(owner: Any, name: str, times: range, *states: Array) -> bool:
+    """Tell whether a method provably gives the same at all times, for these states."""
+
+    def record(tape: Tape, t: Any, twin: Any) -> None:
+        with no_hidden_effects(tape, twin):
+            getattr(twin, name)(t, *[X.copy() for X in states])
+
+    attempt(record, [owner], tape := Tape(times))
+    return not (close(tape) or tape.refusal or tape.inputs)
 
 
 def _forget(func: Callable[..., Any], t: Any, x: Any) -> tuple[()]:

@@ -4,7 +4,6 @@ Draws and neighbours propose the states. They are accepted only if the model's o
 masses on them add up to 1, from each of them and at every time.
 """
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from ..base.arrays import Array, as_states, coordinates, group_states, is_whole,
 from ..base.sampling import borrowed_stream, new_key
 from ..tracing.probes import stream_mark
 from . import methods
-from .batches import Batch
 from .laws import is_known, logpdf
+from .pairs import all_pairs, log_moves
 
 #: With more states than this, a step costs more than that of a filter of 10,000.
 MOST_STATES = 100
@@ -24,8 +23,6 @@ _TOLERANCE = 1e-12
 
 # Draws at a first try, and at the last. Between them they find a chance of 1e-4.
 _FEW_DRAWS, _MANY_DRAWS = 256, 2**16
-
-_PAIRS = 2**16  # in one call to the model
 
 #: What a model may raise at a state that it was not written for.
 MODEL_FAULTS = (
@@ -50,6 +47,8 @@ def find_states(ssm: Any, T: int, known: Array | None = None) -> Array | None:
 
 
 def _search(ssm: Any, T: int, states: Array | None) -> Array | None:
+    if states is not None and _first_leak(ssm, T, states) is None:
+        return states
     t, draws = 0, _FEW_DRAWS
     states = _with(states, _draw(ssm, 0, states, draws))
     if T > 1 and len(states) <= MOST_STATES:
@@ -108,12 +107,8 @@ def _neighbours(ssm: Any, t: int, states: Array) -> tuple[Array, Array]:
 def _log_masses(ssm: Any, t: int, Xp: Array, X: Array) -> Array:
     if not t:
         return logpdf(methods.transition(ssm, 0, None), X, len(X))[None]
-    xp, x = Xp.repeat(len(X), axis=0), X[np.tile(np.arange(len(X)), len(Xp))]
-    return _log_move(ssm, t, xp, x)[0].reshape(len(Xp), len(X))
-
-
-def _log_move(ssm: Any, t: Any, xp: Any, x: Any) -> list[Any]:
-    return [methods.log_transition(ssm, t, xp, x, logpdf)]
+    logs = methods.log_transition(ssm, t, *all_pairs(Xp, X), logpdf)
+    return logs.reshape(len(Xp), len(X))
 
 
 def _first_leak(ssm: Any, T: int, states: Array) -> int | None:
@@ -130,22 +125,9 @@ def _first_leak(ssm: Any, T: int, states: Array) -> int | None:
     ):
         return 0
     targets = _with(states, _beside(ssm, min(T - 1, 1), states, -1, 1))
-    for first, logs in on_all_pairs(_log_move, (ssm,), T, states, targets):
+    for first, logs in log_moves(ssm, T, states, targets):
         if (found := leaks(logs)).any():
             return first + int(found.argmax())
     if stream_mark() != stream:
         raise ValueError("PX draws random numbers, so its masses are not the model's.")
     return None
-
-
-def on_all_pairs(
-    func: Callable[..., Any], owners: Any, T: int, Xp: Array, X: Array
-) -> Iterator[tuple[int, Array]]:
-    """Yield ``func(*owners, t, xp, x)`` for t from 1, as blocks (times, Xp, X)."""
-    batch = Batch(func, owners, range(1, T), [Xp, Xp])
-    before, after = coordinates(Xp), coordinates(X)
-    pairs = np.hstack([before.repeat(len(X), axis=0), np.tile(after, (len(Xp), 1))])
-    size = max(1, _PAIRS // len(pairs))
-    for first in range(1, T, size):
-        points = np.tile(pairs, (min(size, T - first), 1, 1))
-        yield first, batch(first, points).reshape(-1, len(Xp), len(X))
