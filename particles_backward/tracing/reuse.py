@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from ..base.arrays import Array
 from .tape import Untraceable
 
 R = TypeVar("R")
@@ -16,32 +15,24 @@ R = TypeVar("R")
 # The latest traces that are kept: enough for a model's pilots and two twisted filters.
 _KEPT = 16
 
-_scope: ContextVar[tuple[Any, dict[Any, Any]] | None] = ContextVar(
-    "scope", default=None
-)
+_traces: ContextVar[dict[Any, Any] | None] = ContextVar("traces", default=None)
 
 
 @contextmanager
-def reusing_traces(theta: Array | None = None) -> Iterator[None]:
-    """Ask each thing only once of the same owners.
-
-    A block for some parameters `theta` joins an outer one for the same.
-    """
-    key, outer = None if theta is None else theta.tobytes(), _scope.get()
-    joins = key and outer and outer[0] == key
-    token = _scope.set(outer if joins else (key, {}))
+def reusing_traces() -> Iterator[None]:
+    """Ask each thing only once of the same owners."""
+    token = _traces.set({})
     try:
         yield
     finally:
-        _scope.reset(token)
+        _traces.reset(token)
 
 
 def reused(task: Any, owners: Sequence[Any], make: Callable[[], R]) -> R:
     """Return ``make()``, or what it gave or raised for this task and these owners."""
-    scope = _scope.get()
-    if scope is None:
+    traces = _traces.get()
+    if traces is None:
         return make()
-    traces = scope[1]
     key = (task, *map(id, owners))
     if key in traces:
         outcome, _ = traces.pop(key)

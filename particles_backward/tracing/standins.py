@@ -17,6 +17,9 @@ from .tape import Tape
 #: Attributes that are plain values for the code, and so cannot differ between times.
 LAYOUT = ("shape", "ndim", "size", "dtype")
 
+# A longer list is quicker to pass over by its types.
+_LONG = 8
+
 
 class StandIn:
     """The stand-in that records nothing. Subclasses override its hooks."""
@@ -85,10 +88,18 @@ def _highest(values: Any) -> Any:
         kind = type(value)
         if kind is list or kind is tuple or kind is slice:
             parts = (value.start, value.stop, value.step) if kind is slice else value
+            if len(parts) > _LONG and not any(
+                map(_may_hold_one, set(map(type, parts)))
+            ):
+                continue
             value = _highest(parts)
         if issubclass(type(value), StandIn) and (top is None or value.rank > top.rank):
             top = value
     return top
+
+
+def _may_hold_one(kind: type) -> bool:
+    return kind in (list, tuple, slice) or issubclass(kind, StandIn)
 
 
 def has_stand_in(*values: Any) -> bool:

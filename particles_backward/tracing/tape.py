@@ -162,9 +162,9 @@ class Tape:
     def force(self, values: Any, use: str) -> Any:
         """Return the value that all times share, or have the times split by it."""
         if len(set(values)) > 1:
-            kinds: dict[Any, int] = {}
+            labels = {value: k for k, value in enumerate(dict.fromkeys(values))}
             split = Split(f"{use} differs from one time to another")
-            split.labels = np.array([kinds.setdefault(v, len(kinds)) for v in values])
+            split.labels = np.array(list(map(labels.__getitem__, values)))
             self.refuse(split)
         return values[0]
 

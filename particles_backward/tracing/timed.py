@@ -7,7 +7,7 @@ which it differs are traced apart.
 
 import operator
 from functools import cached_property
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .standins import ARITHMETIC, StandIn, apply, has_stand_in
 from .tape import Tape
 
 IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
+_DTYPE_OF = operator.attrgetter("dtype")
 _NUMBERS = (int, float, np.int64, np.float64)
 
 
@@ -57,11 +58,14 @@ class Timed(StandIn):
         is_lookup = func is operator.getitem and type(args[0]) is np.ndarray
         if is_lookup and self is args[1] and self._kind in (int, np.int64):
             return by_time(self.tape, args[0][self._array])
-        options = _spread(tuple(kwargs.values()))
-        rows = zip(_spread(args), options, self.tape.times)
-        values = [
-            func(*a, **dict(zip(kwargs, k))) if k else func(*a) for a, k, _ in rows
-        ]
+        if kwargs:
+            rows = zip(_spread(args), _spread(tuple(kwargs.values())))
+            values = [
+                func(*a, **dict(zip(kwargs, k)))
+                for a, k in islice(rows, len(self.each))
+            ]
+        else:
+            values = list(map(func, *map(_spread, args)))
         # It may have worked by a side effect, which all times would share.
         if values[0] is None and func is not operator.getitem:
             self.tape.refuse("a value that depends on t is written into an array")
@@ -100,7 +104,7 @@ def _is_numeric(values: Any) -> bool:
         return values.dtype.kind in "biufV" and not values.dtype.hasobject
     kinds = set(map(type, values))
     if kinds == {np.ndarray}:
-        return all(a.dtype.kind in "biuf" for a in values)
+        return all(d.kind in "biuf" for d in set(map(_DTYPE_OF, values)))
     numbers = all(
         k in (int, float) or issubclass(k, np.number | np.bool_) for k in kinds
     )
