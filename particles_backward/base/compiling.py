@@ -97,12 +97,17 @@ def axes_of(d: int) -> Any:
     return (0,) * d if d <= _MAX_UNROLLED else np.zeros(d)
 
 
+def is_worth_threads(nanoseconds: float) -> bool:
+    """Tell whether `map_slices` would share out work that takes so long."""
+    return nanoseconds >= 2 * _MIN_SLICE_NS and _CONFIG.NUMBA_NUM_THREADS > 1
+
+
 def map_slices(func: Callable[[int, int], R], n: int, nanoseconds: float) -> list[R]:
     """Call ``func(start, stop)`` on slices that cover ``range(n)``.
 
     The slices run in threads if the whole is expected to take enough `nanoseconds`.
     """
-    if nanoseconds < 2 * _MIN_SLICE_NS or min(_CONFIG.NUMBA_NUM_THREADS, n) < 2:
+    if n < 2 or not is_worth_threads(nanoseconds):
         return [func(0, n)]
     threads = min(_CONFIG.NUMBA_NUM_THREADS, n, int(nanoseconds / _MIN_SLICE_NS))
     cuts = [n * k // threads for k in range(threads + 1)]

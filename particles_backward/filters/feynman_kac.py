@@ -68,6 +68,13 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         note_model(smc)
         return False
 
+    def time_to_resample(self, smc: Any) -> bool:
+        """Tell whether the weights are uneven, or a new unit of a panel begins."""
+        restarts = self._series.restarts
+        return super().time_to_resample(smc) or (
+            restarts is not None and restarts[smc.t]
+        )
+
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""
         return methods.move(self.ssm, None, 0, None, N)

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline, jit
+from ..base.compiling import inline, is_worth_threads, jit, map_slices
 from ..tracing.interpreter import TILE
-from ..tracing.program import Program, copy_rows, gather, play, store
+from ..tracing.program import Program, copy_rows, for_thread, gather, play, store
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
+
+# What an instruction costs for one particle, on average, as far as threads can gain.
+_NS_A_LINE = 0.5
 
 
 class Block(NamedTuple):
@@ -42,76 +45,153 @@ class Moves(NamedTuple):
     nsteps: int
 
 
+class _Past(NamedTuple):
+    X: Array
+    lw: Array
+    W: Array
+    ESS: float
+
+
 def advance(
     moves: Moves,
     t: int,
     X: Array,
     wgts: Any,
     scheme: str,
-    ESSmin: float,
+    ESSmin: Array,
     block: Block,
 ) -> tuple[int, int]:
     """Fill `block` with the times from `t`, after particles `X` with weights `wgts`.
 
+    Step k resamples if the ESS is below ``ESSmin[k]``.
     Returns the number of steps made. If the next one is beyond the program, `block` has
     its ancestors, and the second number is its key.
     """
     generator = np.random.get_bit_generator()
-    start = (X, wgts.lw, wgts.W, float(wgts.ESS))
-    rule = (SCHEMES.index(scheme), float(ESSmin), source_of(generator))
+    past = _Past(X, wgts.lw, wgts.W, float(wgts.ESS))
+    rule = (SCHEMES.index(scheme), ESSmin, source_of(generator))
+    lines = len(moves.last.code) + moves.nsteps * len(moves.substep.code)
     with generator.lock:
-        return _advance(*moves, t, *start, *rule, block, np.empty(len(X)))
+        if is_worth_threads(cost := _NS_A_LINE * lines * len(X)):
+            return _advance_in_threads(moves, t, past, rule, block, cost)
+        return _advance(*moves, t, past, rule, block, np.empty(len(X)))
 
 
 @jit
 def _advance(
-    program: Program,
+    last: Program,
     substep: Program,
     nsteps: int,
     t: int,
-    Xp: Array,
-    lw_past: Array,
-    W_past: Array,
-    ESS: float,
-    scheme: int,
-    ESSmin: float,
-    source: Any,
+    past: Any,
+    rule: Any,
     block: Block,
     scratch: Array,
 ) -> tuple[int, int]:
-    (N, d), registers = Xp.shape, program.registers
-    out = 2 * d + 1 if nsteps else d  # the first register after the inputs
     for k in range(len(block.ESS)):
-        slot = k % len(block.X)
-        X, lw, W, A = block.X[slot], block.lw[slot], block.W[slot], block.A[slot]
-        block.resampled[k] = resampled = ESSmin > ESS
-        if resampled:
-            fill_ancestors(scheme, W_past, source, A, scratch)
-        else:
-            for i in range(N):
-                A[i] = i
-        key = int(next_uniform(source) * 2**53)
-        for first in range(0, N, TILE):
-            n = min(TILE, N - first)
-            gather(registers, Xp, A[first:], n)
-            if nsteps and not _substeps(
-                substep, nsteps, t + k, n, key, first, registers, d
-            ):
-                return k, key
-            if not (
-                play(program, t + k, n, key, first)
-                and store(registers, out, X, first, n)
-            ):
-                return k, key
-            logG, old, new = registers[out + d], lw_past[first:], lw[first:]
-            for i in range(n):
-                before = old[i]
-                new[i] = logG[i] if resampled else before + logG[i]
-        block.log_mean[k], ESS = fill_weights(lw, W)
-        if not ESS > 0:
+        key = _resample(past, rule, block, k, scratch)
+        if not _move(last, substep, nsteps, t, past, block, k, key, 0, len(scratch)):
             return k, key
-        block.ESS[k], Xp, lw_past, W_past = ESS, X, lw, W
+        past = _weigh(block, k)
+        if not past.ESS > 0:
+            return k, key
     return len(block.ESS), 0
+
+
+def _advance_in_threads(
+    moves: Moves, t: int, past: Any, rule: Any, block: Block, cost: float
+) -> tuple[int, int]:
+    """Do the same, with the same draws, while threads each move some particles."""
+    scratch, own = np.empty(len(past.X)), {0: moves}
+
+    def move_some(start: int, stop: int) -> bool:
+        if start not in own:
+            own[start] = Moves(*map(for_thread, moves[:2]), moves.nsteps)
+        return _call_move(*own[start], t, past, block, k, key, start, stop)
+
+    for k in range(len(block.ESS)):
+        key = _call_resample(past, rule, block, k, scratch)
+        if not all(map_slices(move_some, len(scratch), cost)):
+            return k, key
+        past = _call_weigh(block, k)
+        if not past.ESS > 0:
+            return k, key
+    return len(block.ESS), 0
+
+
+@inline
+def _resample(past: Any, rule: Any, block: Block, k: int, scratch: Array) -> int:
+    """Fill in the ancestors of step `k`, and return the key of its moves."""
+    (scheme, ESSmin, source), A = rule, block.A[k % len(block.X)]
+    block.resampled[k] = ESSmin[k] > past.ESS
+    if block.resampled[k]:
+        fill_ancestors(scheme, past.W, source, A, scratch)
+    else:
+        for i in range(len(A)):
+            A[i] = i
+    return int(next_uniform(source) * 2**53)
+
+
+@inline
+def _move(
+    last: Program,
+    substep: Program,
+    nsteps: int,
+    t: int,
+    past: Any,
+    block: Block,
+    k: int,
+    key: int,
+    start: int,
+    stop: int,
+) -> bool:
+    """Move and weigh some particles, and tell whether the programs could."""
+    slot, d, registers = k % len(block.X), past.X.shape[1], last.registers
+    X, lw, A, resampled = (
+        block.X[slot],
+        block.lw[slot],
+        block.A[slot],
+        block.resampled[k],
+    )
+    out = 2 * d + 1 if nsteps else d  # the first register after the inputs
+    for first in range(start, stop, TILE):
+        n = min(TILE, stop - first)
+        gather(registers, past.X, A[first:], n)
+        if nsteps and not _substeps(
+            substep, nsteps, t + k, n, key, first, registers, d
+        ):
+            return False
+        if not (
+            play(last, t + k, n, key, first) and store(registers, out, X, first, n)
+        ):
+            return False
+        logG, old, new = registers[out + d], past.lw[first:], lw[first:]
+        for i in range(n):
+            before = old[i]
+            new[i] = logG[i] if resampled else before + logG[i]
+    return True
+
+
+@inline
+def _weigh(block: Block, k: int) -> Any:
+    slot = k % len(block.X)
+    block.log_mean[k], block.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
+    return _Past(block.X[slot], block.lw[slot], block.W[slot], block.ESS[k])
+
+
+@jit
+def _call_resample(past: Any, rule: Any, block: Block, k: int, scratch: Array) -> int:
+    return _resample(past, rule, block, k, scratch)
+
+
+@jit
+def _call_move(*args: Any) -> bool:
+    return _move(*args)
+
+
+@jit
+def _call_weigh(block: Block, k: int) -> Any:
+    return _weigh(block, k)
 
 
 @inline

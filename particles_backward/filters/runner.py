@@ -7,6 +7,7 @@ from particles import collectors, smoothing
 
 from ..base.arrays import Array, all_finite, as_states, coordinates, take
 from ..reading.changes import note_model
+from ..reading.data import series_of
 from ..reading.forward import (
     ChangesType,
     collectors_of,
@@ -129,7 +130,9 @@ class _Runner:
         else:
             block = Block.empty(steps, slots, smc.N, self.width)
         X = coordinates(smc.X)
-        ESSmin = smc.N * smc.ESSrmin
+        ESSmin = np.full(steps, smc.N * smc.ESSrmin, float)
+        if (restarts := series_of(smc.fk).restarts) is not None:
+            ESSmin[restarts[smc.t : smc.t + steps]] = np.inf
         done, key = advance(
             self.moves, smc.t, X, smc.wgts, smc.resampling, ESSmin, block
         )

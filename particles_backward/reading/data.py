@@ -30,9 +30,12 @@ class Series(Tables):
         That of pandas data.
     inputs : dict
         In a panel, the attributes that this unit's model has of its own.
+    restarts : (T,) bool array or None
+        If it holds several units, the rows that begin one.
     """
 
     index: Any = None
+    restarts: Any = None
     inputs: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(self, values: Any, given: Any = None, index: Any = None) -> None:
