@@ -16,6 +16,7 @@ from ..base.differences import stencil
 from ..reading import methods
 from ..reading.backward import BackwardModel
 from ..reading.batches import Batch
+from ..reading.chained import first_restart
 from ..reading.errors import dated
 from ..reading.moves import CannotSteer, read_move, rows_of
 from ..reading.noises import Given, Smooth, is_steerable, move_by, require_steerable
@@ -30,8 +31,15 @@ _PROBES, _MOST_DRAWS = 5, 100
 _FIRST_DRAWS = 500
 
 
-def read_dynamics(ssm: Any, T: int, X: Array) -> "GaussianMoves | NoisyMoves":
-    """Return a model's moves, given a few finite states, or raise `CannotSteer`."""
+def read_dynamics(
+    ssm: Any, T: int, X: Array, draws: int | None = None
+) -> "GaussianMoves | NoisyMoves":
+    """Return a model's moves, given a few finite states, or raise `CannotSteer`.
+
+    If they are known to be noisy ones with so many `draws`, that is not tried again.
+    """
+    if draws:
+        return NoisyMoves(ssm, T, X, draws)
     if T > 1:
         require_steerable(ssm, X)
     try:
@@ -75,6 +83,8 @@ class GaussianMoves:
         self.noisy = (
             read_move(methods.transition(ssm, 1, X), len(X), X).noisy if T > 1 else []
         )
+        if first_restart(ssm) and self.first.noisy != self.noisy:
+            raise CannotSteer("PX0 and PX have noise in different coordinates.")
         self._moves = Batch(_mover(*self.noisy), (ssm,), range(1, T), [X])
 
     def is_rigid(self) -> bool:
@@ -120,11 +130,13 @@ class NoisyMoves:
         is a law of the user's own.
     """
 
-    def __init__(self, ssm: Any, T: int, X: Array) -> None:
+    def __init__(self, ssm: Any, T: int, X: Array, draws: int | None = None) -> None:
         self.ssm, self.nsteps = ssm, max(count_substeps(ssm), 1)
         self.states, times = X, substeps_over(range(1, T), self.nsteps)
-        probes = times[:: max(1, len(times) // _PROBES)]
-        self.draws = max([1, *(_count_draws(ssm, s, X) for s in probes)])
+        probes = list(times[:: max(1, len(times) // _PROBES)])
+        if restart := first_restart(ssm):
+            probes.append(restart * self.nsteps)
+        self.draws = draws or max([1, *(_count_draws(ssm, s, X) for s in probes)])
         if self.draws > _MOST_DRAWS:
             raise CannotSteer(f"A step of the model makes over {_MOST_DRAWS} draws.")
         steerable = is_steerable(methods.transition(ssm, 0, None))

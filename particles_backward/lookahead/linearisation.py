@@ -1,7 +1,7 @@
 """Statistical linearisation of the user's model, around a guess at the posterior."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,13 @@ def _likelihood(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
     return [methods.log_observation(ssm, data, t, xp, x)]
 
 
+class Hints(NamedTuple):
+    """What was found of a model under other parameters. Wrong ones only steer worse."""
+
+    used: Array | None = None
+    draws: int | None = None
+
+
 class Lineariser:
     """Evaluates one model at all its times. `X` holds a few states, all finite.
 
@@ -31,18 +38,27 @@ class Lineariser:
         Whether the last fit found the likelihood defined at every time.
     """
 
-    def __init__(self, ssm: Any, data: Series, X: Array) -> None:
+    def __init__(
+        self, ssm: Any, data: Series, X: Array, hints: Hints | None = None
+    ) -> None:
         self.ssm, self.data, self.states = ssm, data, X
         self.complete = True
         points = coordinates(X)
         self.T, self.d = len(data), points.shape[1]
-        self.moves = read_dynamics(ssm, self.T, X)
+        used, draws = hints or Hints()
+        self.moves = read_dynamics(ssm, self.T, X, draws)
         self.nsteps = self.moves.nsteps
         whole = (points == points.round()).all(axis=0)
         self.whole = np.tile(whole & isinstance(self.moves, NoisyMoves), 2)
         self._likelihoods = Batch(_likelihood, (ssm, data), range(1, self.T), [X, X])
         #: The coordinates of ``(xp, x)`` on which the observations depend.
-        self.used: Array | None = None
+        #: Those `used` under other parameters are kept if they are all of x.
+        all_of_x = used is not None and np.count_nonzero(used >= self.d) == self.d
+        self.used = used if all_of_x else None
+
+    def hints(self) -> Hints:
+        """Return what saves time under other parameters."""
+        return Hints(self.used, getattr(self.moves, "draws", None))
 
     def rounded(self, points: Array) -> Array:
         """Return the nearest pairs of states that the model could have."""
@@ -122,8 +138,10 @@ def _quadratic(values: Array, steps: Array) -> Array:
     slope, H = differences(values, k)
     # Under heavy tails it bends less farther out. Twisting by the sharper bend would
     # leave the tails to rare particles of huge weight.
-    share = (2 * values[:, :1] - up - down) / (4 * np.einsum("tii->ti", H))
-    share = np.where((share > 0) & (share < 1), np.maximum(share, 0.25), 1.0)
+    bends = np.einsum("tii->ti", H)
+    share = (2 * values[:, :1] - up - down) / (4 * bends)
+    is_bent = np.abs(bends) > 1e-9 * (1 + np.abs(values[:, :1]))  # beyond rounding
+    share = np.where(is_bent & (share > 0) & (share < 1), np.maximum(share, 0.25), 1.0)
     slope, H = slope * share, H * np.sqrt(share[:, :, None] * share[:, None])
     # A convex part could make the steered noise improper, so it is dropped.
     if k == 1:

@@ -14,7 +14,7 @@ from ..reading.substeps import Stages
 from .approximation import Approximation
 from .by_noise import NoiseTwisting, steered_stages
 from .dynamics import GaussianMoves, NoisyMoves
-from .linearisation import Lineariser
+from .linearisation import Hints, Lineariser
 from .masking import mask_early_values
 from .twisting import Twisting, log_weight, step
 
@@ -37,6 +37,7 @@ class TwistedFK(Twistable, Bootstrap):
     approximation: Approximation | None = None
     states: Array
     has_dirac = False
+    hints: Hints | None = None
     _drawn: tuple[int, Array, Array] | None = None  # the last move, and its log-ratio
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,8 +66,7 @@ class TwistedFK(Twistable, Bootstrap):
     def _sample(self, t: int, xp: Array | None, n: int) -> Array:
         assert self.twisting
         x, log_ratio = self.twisting.move(self.ssm, t, xp, n).sample(new_key())
-        if isinstance(self.twisting, NoiseTwisting):  # logG could not work it out
-            self._drawn = t, x.copy(), log_ratio
+        self._drawn = t, x.copy(), log_ratio  # logG may be unable to work it out
         return x
 
     def Gamma0(self, u: Array) -> Array:
@@ -120,6 +120,7 @@ def twisted_by(lineariser: Lineariser, found: Approximation | None) -> TwistedFK
     """Return the filter of a lineariser's model, twisted by an approximation if any."""
     fk, moves = TwistedFK(lineariser.ssm, lineariser.data), lineariser.moves
     fk.states, fk.approximation = lineariser.states, found
+    fk.hints = lineariser.hints()
     fk.has_dirac = fk.T > 1 and moves.is_rigid()
     if found and isinstance(moves, GaussianMoves):
         fk.twisting = Twisting(moves, found)

@@ -76,6 +76,11 @@ def read_units(data: Any) -> dict[Any, Series]:
     return data.units if isinstance(data, Panel) else {None: read_series(data)}
 
 
+def lengths_of(data: Series | Panel) -> list[int]:
+    """Return the length of each unit."""
+    return list(map(len, read_units(data).values()))
+
+
 def with_inputs(model: Any, inputs: Mapping[str, Any]) -> Any:
     """Return a copy of a model that has some further attributes, if there are any."""
     if not inputs:

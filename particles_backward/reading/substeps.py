@@ -39,6 +39,10 @@ class Stepwise(ssms.StateSpaceModel):
         """Return the last sub-step's states, as an observation sees them."""
         return x
 
+    def finish_move_to(self, t: Any, x: Any) -> Any:
+        """Do the same, given the time of that observation."""
+        return self.finish_move(x)
+
 
 def count_substeps(ssm: Any) -> int:
     """Return a model's sub-steps in a move; zero if it has a `PX` of its own."""
@@ -59,8 +63,8 @@ def take_substep(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
 
 @consulted
 def finish_move(ssm: Any, t: Any, x: Any) -> Any:
-    """Call `Stepwise.finish_move`, in traced code at time `t`."""
-    return ssm.finish_move(x)
+    """Call `Stepwise.finish_move_to`, in traced code."""
+    return ssm.finish_move_to(t, x)
 
 
 def substeps_to(t: int, nsteps: int) -> range:
@@ -94,7 +98,7 @@ class Substeps(dists.ProbDist):
         x = self.starts(n)
         for j, s in enumerate(substeps_to(self.t, self.model.nsteps)):
             x = self.model.take_substep(s, x, Noise(n, key + j))
-        return self.model.finish_move(x)
+        return self.model.finish_move_to(self.t, x)
 
     def starts(self, n: int) -> Array:
         """Return the states that `n` draws start from."""

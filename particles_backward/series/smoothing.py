@@ -70,9 +70,7 @@ def smooth_series(
     check_units(ssm, data.units)
     with global_stream(rng):
         job, seed = partial(_smooth, ssm, N, tolerance), new_seed()
-        found = map_units(
-            job, data.units, seed, n_jobs, label="Units", progress=progress
-        )
+        found = map_units(job, data.units, seed, n_jobs, progress)
     return PanelPaths(found, data.by)
 
 
