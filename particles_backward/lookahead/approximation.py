@@ -71,6 +71,16 @@ def approximate(
     return found
 
 
+def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
+    """Make two full rounds, from the guess of a model that is nearly the same.
+
+    The first follows the states, and the second the curvature where they have gone.
+    """
+    with np.errstate(all="ignore"):
+        first = _linearise_and_solve(lineariser, guess, 1)
+        return first and _linearise_and_solve(lineariser, first.guess, 2)
+
+
 def _linearise_and_solve(
     lineariser: Lineariser, guess: Guess, rounds: int
 ) -> Approximation | None:

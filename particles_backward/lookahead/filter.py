@@ -40,7 +40,7 @@ class Lookahead(TwistedFK):
     def __init__(self, ssm: Any = None, data: Any = None, *, rng: Seed = None) -> None:
         super().__init__(ssm=ssm, data=data)
         with global_stream(rng):
-            chosen, self.reason, _ = try_twisting(ssm, self._series)
+            chosen, self.reason, *_ = try_twisting(ssm, self._series)
         self.twisting, self.approximation = chosen.twisting, chosen.approximation
         self.states, self.has_dirac = chosen.states, chosen.has_dirac
 

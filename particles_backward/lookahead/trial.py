@@ -35,6 +35,7 @@ class Trial(NamedTuple):
     fk: TwistedFK
     reason: str
     pilot: Pilot | None
+    by_pilots: bool = False  # whether it is plain only since that pilot did better
 
 
 def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial:
@@ -83,7 +84,8 @@ def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial
     if pilot.variance < plain.variance and not pilot.beats(plain):
         plain.repeat()  # it may have been lucky
     if not pilot.beats(plain):
-        return back_off(f"steering did not help: {_compare(pilot, plain)}")
+        reason = f"steering did not help: {_compare(pilot, plain)}"
+        return Trial(untwisted, reason, plain, by_pilots=True)
 
     gain, guess = pilot.loglik - plain.loglik, found.guess.observed(nsteps)
     if (multimodal and gain < _HOPELESS) or misses_mass(plain, X, W, guess, gain):

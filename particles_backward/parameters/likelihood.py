@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, coordinates
 from ..base.checks import held_warnings
 from ..filters.coupled import CoupledBootstrap
 from ..filters.exact import exact_filter
 from ..filters.feynman_kac import Bootstrap
 from ..filters.smc import SMC
 from ..filters.stacked import Stacked
-from ..lookahead.approximation import ROUGH, approximate
-from ..lookahead.by_noise import NoiseTwisting
+from ..lookahead.approximation import ROUGH, approximate, approximate_nearby
 from ..lookahead.guess import Guess
 from ..lookahead.linearisation import Lineariser
 from ..lookahead.twisted import TwistedFK, twisted_by
 from ..reading import methods
+from ..reading.chained import model_for
 from ..reading.data import Series, series_of
-from ..reading.forward import twisting_of
 from ..reading.joint import INVALID
-from ..series.choice import choose_filter, choose_untwisted
+from ..reading.moves import CannotSteer
+from ..series.choice import choose_filter
 from ..tracing.reuse import reusing_traces
 from .space import Space
 
@@ -28,11 +28,24 @@ from .space import Space
 # leave the guess far behind.
 _MAX_ROUNDS = 12
 
+#: In the place of `settled`: learn in a way that is smooth in the parameters.
+SMOOTHLY = 0.0
+
+# A plain filter's pilot run may beat a steered one that is ten times steadier. These
+# filters will run many times, so steering gets several tries.
+_TRIES = 4
+
+
+class Undefined(ZeroDivisionError):
+    """A filter has died because its model gave NaN, and not for want of particles."""
+
 
 class _Brief(SMC):
     """A filter that gives up as soon as its estimate of the likelihood is zero."""
 
     def add_weights(self, logG: Array) -> None:
+        if np.isnan(logG).all() or np.isnan(coordinates(self.X)).any(axis=1).all():
+            raise Undefined(f"At t={self.t}, the model gives NaN.")
         self.wgts = self.wgts.add(logG)
         if not self.wgts.ESS > 0:
             raise ZeroDivisionError(f"At t={self.t}, no particle fits the observation.")
@@ -68,14 +81,18 @@ class Filters:
 
     def at(self, u: Array, settled: float = ROUGH) -> Any:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""
-        model, series = self.space.model(u), series_of(self.like)
+        series = series_of(self.like)
+        model = model_for(self.space.model(u), series)
         if self.guess is None:
             return type(self.like)(model, series)
-        lineariser = Lineariser(model, series, self.like.states)
+        lineariser = Lineariser(model, series, self.like.states, self.like.hints)
         try:
-            found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
+            if settled == SMOOTHLY:
+                found = approximate_nearby(lineariser, self.guess)
+            else:
+                found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
             return twisted_by(lineariser, found)
-        except (*INVALID, IndexError):  # the plain filter visits no such states
+        except (*INVALID, IndexError, CannotSteer):  # the plain filter is not at fault
             return twisted_by(lineariser, None)
 
     def run(
@@ -122,11 +139,13 @@ class ExactFilters(Filters):
     def run(self, u: Array, N: int, *args: Any, **options: Any) -> tuple[float, Any]:
         """See `Filters.run`, which is used where the states are too many."""
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), reusing_traces():
                 pf = exact_filter(self.at(u), self.states)
         except INVALID:
             pf = None
-        return _if_finite(pf.logLt, pf) if pf else super().run(u, N, *args, **options)
+        if pf and pf.logLt > -np.inf:
+            return pf.logLt, pf
+        return super().run(u, N, *args, **options)  # it also finds the fault
 
 
 def _if_finite(loglik: float, source: Any) -> tuple[float, Any]:
@@ -135,26 +154,21 @@ def _if_finite(loglik: float, source: Any) -> tuple[float, Any]:
 
 def plain_filters(space: Space, u: Array, data: Series) -> Filters:
     """Return bootstrap filters, or coupled ones for a model that has no other move."""
-    model = space.model(u)
+    model = model_for(space.model(u), data)
     kind = Bootstrap if methods.has_transition(model) else CoupledBootstrap
     return Filters(space, kind(model, data))
 
 
-def best_filters(
-    space: Space, u: Array, data: Series, by_noise: bool = True
-) -> Filters:
-    """Return the filters that `smooth_series` would choose at `u`, coupling aside.
-
-    Steering `by_noise` gives estimates that are not smooth in the parameters.
-    """
+def best_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return the filters that `smooth_series` would choose at `u`, coupling aside."""
     plain = plain_filters(space, u, data)
     try:
-        with held_warnings(), np.errstate(all="ignore"):
+        with held_warnings(), np.errstate(all="ignore"), reusing_traces():
             if exact := exact_filter(plain.like):
                 return ExactFilters(space, plain.like, exact.states)
-            choice = choose_filter(plain.like)
-            if not by_noise and isinstance(twisting_of(choice.fk), NoiseTwisting):
-                choice = choose_untwisted(plain.like, choice.has_density, "")
+            for _ in range(_TRIES):
+                if not (choice := choose_filter(plain.like)).by_pilots:
+                    break
     except INVALID:
         return plain
     return plain if choice.name == "coupled" else Filters(space, choice.fk)

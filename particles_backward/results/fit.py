@@ -1,6 +1,6 @@
 """The result of maximum likelihood."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,8 +10,20 @@ from ..base.arrays import Array
 from ..base.checks import optional
 from ..display import plotting
 from ..display.tables import Table, Tabular
+from ..reading.panel import Panel
 
 _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
+
+
+class Maximum(NamedTuple):
+    """A top on the free scale, with covariances that are NaN where there are none."""
+
+    u: Array
+    cov: Array
+    mc_cov: Array
+    loglik: float
+    converged: bool
+    method: str
 
 
 class Fit(Tabular):
@@ -37,22 +49,16 @@ class Fit(Tabular):
     """
 
     def __init__(
-        self,
-        space: Any,
-        top: Any,
-        trail: Array,
-        loglik: float,
-        method: str,
-        source: Any,
+        self, space: Any, top: Maximum, trail: Array, model: Any, source: Any
     ) -> None:
         slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
         self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
         errors = np.sqrt([np.diag(self.cov), np.diag(top.mc_cov) * slopes**2])
         errors[1, errors[1] < 1e-6 * errors[0]] = 0.0  # mere rounding
         self.theta, self.stderr, self.mc_stderr = map(space.named, (theta, *errors))
-        self.loglik, self.aic = loglik, 2 * len(theta) - 2 * loglik
-        self.converged, self.method = bool(top.converged), method
-        self.model, self.source = source.ssm, source
+        self.loglik, self.aic = top.loglik, 2 * len(theta) - 2 * top.loglik
+        self.converged, self.method = bool(top.converged), top.method
+        self.model, self.source = model, source  # the plain filter, or the panel
         half = special.ndtri(0.975) * np.sqrt(np.diag(top.cov))
         ends = space.natural(np.array([top.u - half, top.u + half]))
         self._figures = np.column_stack([theta, errors[0], *ends, errors[1]])
@@ -64,9 +70,8 @@ class Fit(Tabular):
         state = "converged" if self.converged else "NOT converged"
         title = f"Maximum likelihood by {self.method}, {state}"
         rows = [[name, *figures] for name, figures in zip(self.names, self._figures)]
-        note = (
-            f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, T={self.source.T}"
-        )
+        size = self.source if isinstance(self.source, Panel) else f"T={self.source.T}"
+        note = f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {size}"
         return Table(title, ["", *_HEADER], rows, notes=[note])
 
     def to_pandas(self) -> Any:

@@ -43,6 +43,7 @@ class Choice(NamedTuple):
     pilot: Pilot | None = None
     has_density: bool = True
     warnings: Sequence[tuple[str, type[Warning]]] = ()  # due only if it is used
+    by_pilots: bool = False  # see `Trial`
 
 
 def choose_filter(plain: Bootstrap, earlier: Sequence[Choice] = ()) -> Choice:
@@ -56,12 +57,14 @@ def choose_filter(plain: Bootstrap, earlier: Sequence[Choice] = ()) -> Choice:
         return choose_untwisted(plain, False, "the model can only be simulated")
     try:
         trials = [Trial(c.fk, c.reason, c.pilot) for c in earlier if is_twisted(c.fk)]
-        fk, reason, pilot = try_twisting(ssm, series, trials)
+        fk, reason, pilot, by_pilots = try_twisting(ssm, series, trials)
         if is_twisted(fk):
             return Choice(fk, "look-ahead", reason, pilot, has_density)
     except (CannotSteer, MemoryError) as error:
         reason, pilot = _first_clause(str(error)), None
-    return choose_untwisted(plain, has_density, reason, pilot)
+        by_pilots = False
+    choice = choose_untwisted(plain, has_density, reason, pilot)
+    return choice._replace(by_pilots=by_pilots)
 
 
 def choose_untwisted(
