@@ -11,7 +11,9 @@ from ..base.progress import bar
 from ..base.sampling import Seed, global_stream, make_rng
 from ..parallel.tasks import run_tasks
 from ..parameters.priors import Prior
+from ..reading import chained
 from ..reading.data import Series, read_series
+from ..reading.panel import Panel, read_units
 from ..results.draws import Draws
 from .pmmh import Chain
 from .warmup import warm_up
@@ -44,7 +46,7 @@ def sample_posterior(
         ``Model(**theta)`` builds the state-space model.
     prior : particles.distributions.StructDist
         A law for each parameter, by name. A Dirac law holds one fixed.
-    data : as for `Bootstrap`
+    data : as for `Bootstrap`, or a `Panel`
     draws : int
         For each chain, after its warm-up.
     chains : int
@@ -59,11 +61,12 @@ def sample_posterior(
         With ``theta``, ``paths``, ``rhat`` and ``ess``.
     """
     draws, chains = count("draws", draws), count("chains", chains)
-    known, series, generator = Prior(Model, prior), read_series(data), make_rng(rng)
+    known, generator = Prior(Model, prior), make_rng(rng)
+    series = data if isinstance(data, Panel) else read_series(data)
     _require_room(draws, chains, known)
     with global_stream(generator):
         for u in known.sample(1):
-            known.space.check(u, {None: series})
+            known.space.check(u, read_units(series))
     result = Posterior(known, series, chains, generator)
     return result.extend(draws, n_jobs=n_jobs, progress=progress)
 
@@ -77,7 +80,11 @@ class Posterior(Draws):
     """The outcome of `sample_posterior`: `Draws`, and the chains to make more."""
 
     def __init__(
-        self, prior: Prior, series: Series, chains: int, rng: np.random.Generator
+        self,
+        prior: Prior,
+        series: Series | Panel,
+        chains: int,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(prior.space, series, chains)
         self._prior = prior
@@ -103,7 +110,9 @@ class Posterior(Draws):
         try:
             with bar(stop - len(self), "Sampling", progress) as advance:
                 if not self._chains:
-                    start = partial(warm_up, self._prior, self.series)
+                    start = partial(
+                        warm_up, self._prior, chained.chain(read_units(self.series))
+                    )
                     self._chains = self._run([start] * chains, n_jobs)
                 self.N = [chain.N for chain in self._chains]
                 while n := min(_ROUND, stop - len(self)):

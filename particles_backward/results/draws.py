@@ -11,8 +11,11 @@ from ..diagnostics import convergence
 from ..diagnostics.report import Diagnostics
 from ..display import plotting
 from ..display.tables import Table, Tabular
+from ..reading.chained import ChainedSeries
 from ..reading.data import Series
+from ..reading.panel import Panel, lengths_of, read_units
 from .trajectories import Trajectories
+from .units import PanelPaths
 
 # At most this many paths are kept, and this many states in all.
 _MAX_PATHS, _MAX_STATES = 1000, 5 * 10**6
@@ -21,6 +24,11 @@ _MAX_PATHS, _MAX_STATES = 1000, 5 * 10**6
 _POOR_RHAT, _POOR_ESS = 1.05, 100
 
 _HEADER = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "rhat")
+
+
+def _as_paths(states: Array, series: Series) -> Trajectories:
+    report = Diagnostics.blank(len(states), series.index)
+    return Trajectories(states, None, report, series.values)
 
 
 class Draws(Tabular):
@@ -32,6 +40,7 @@ class Draws(Tabular):
         An array of shape (chains, draws, ...) for each parameter.
     paths : Trajectories
         The states of every `thin`-th draw, so with the parameters' uncertainty in them.
+        For a panel, a mapping with those of each unit.
     thin : int
     logliks : (chains, draws) array
         The filter's estimates.
@@ -41,8 +50,9 @@ class Draws(Tabular):
         The number of particles that each chain chose.
     """
 
-    def __init__(self, space: Any, series: Series, chains: int) -> None:
-        self._space, self.series, self.time_index = space, series, series.index
+    def __init__(self, space: Any, series: Any, chains: int) -> None:
+        self._space, self.series = space, series
+        self.time_index = None if isinstance(series, Panel) else series.index
         self._u = np.empty((chains, 0, len(space.labels)))
         self.logliks, self.thin = np.empty((chains, 0)), 1
         self.N: list[int] = []
@@ -55,7 +65,9 @@ class Draws(Tabular):
 
     def _thin_for(self, draws: int) -> int:
         """Return how far apart the paths of so many draws must be, to fit in memory."""
-        room = min(_MAX_PATHS, _MAX_STATES // len(self.series)) // len(self._u)
+        room = min(_MAX_PATHS, _MAX_STATES // sum(lengths_of(self.series))) // len(
+            self._u
+        )
         thin = self.thin
         while draws > thin * max(room, 1):
             thin *= 2
@@ -81,18 +93,22 @@ class Draws(Tabular):
         return self._space.named(self._space.natural(self._u))
 
     @property
-    def paths(self) -> Trajectories:
+    def paths(self) -> Any:
         """See the class."""
         if not self._paths:
             raise ValueError("There are no draws yet. Call extend.")
         states = np.stack(
             [path for each in self._paths.values() for path in each], axis=1
         )
-        report = Diagnostics.blank(len(states), self.time_index)
-        return Trajectories(states, None, report, self.series.values)
+        if not isinstance(self.series, Panel):
+            return _as_paths(states, self.series)
+        units = self.series.units
+        spans = ChainedSeries(units).spans
+        found = {name: _as_paths(states[spans[name]], units[name]) for name in units}
+        return PanelPaths(found, self.series.by)
 
     def path_models(self) -> list[Any]:
-        """Return the model of each of `paths`."""
+        """Return the model of each of `paths`, without a panel's inputs."""
         return [self._space.model(u) for k in self._paths for u in self._u[:, k]]
 
     def _each(self, measure: Any) -> Array:
@@ -156,7 +172,11 @@ class Draws(Tabular):
         return optional("arviz", "to_arviz").from_dict(
             posterior=self.theta,
             sample_stats={"loglik_estimate": self.logliks},
-            observed_data={"y": self.series.values},
+            observed_data={
+                "y": np.concatenate(
+                    [s.values for s in read_units(self.series).values()]
+                )
+            },
         )
 
     def plot(self, ax: Any = None, **style: Any) -> Array:
