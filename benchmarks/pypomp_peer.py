@@ -1,4 +1,4 @@
-"""Time pypomp's bootstrap filter on the models of epidemics.py, compiled first.
+"""Time pypomp's filter, or its mif, on the models of epidemics.py, compiled first.
 
 It runs in an environment of its own, since JAX needs NumPy 2. It reads one request as
 JSON on standard input, and answers on standard output. It keeps JAX's single precision.
@@ -61,6 +61,13 @@ MODELS = {
 }
 
 
+def on_log_scale(names):
+    def by(func):
+        return lambda theta: {k: func(v) if k in names else v for k, v in theta.items()}
+
+    return pypomp.ParTrans(by(jnp.log), by(jnp.exp))
+
+
 def build(request):
     names, step, density, counters = MODELS[request["model"]]
 
@@ -78,6 +85,7 @@ def build(request):
         dmeas=density,
         nstep=request["nsteps"],
         accumvars=counters,
+        par_trans=on_log_scale(request.get("free", [])),
     )
 
 
@@ -92,7 +100,24 @@ def measure(model, N, runs):
     return {"seconds": min(seconds), "logliks": logliks}
 
 
+def iterate(request, runs):
+    """Do the same for iterated filtering, with J=2000 and M=100."""
+    free, model = request["free"], build(request)
+    sizes = {name: 0.02 * (name in free) for name in request["theta"]}
+    steps, seconds, ends = pypomp.RWSigma(sizes).geometric_cooling(0.5), [], []
+    for run in range(runs + 1):
+        theta, start = pypomp.PompParameters(request["theta"]), time.perf_counter()
+        model.mif(J=2000, M=100, rw_sd=steps, key=jax.random.key(run), theta=theta)
+        end = model.traces().iloc[-1]
+        seconds.append(time.perf_counter() - start)
+        ends.append([float(end[name]) for name in free])
+    return {"seconds": min(seconds), "estimates": ends}
+
+
 if __name__ == "__main__":
     request = json.load(sys.stdin)
-    model = build(request)
-    print(json.dumps([measure(model, N, runs) for N, runs in request["sizes"]]))
+    if "free" in request:
+        print(json.dumps(iterate(request, runs=2)))
+    else:
+        model = build(request)
+        print(json.dumps([measure(model, N, runs) for N, runs in request["sizes"]]))

@@ -19,7 +19,7 @@ from .tools import best_times, row, table
 SIZES, RUNS = (1000, 10_000), 30
 
 
-def pypomp(model, y, sizes):
+def pypomp(model, y, sizes=(), **more):
     """Return the answers of pypomp_peer.py for (N, runs) pairs; None with no peer."""
     if not (python := os.environ.get("PYPOMP_PYTHON")):
         return None
@@ -31,6 +31,7 @@ def pypomp(model, y, sizes):
         "nsteps": model.nsteps,
         "y": y[1:].tolist(),  # pypomp sees nothing at its first time
         "sizes": sizes,
+        **more,
     }
     command = [python, Path(__file__).with_name("pypomp_peer.py")]
     return json.loads(
