@@ -4,6 +4,7 @@ Any kernel can take a block step by step. The MCMC kernel first tries a quicker 
 the same draws: compiled if the model is traced, and else with one bare call a step.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -65,9 +66,11 @@ def sample_paths(
         check_density(history)
     diagnostics = history.diagnostics(backward.monitor)
     diagnostics.distinct = distinct
-    return Trajectories(
-        backward.states, backward.indices, diagnostics, history.observations()
-    )
+    data, ssm = history.observations(), getattr(history.fk, "ssm", None)
+    paths = Trajectories(backward.states, backward.indices, diagnostics, data)
+    if hasattr(ssm, "PY"):
+        paths.models = [copy.copy(ssm)].copy  # as it is now
+    return paths
 
 
 class _Stretch(NamedTuple):

@@ -38,18 +38,23 @@ class Batch:
                 self.program, results = trace(func, owners, times, samples)
                 self._width = sum(math.prod(result.shape[1:]) for result in results)
 
-    def __call__(self, first: int, points: Array) -> Array:
-        """Map (k, n, inputs) `coordinates`, for k times from `first`, to results."""
+    def __call__(self, first: int, points: Array, key: int | None = None) -> Array:
+        """Map (k, n, inputs) `coordinates`, for k times from `first`, to results.
+
+        A function that draws takes a `key`, which goes up by one at each time.
+        """
         if self.program and all_finite(points):
             out = np.empty((*points.shape[:2], self._width))
-            if evaluate(self.program, first, 0, plain(points), out):
+            if evaluate(self.program, first, key or 0, plain(points), out):
                 return out
-        return np.array([self._call(t, rows) for t, rows in enumerate(points, first)])
+        keys = [{} if key is None else {"key": key + k} for k in range(len(points))]
+        calls = zip(range(first, first + len(points)), points, keys)
+        return np.array([self._call(t, rows, **own) for t, rows, own in calls])
 
-    def _call(self, t: int, points: Array) -> Array:
+    def _call(self, t: int, points: Array, **key: int) -> Array:
         parts = np.split(points, self._ends[:-1], axis=1)
         states = [
             as_states(part.copy(), like) for part, like in zip(parts, self.samples)
         ]
-        results = self.func(*self.owners, t, *states)
+        results = self.func(*self.owners, t, *states, **key)
         return np.concatenate([coordinates(result) for result in results], axis=1)

@@ -13,7 +13,7 @@ from ..display import plotting
 from ..display.tables import Table, Tabular
 from ..reading.chained import ChainedSeries
 from ..reading.data import Series
-from ..reading.panel import Panel, lengths_of, read_units
+from ..reading.panel import Panel, lengths_of, read_units, with_inputs
 from .trajectories import Trajectories
 from .units import PanelPaths
 
@@ -24,11 +24,6 @@ _MAX_PATHS, _MAX_STATES = 1000, 5 * 10**6
 _POOR_RHAT, _POOR_ESS = 1.05, 100
 
 _HEADER = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "rhat")
-
-
-def _as_paths(states: Array, series: Series) -> Trajectories:
-    report = Diagnostics.blank(len(states), series.index)
-    return Trajectories(states, None, report, series.values)
 
 
 class Draws(Tabular):
@@ -101,15 +96,37 @@ class Draws(Tabular):
             [path for each in self._paths.values() for path in each], axis=1
         )
         if not isinstance(self.series, Panel):
-            return _as_paths(states, self.series)
+            return self._as_paths(states, self.series)
         units = self.series.units
         spans = ChainedSeries(units).spans
-        found = {name: _as_paths(states[spans[name]], units[name]) for name in units}
+        found = {
+            name: self._as_paths(states[spans[name]], units[name]) for name in units
+        }
         return PanelPaths(found, self.series.by)
+
+    def _as_paths(self, states: Array, series: Series) -> Trajectories:
+        report = Diagnostics.blank(len(states), series.index)
+        paths = Trajectories(states, None, report, series.values)
+        points, space = self._path_points(), self._space
+        paths.models = lambda: [
+            with_inputs(space.model(u), series.inputs) for u in points
+        ]
+        return paths
+
+    def _path_points(self) -> list[Array]:
+        return [u for k in self._paths for u in self._u[:, k]]
+
+    def central_model(self) -> Any:
+        """Return the model of the draw that is nearest to the mean."""
+        if not len(self):
+            raise ValueError("There are no draws yet. Call extend.")
+        u = self._u.reshape(-1, self._u.shape[2])
+        gaps = np.linalg.svd(u - u.mean(axis=0), full_matrices=False)[0]  # whitened
+        return self._space.model(u[np.linalg.norm(gaps, axis=1).argmin()])
 
     def path_models(self) -> list[Any]:
         """Return the model of each of `paths`, without a panel's inputs."""
-        return [self._space.model(u) for k in self._paths for u in self._u[:, k]]
+        return list(map(self._space.model, self._path_points()))
 
     def _each(self, measure: Any) -> Array:
         return np.array(

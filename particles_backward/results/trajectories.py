@@ -1,6 +1,6 @@
 """The result of offline smoothing: draws of the whole path."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import warn
+from ..base.sampling import Seed, global_stream
 from ..diagnostics.report import Diagnostics
 from ..reading.additive import AddFunc, Additive
+from ..reading.simulation import observe_paths
 from .smoothed import Smoothed
 
 
@@ -42,6 +44,8 @@ class Trajectories(Smoothed):
     _means: Array | None = None
     _stderr: Array | None = None
     source: Any = None  # from smooth_series: the model and its data, for a forecast
+    #: Returns the model of all paths, or one for each. A pickle does not hold it.
+    models: Callable[[], list[Any]] | None = None
 
     def __init__(
         self,
@@ -56,6 +60,9 @@ class Trajectories(Smoothed):
         self.indices, self._stem = indices, stem
 
     __setstate__ = legacy.restore
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "models"}
 
     def note_accuracy(self, means: Array | None, stderr: Array, loglik: float) -> None:
         """Keep the errors of pooled runs, and their `means` if they drew more paths."""
@@ -100,6 +107,32 @@ class Trajectories(Smoothed):
         table = self._to_pandas(q, mc_stderr=self._stderr)
         table.attrs.update(loglik=self.loglik, loglik_stderr=self.loglik_stderr)
         return table
+
+    def observations(self, ssm: Any = None, *, rng: Seed = None) -> "Trajectories":
+        """Draw what could have been seen along each path, at every time.
+
+        Their means are fitted values, and their bands include the observations' noise.
+        Both are there in gaps too.
+
+        Parameters
+        ----------
+        ssm : particles.state_space_models.StateSpaceModel, optional
+            The model. It is needed only for the pickled paths of an offline smoother.
+        rng : as for `smooth`
+        """
+        ssm = getattr(self.source, "ssm", None) if ssm is None else ssm
+        models = [ssm] if ssm is not None else self.models and self.models()
+        if self.diagnostics.start or not models:
+            raise ValueError(
+                "observations needs paths of states from t=0, and their model. Pass it "
+                "as ssm. Those of a forecast are its attribute observations."
+            )
+        with global_stream(rng):
+            parts = np.split(self._states, len(models), axis=1)
+            seen = np.concatenate(list(map(observe_paths, models, parts)), axis=1)
+        seen = seen[..., 0] if seen.shape[2:] == (1,) else seen
+        report = Diagnostics.blank(len(seen), self.time_index)
+        return Trajectories(seen, None, report, self._data, stem="y")
 
     def additive(self, add_func: AddFunc) -> Any:
         """Return the mean over paths of ``sum_t add_func(t, x[t-1], x[t])``.

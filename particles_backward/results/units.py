@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import optional
+from ..base.sampling import Seed, global_stream
 
 
 class ByUnit(Mapping[Any, Any]):
@@ -64,6 +65,11 @@ class PanelPaths(ByUnit):
     loglik, loglik_stderr : float or None
         From `smooth_series`: those of the whole panel.
     """
+
+    def observations(self, *, rng: Seed = None) -> "PanelPaths":
+        """Return `Trajectories.observations` of each unit."""
+        with global_stream(rng):
+            return PanelPaths({k: v.observations() for k, v in self.items()}, self.by)
 
     @property
     def loglik(self) -> float | None:

@@ -210,13 +210,16 @@ def copy_rows(
 
 @jit
 def evaluate(program: Program, t: int, key: int, inputs: Array, out: Array) -> bool:
-    """Fill ``out[k]`` from ``inputs[k]`` at time ``t + k``, with a row a particle."""
+    """Fill ``out[k]`` from ``inputs[k]`` at time ``t + k``, with a row a particle.
+
+    Draws at that time come from ``key + k``.
+    """
     _, N, width = inputs.shape
     for k in range(len(inputs)):
         for first in range(0, N, TILE):
             n = min(TILE, N - first)
             load(program.registers, np.int64(0), inputs[k], first, n)
-            if not play(program, t + k, n, key, first):
+            if not play(program, t + k, n, key + k, first):
                 return False
             store(program.registers, width, out[k], first, n)
     return True
