@@ -16,7 +16,7 @@ from ..tracing.per_time import as_one_step
 from ..tracing.probes import shadow
 from ..tracing.standins import has_stand_in
 from ..tracing.timed import Rows, Table
-from . import methods
+from . import methods, simulation
 from .data import Series
 from .errors import dated
 from .laws import draw
@@ -141,7 +141,7 @@ class _OneSide(dists.ProbDist):
         self.model, self.t, self.xp = model, t, xp
 
     def rvs(self, size: int | None = None) -> Array:
-        return self.model.coupled_transition(self.t, self.xp, self.xp.copy())[0]
+        return simulation.move(self.model, self.t, self.xp)
 
 
 class _ChainedSteps(_Chained, Stepwise):

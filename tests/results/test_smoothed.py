@@ -1,13 +1,15 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from particles import distributions as dists
 
 import particles_backward as pb
 from particles_backward.diagnostics.report import Diagnostics
 from particles_backward.results.marginals import Marginals
-from tests.tools import bootstrap, product, simulate
-from tests.zoo import AR, Y
+from tests.tools import bootstrap, product, run, simulate
+from tests.zoo import AR, CalledLagged, Lagged, Y
 
 
 @pytest.fixture
@@ -59,3 +61,42 @@ def test_pickling(smoother):
     copy = pickle.loads(pickle.dumps(result))
     assert copy.to_pandas().equals(result.to_pandas())
     assert repr(copy.diagnostics) == repr(result.diagnostics)
+
+
+SMOOTHERS = {
+    "series": lambda model, y: pb.smooth_series(model, y, 8000),
+    "offline": lambda model, y: pb.smooth(run(pb.Bootstrap(model, y), 8000, pb.SMC)),
+    "posterior": lambda model, y: (
+        pb.sample_posterior(
+            type(model), {"rho": dists.Normal(0.8, 1e-3)}, y, 1000, 1
+        ).paths
+    ),
+}
+
+
+@pytest.mark.parametrize("smoother", SMOOTHERS.values(), ids=SMOOTHERS)
+@pytest.mark.parametrize("model", [Lagged(), CalledLagged()], ids=["traced", "called"])
+def test_observations_fill_gaps(smoother, model):
+    y = pd.Series(np.where(np.arange(6) == 3, np.nan, Y), range(1990, 1996))
+    paths = smoother(model, y)
+    seen, x = paths.observations(), np.asarray(paths)
+    lags = 1.2 * (np.arange(6) % 2)[:, None] * np.roll(x, 1, axis=0)
+    noise = np.asarray(seen) - x + lags
+    np.testing.assert_allclose(np.cov(noise), 0.64 * np.eye(6), atol=0.09)
+    mean = model.posterior(y.to_numpy())[0][:, 0]
+    assert seen.to_pandas().loc[1993, "mean"] == pytest.approx(
+        mean[3] - 1.2 * mean[2], abs=0.12
+    )
+    assert seen.plot(observations=True).get_ylabel() == "y"
+
+
+def test_observations_of_counts_and_of_pickled_paths():
+    model = AR(PY=lambda t, xp, x: dists.Poisson(np.exp(x)))
+    paths = pb.smooth(run(pb.Bootstrap(model, np.arange(8)), 2000, pb.SMC))
+    stored = pickle.loads(pickle.dumps(paths))
+    with pytest.raises(ValueError, match="Pass it as ssm"):
+        stored.observations()
+    seen = stored.observations(model, rng=1)
+    np.testing.assert_array_equal(seen, paths.observations(rng=1))
+    assert seen[0].dtype.kind == "i"
+    np.testing.assert_allclose(seen.means(), np.exp(paths).mean(axis=1), rtol=0.1)
