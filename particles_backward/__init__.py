@@ -45,6 +45,7 @@ from .modes.ffbs import (
 )
 from .modes.marginal import marginals
 from .parallel.replicates import replicate
+from .prediction.checking import residuals
 from .prediction.forecasting import forecast
 from .reading.panel import Panel
 from .results.trajectories import Trajectories
@@ -90,6 +91,7 @@ __all__ = [
     "marginals",
     "models",
     "replicate",
+    "residuals",
     "sample_posterior",
     "score_function",
     "smooth",

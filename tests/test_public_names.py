@@ -219,3 +219,16 @@ def test_meeting_rates():
 def test_adjacent_resample():
     A = pb.coupling.adjacent_resample([0.0, 5.0, 0.1, 9.0], [0.5, 0.0, 0.5, 0.0])
     assert list(A) == [0, 2, 0, 2]
+
+
+@covers("Panel")
+def test_a_panel():
+    paths = pb.smooth_series(AR(), pb.Panel({"a": Y, "b": DATA}), 100)
+    assert paths.loglik == pytest.approx(LOGLIK + loglik(0.8))
+
+
+@covers("residuals")
+def test_residuals():
+    found = pb.residuals(pb.smooth_series(AR(), Y, 100))
+    assert found.values[0] == pytest.approx(Y[0] / np.hypot(1, 0.8))
+    assert found.logliks.sum() == pytest.approx(LOGLIK)

@@ -17,7 +17,7 @@ def stencil(k: int, one_sided: bool = False) -> Array:
 
 @functools.cache
 def _pairs(k: int) -> tuple[Array, Array]:
-    return np.triu_indices(k, 1)  # type: ignore[return-value]
+    return np.triu_indices(k, 1)
 
 
 def differences(values: Array, k: int) -> tuple[Array, Array]:

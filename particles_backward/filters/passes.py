@@ -106,7 +106,9 @@ def _advance_in_threads(
 
     def move_some(start: int, stop: int) -> bool:
         if start not in own:
-            own[start] = Moves(*map(for_thread, moves[:2]), moves.nsteps)
+            own[start] = Moves(
+                for_thread(moves.last), for_thread(moves.substep), moves.nsteps
+            )
         return _call_move(*own[start], t, past, block, k, key, start, stop)
 
     for k in range(len(block.ESS)):

@@ -90,7 +90,8 @@ def _forecast(
     origin: Origin, horizon: int, inputs: Any, feedback: str | None
 ) -> Forecast:
     starts, past, data, index = origin
-    times, runs = range(len(data), len(data) + horizon), []
+    times = range(len(data), len(data) + horizon)
+    runs: list[tuple[Array, Array]] = []
     for model, x in as_the_model_has_them(starts, len(data)):
         if inputs is not None:
             model = with_future(model, inputs, times)

@@ -1,7 +1,7 @@
 """What a forecast goes on from, for each kind of result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,7 +39,7 @@ class Origin(NamedTuple):
     time_index: Any
 
 
-def origins(result: Any, M: int) -> tuple[dict[Any, Callable[[], Origin]], Any]:
+def origins(result: Any, M: int) -> tuple[Mapping[Any, Callable[[], Origin]], Any]:
     """Return what finds each unit's origin, and a panel's `by`, or else None."""
     if isinstance(result, Fit):
         is_panel = isinstance(result.source, Panel)

@@ -1,0 +1,192 @@
+"""The residuals of a series, or of a panel."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..base.arrays import Array, coordinates
+from ..base.checks import optional
+from ..diagnostics.whiteness import autocorrelations, run_tests
+from ..display import plotting
+from ..display.tables import Table, Tabular, label, name_spans
+from ..reading.data import Series
+from .components import Components
+from .units import ByUnit
+
+# The observations that a table names.
+_WORST = 3
+
+_COLUMNS = ("residual", "observed", "predicted", "2.5%", "97.5%", "mc_stderr")
+
+
+class OneStep(NamedTuple):
+    """What is known of each time's law given the earlier data, by column."""
+
+    values: Array  # (T, columns)
+    errors: Array
+    predictions: Array  # (T, 3, columns): the mean, and the ends of a band
+    logliks: Array  # (T,)
+    unreliable: Array
+
+    @staticmethod
+    def blank(T: int, columns: int) -> "OneStep":
+        """Return room for `T` times."""
+        values, errors = np.full((2, T, columns), np.nan)
+        predictions = np.full((T, 3, columns), np.nan)
+        return OneStep(values, errors, predictions, np.zeros(T), np.zeros(T, bool))
+
+
+class Residuals(Tabular):
+    """One-step-ahead residuals. They print as a table of tests.
+
+    A small p-value there says that the model does not fit. The tests take no account
+    of parameters that were fitted to the same data, which makes them lenient.
+
+    Attributes
+    ----------
+    values : (T,) or (T, d) array
+        NaN in gaps. Each column of a vector is taken given those before it.
+    mc_stderr : array
+        Their Monte Carlo errors.
+    logliks : (T,) array
+        The log-density of each observation given the earlier ones. They add up to the
+        log-likelihood.
+    unreliable : (T,) bool array
+        The times at which filters disagreed.
+    time_index : pandas.Index or None
+    method : str
+    """
+
+    def __init__(self, found: OneStep, data: Series, method: str) -> None:
+        self._found, self._y, self.method = found, coordinates(data.values), method
+        self._components, self.time_index = Components(data.values, "y"), data.index
+        shape = (-1, *found.values.shape[1:] * (self._y.shape[1] > 1))
+        self.values, self.mc_stderr = (a.reshape(shape) for a in found[:2])
+        self.logliks, self.unreliable = found.logliks, found.unreliable
+
+    def _parts(self) -> list["Residuals"]:
+        return [self]
+
+    def _label(self, row: int) -> str:
+        return (
+            label(self.time_index, row) if self.time_index is not None else f"t={row}"
+        )
+
+    def _where(self, rows: Array) -> str:
+        return name_spans(self.time_index, rows, np.ones(len(rows)))
+
+    def _column(self, k: int) -> list[Array]:
+        return [coordinates(part.values)[:, k] for part in self._parts()]
+
+    def _table(self) -> Table:
+        names, values = self._components.names, self._found.values
+        rows = [
+            [f"{name}: " * (len(names) > 1) + test.name, *test[1:]]
+            for k, name in enumerate(names)
+            for test in run_tests(self._column(k))
+        ]
+        sizes = np.nan_to_num(np.abs(values), nan=-1)
+        worst = [
+            t for t in np.argsort(-sizes.max(axis=1))[:_WORST] if sizes[t].max() >= 0
+        ]
+        named = [
+            f"{self._label(t)} ({values[t, sizes[t].argmax()]:+.1f})" for t in worst
+        ]
+        notes = [f"The largest are at {', '.join(named)}."] * bool(named)
+        notes.append(f"log-likelihood {self.logliks.sum():.2f}")
+        if len(doubtful := np.flatnonzero(self.unreliable)):
+            notes.append(
+                f"{len(doubtful)} times are unreliable: {self._where(doubtful)}."
+            )
+        title = f"One-step residuals at {len(values)} times, by {self.method}"
+        return Table(title, ["", "statistic", "p-value"], rows, notes=notes, digits=3)
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame by time, with the one-step predictions and their bands.
+
+        If the data have several columns, they are the first level of its columns.
+        """
+        pandas, found = optional("pandas", "to_pandas"), self._found
+        names, predictions = (
+            self._components.names,
+            found.predictions.transpose(1, 0, 2),
+        )
+        figures = np.dstack([found.values, self._y, *predictions, found.errors])
+        columns = pandas.MultiIndex.from_product([names, _COLUMNS])
+        table = pandas.DataFrame(
+            figures.reshape(len(figures), -1),
+            index=self.time_index,
+            columns=columns if len(names) > 1 else _COLUMNS,
+        )
+        return table.assign(loglik=found.logliks, unreliable=found.unreliable)
+
+    def plot(self, ax: Any = None, column: int | str = 0) -> Array:
+        """Draw them over time, against normal quantiles, and their autocorrelation.
+
+        Parameters
+        ----------
+        ax : three matplotlib axes, optional
+        column : int or str
+            That of the observations.
+
+        Returns
+        -------
+        array of three matplotlib axes
+        """
+        series = self._column(self._components.number(column))
+        by_time, quantiles, memory = panels = plotting.get_wide_and_two(ax)
+        for part, z in zip(self._parts(), series):
+            time = np.asarray(plotting.time_axis(by_time, part.time_index, len(z)))
+            plotting.draw_residuals(by_time, time, z, part.unreliable)
+        plotting.mark_limits(by_time, "residual")
+
+        z = np.concatenate(series)
+        z = np.sort(z[~np.isnan(z)])
+        plotting.draw_quantiles(
+            quantiles, special.ndtri((np.arange(len(z)) + 0.5) / len(z)), z
+        )
+        plotting.draw_autocorrelations(memory, *autocorrelations(series))
+        return panels
+
+
+class PanelResiduals(Residuals):
+    """The `Residuals` of all units, end to end. Indexing gives those of one."""
+
+    def __init__(self, units: Mapping[Any, Residuals], by: Any) -> None:
+        self._units, parts = ByUnit(units, by), list(units.values())
+        found = OneStep(*map(np.concatenate, zip(*(part._found for part in parts))))
+        methods = " and ".join(dict.fromkeys(part.method for part in parts))
+        super().__init__(
+            found, Series(np.concatenate([part._y for part in parts])), methods
+        )
+        self._components = parts[0]._components
+
+    def __getitem__(self, name: Any) -> Residuals:
+        return self._units[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._units)
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+    def _parts(self) -> list[Residuals]:
+        return list(self._units.values())
+
+    def _label(self, row: int) -> str:
+        for name, part in self._units.items():
+            if row < len(part.values):
+                return f"{part._label(row)} in {name!r}"
+            row -= len(part.values)
+        raise IndexError(row)
+
+    def _where(self, rows: Array) -> str:
+        return ", ".join(map(self._label, rows[:_WORST])) + ", ..." * (
+            len(rows) > _WORST
+        )
+
+    def to_pandas(self) -> Any:
+        """Return the units' tables in long form, indexed by unit and time."""
+        return self._units.to_pandas()
