@@ -14,6 +14,8 @@ LAWS, INDEXED = "kernels/test_laws.py", "kernels/test_indexed.py"
 POOLS, PASSES = "kernels/test_coupled.py", "filters/test_coupled.py"
 CODE = "tracing/test_random_code.py"
 MOVES, NOISE = "mcmc/test_proposals.py", "lookahead/test_by_noise.py"
+FIT = "mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
+CHECKS = "prediction/test_checking.py"
 
 # name: (source file, right text, wrong text, test file that must fail)
 # fmt: off
@@ -91,14 +93,28 @@ MUTANTS = {
         "return tape.within(a, -WHOLE, WHOLE)", "return a", CODE),
     "tracer: random draws pass": ("tracing/probes.py",
         "if watch.drew:", "if False:", CODE),
-    "tracer: changed attributes pass": ("tracing/trace.py",
+    "tracer: changed attributes pass": ("tracing/probes.py",
         "if before.get(k) != v]", "if False]", CODE),
     "tracer: stand-ins for any object": ("tracing/timed.py",
         "if not _is_numeric(values):", "if False:", CODE),
-    "tracer: stand-ins meet `is`": ("tracing/trace.py",
+    "tracer: stand-ins meet `is`": ("tracing/probes.py",
         "if watch.inspects and", "if False and", CODE),
     "tracer: stand-ins are left behind": ("tracing/leaks.py",
         "    if kept:", "    if False:", "tracing/test_leaks.py"),
+    "template: a guard is not kept": ("tracing/tape.py",
+        "        if a.free:", "        if False:", CODE),
+    "template: special numbers may change": ("tracing/recipe.py",
+        "if mark(values[node]) != mark(entry):", "if False:", CODE),
+    "template: any code will do": ("tracing/journal.py",
+        " or steps[k].form != self.form", "", CODE),
+    "template: no lag": ("tracing/recipe.py",
+        "sources.times - self.lag", "sources.times", "tracing/test_templates.py"),
+    "panel: no resampling between units": ("filters/runner.py",
+        "smc.t + steps]] = np.inf", "smc.t + steps]] = 0", "test_panels.py"),
+    "fit: any curvature passes": ("mle/verdict.py",
+        "Verdict(_is_as_due(drops, 2 * error))", "Verdict(True)", FIT),
+    "residuals: counts are not randomised": ("reading/tails.py",
+        "u * chances + (1 - u) * np.reshape(less, (2, -1))", "chances", CHECKS),
     "noise: the expansion is always trusted": ("base/variates.py",
         "value) > error", "value) > 0", "base/test_variates.py"),
     "noise: no determinant": ("lookahead/by_noise.py",
