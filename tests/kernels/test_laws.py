@@ -87,6 +87,13 @@ def test_genealogy_keeps_the_filters_ancestors():
     assert_law(pair_counts(pb.ffbs_genealogy(hist, 20_000), len(W)), np.eye(len(W))[A])
 
 
+def test_genealogy_passes_each_weight_to_its_own_ancestor():
+    x, lw, A = np.random.randn(20), np.random.randn(20), np.random.randint(20, size=20)
+    hist = one_step(GenericAR(), x, np.zeros(20), x[A] + 1, A, lw_now=lw)
+    W = pb.marginals(hist, "genealogy").W[0]
+    np.testing.assert_allclose(W, np.bincount(A, softmax(lw), 20), atol=1e-13)
+
+
 def test_paths_start_from_the_last_weights():
     lw, x = np.random.randn(20), np.random.randn(20)
     hist = one_step(GenericAR(), x, np.zeros(20), x + 1, np.arange(20), lw_now=lw)
