@@ -15,6 +15,26 @@ from .sampling import mix
 
 Array = NDArray[Any]
 
+_IS_NUMPY_1 = np.__version__.startswith("1.")
+
+
+class _Quiet:
+    """``np.errstate(all="ignore")`` on NumPy 1, where that is slow."""
+
+    __slots__ = ("before",)
+
+    def __enter__(self) -> None:
+        self.before = size, _, call = np.geterrobj()  # type: ignore[attr-defined]
+        np.seterrobj([size, 0, call])  # type: ignore[attr-defined]
+
+    def __exit__(self, *error: Any) -> None:
+        np.seterrobj(self.before)  # type: ignore[attr-defined]
+
+
+def quiet() -> Any:
+    """Return a context that ignores floating-point errors, for use at every step."""
+    return _Quiet() if _IS_NUMPY_1 else np.errstate(all="ignore")
+
 
 def plain(a: Any, dtype: Any = np.float64) -> Array:
     """Return `a` contiguous and writable, the one layout that we compile for."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, all_finite, take
+from ..base.arrays import Array, all_finite, quiet, take
 from ..base.compiling import inline, jit, map_slices
 from ..base.sampling import bits, draw_iid, from_alias, new_key, uniform
 from ..base.vectormath import exp_negative
@@ -193,7 +193,7 @@ class GenericDensity(Density):
         self._find_spikes = find_spikes
 
     def _evaluate(self, xp: Array, x: Array) -> Array:
-        with np.errstate(all="ignore"):  # most pairs never occurred in the filter
+        with quiet():  # most pairs never occurred in the filter
             values = self._log_weight(xp, x)
         if not values.max() < np.inf:
             raise self.invalid()

@@ -20,9 +20,6 @@ from .step import Step
 # pairs are this many times fewer.
 _FEW = 8
 
-#: Up to this many pairs, a step's cost is that of its calls, however large they are.
-FEW_PAIRS = 4096
-
 
 class MCMCKernel(Kernel):
     """Proposals follow the filter's weights, which cancel in the acceptance ratio."""
@@ -38,8 +35,7 @@ class MCMCKernel(Kernel):
 
     def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
         """Return the whole chain, its start included."""
-        pairs = self.ndraws * step.n
-        few = pairs <= FEW_PAIRS or _FEW * pairs < step.N
+        few = _FEW * self.ndraws * step.n < step.N
         density = step.density(few or step.model.prefers_pairs)
         chain = np.empty((self.ndraws, step.n), np.int64)
         chain[0] = step.ancestors

@@ -37,11 +37,11 @@ def one_path(pf: Any, backward: bool = False) -> Array:
         follow_back(whole.A, rows)
         return pf.hist.path(rows)
     model, times, X = BackwardModel(pf.fk), range(1, len(rows)), pf.X[pf.W > 0]
+    model.survey(times, X)
     one_type = len(pf.hist.types) == 1
     program, key = model.trace(times, X, X) if one_type else None, new_key()
     if program and draw_back(program, whole.X, whole.lw, key, rows):
         return pf.hist.path(rows)
-    model.survey(times, X)
     return _by_calls(pf, model)
 
 

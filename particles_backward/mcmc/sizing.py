@@ -15,7 +15,7 @@ from ..parameters.space import Space
 from ..reading.data import Series
 
 # What a plain filter costs before any particle moves: its trace, or else each step.
-_TRACE, _CALL = 300_000, 5000
+_TRACE, _CALL = 70_000, 5000
 
 # Twisting multiplies that, and the cost of a move, by these.
 _TWISTED = (3.5, 1.5)

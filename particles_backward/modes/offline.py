@@ -27,7 +27,7 @@ from ..base.sampling import (
 )
 from ..diagnostics.coalescence import coalescence
 from ..diagnostics.monitor import LOW_ESS, Monitor
-from ..kernels import Kernel, MCMCKernel, chains, mcmc
+from ..kernels import Kernel, MCMCKernel, chains
 from ..kernels.genealogy import GenealogyKernel
 from ..kernels.passes import pair_up, walk_back
 from ..kernels.step import Step
@@ -36,6 +36,9 @@ from ..tracing.probes import stream_mark
 from ..tracing.program import Program, for_thread
 from .history import History, Stack
 from .review import check_density, review
+
+# Up to this many pairs, a step's cost is that of its calls, however large they are.
+_FEW_PAIRS = 4096
 
 
 def sample_paths(
@@ -112,7 +115,7 @@ class BackwardPass:
             return None
         if program := history.model.trace(steps, *history.pairs(steps[-1], 8)):
             return partial(_by_program, program)
-        if self.kernel.ndraws * self.M <= mcmc.FEW_PAIRS:
+        if self.kernel.ndraws * self.M <= _FEW_PAIRS:
             return partial(_by_bare_calls, history)
         return None
 

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .families import FAMILIES
 from .laws import count_atoms, factors, is_mixed, logpdf
+from .parameters import density_family
 
 #: The log of that infinity: an atom counts as a spike of width ``exp(-SPIKE)``. Floats
 #: are ``exp(-745)`` apart at least, so no sampler can tell such a spike from an atom.
@@ -23,6 +25,8 @@ def log_spikes(dist: Any, x: Any, n: Any) -> Any:
 
     A factor that is all atoms needs none, since it gives nothing else any weight.
     """
+    if density_family(dist) in FAMILIES:  # the usual case, at every step
+        return None
     mixed = [(law, part) for law, part in factors(dist, x, n) if is_mixed(law)]
     return SPIKE * sum(count_atoms(*pair, n) for pair in mixed) if mixed else None
 

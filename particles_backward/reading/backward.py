@@ -24,7 +24,7 @@ from ..tracing.trace import trace
 from . import locscale, methods
 from .atoms import log_spikes, spiked_logpdf
 from .data import Series, series_of
-from .dependence import ignores_xp, without_xp
+from .dependence import ignores_xp, never_names_xp, without_xp
 from .errors import dated
 from .forward import followed, twisting_of
 from .laws import NoDensityError, factors, is_discrete, is_known
@@ -220,10 +220,8 @@ class BackwardModel:
     def _uses_xp(self, t: int, Xp: Array, x: Array) -> bool:
         """Tell whether the observation's factor must be added to the transition."""
         assert self._factor is not None
-        if (
-            without_xp(self._factor if self._own_factor else self.ssm.PY, t, x)
-            is not None
-        ):
+        factor = self._factor if self._own_factor else self.ssm.PY
+        if never_names_xp(factor) or without_xp(factor, t, x) is not None:
             return False
         if (
             self._stock_logpt

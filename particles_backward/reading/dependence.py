@@ -3,8 +3,12 @@
 When in doubt the answer is that it may, which costs time and never correctness.
 """
 
+import dis
+import functools
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -22,9 +26,33 @@ from .methods import call
 # The user's functions that were seen to keep `xp`. Taking it back each time is slow.
 _KEEPERS: weakref.WeakSet[Any] = weakref.WeakSet()
 
+# With these, code can get at a variable without naming it.
+_SEE_LOCALS = {"locals", "vars", "eval", "exec", "_getframe", "currentframe"}
+_SEE_LOCALS |= {"f_locals", "query", "evaluate"}  # the last two of pandas and numexpr
+
 
 class _Used(Exception):
     pass
+
+
+def never_names_xp(func: Any) -> bool:
+    """Tell whether the code of ``func(t, xp, x)`` has no way to reach `xp`."""
+    function = func.__func__ if type(func) is MethodType else func
+    is_plain = type(function) is FunctionType
+    return is_plain and _never_names(function.__code__, 1 + (function is not func))
+
+
+@functools.lru_cache(maxsize=256)
+def _never_names(code: CodeType, place: int) -> bool:
+    if code.co_argcount <= place or not _SEE_LOCALS.isdisjoint(code.co_names):
+        return False
+    name = code.co_varnames[place]
+    # From Python 3.13 on, one instruction may name two variables.
+    named = [
+        step.argval for step in dis.get_instructions(code) if "FAST" in step.opname
+    ]
+    found = any(name in (each if type(each) is tuple else (each,)) for each in named)
+    return not (found or name in code.co_cellvars)
 
 
 def _blind(func: Callable[..., Any], t: Any, x: Any) -> Any:
@@ -49,6 +77,9 @@ def _blind(func: Callable[..., Any], t: Any, x: Any) -> Any:
 
 def without_xp(func: Callable[..., Any], t: int, x: Array) -> Any:
     """Return ``func(t, xp, x)`` if it does not use `xp` for these `x`, else None."""
+    if never_names_xp(func):
+        with suppress(Exception):  # a real fault comes back with a real xp
+            return func(t, None, x.copy())
     try:
         with Watch(generators=False) as watch:
             value = _blind(func, t, x.copy())
@@ -59,6 +90,8 @@ def without_xp(func: Callable[..., Any], t: int, x: Array) -> Any:
 
 def ignores_xp(owner: Any, name: str, times: range, sample: Array) -> bool:
     """Tell whether a method provably never uses `xp`, for any states like `sample`."""
+    if never_names_xp(getattr(owner, name)):
+        return True
 
     def record(tape: Tape, t: Any, twin: Any) -> None:
         method, (x,) = getattr(twin, name), arguments(tape, [sample])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
-from ..base.arrays import coordinates
+from ..base.arrays import coordinates, quiet
 from ..base.checks import warn
 from ..base.sampling import new_key
 from ..tracing.noise import Noise
@@ -113,9 +113,7 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
         try:
             with _quiet(n):
                 value = _ruled_logpdf(dist, family, x, n)
-            return (
-                spread(value, n) if type(n) is Count or np.size(value) == 1 else value
-            )
+            return spread(value, n) if type(n) is Count or value.size == 1 else value
         except Unusual:
             pass
     return _own(dist, n).logpdf(x)
@@ -123,7 +121,7 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
 
 def _quiet(n: Any) -> Any:
     """Let rules compute with NaN and infinity in peace, as a trace does already."""
-    return nullcontext() if type(n) is Count else np.errstate(all="ignore")
+    return nullcontext() if type(n) is Count else quiet()
 
 
 def _own(dist: Any, n: Any) -> Any:

@@ -11,6 +11,7 @@ from particles import distributions as dists
 from ..tracing.symbols import FLOAT, Count, lift
 from .families import Unusual
 
+_NUMBERS = (float, np.float64, int)
 _STOCK = [kind for kind in vars(dists).values() if isinstance(kind, type)]
 _BY_DENSITY = {vars(k)["logpdf"]: k for k in _STOCK if "logpdf" in vars(k)}
 _BY_SAMPLER = {vars(k)["rvs"]: k for k in _STOCK if "rvs" in vars(k)}
@@ -42,7 +43,7 @@ def sampler_family(dist: Any) -> Any:
 
 def as_array(value: Any, n: Any, dtype: Any = FLOAT) -> Any:
     """Return a parameter or a point as a NumPy number, an array or a symbol."""
-    if dtype is FLOAT and type(value) in (float, int, np.float64):
+    if dtype is FLOAT and type(value) in _NUMBERS:
         return np.float64(value)
     if type(n) is Count:
         symbol: Any = lift(n.tape, value)
@@ -55,6 +56,12 @@ def as_array(value: Any, n: Any, dtype: Any = FLOAT) -> Any:
 
 def fitted(value: Any, n: Any, *sizes: int, dtype: Any = FLOAT) -> Any:
     """Return `as_array`, if the value broadcasts to shape ``(n, *sizes)``."""
+    # The two usual cases come first, since a filter by calls asks at every step.
+    if dtype is FLOAT and type(value) in _NUMBERS:
+        return np.float64(value)
+    if type(value) is np.ndarray and type(n) is int and not sizes:  # noqa: SIM102
+        if value.shape == (n,) and value.dtype is FLOAT:
+            return value
     value = as_array(value, n, dtype)
     if value.ndim > 1 + len(sizes):
         raise Unusual
