@@ -55,6 +55,8 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         if "_data" in state:  # format 1
             state["_series"] = Series(state.pop("_data"))
         legacy.restore(self, state)
+        if self._series.index is None:  # formats 1 and 2 kept it beside the series
+            self._series.index = self.time_index
 
     @property
     def isAPF(self) -> bool:

@@ -53,16 +53,18 @@ class Draws(Tabular):
         self.N: list[int] = []
         self._paths: dict[int, list[Array]] = {}  # by draw, one for each chain
 
-    __setstate__ = legacy.restore
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        legacy.restore(self, state)
+        if self.time_index is not None:  # format 2 kept it beside the series
+            self.series.index = self.time_index
 
     def __len__(self) -> int:
         return self._u.shape[1]
 
     def _thin_for(self, draws: int) -> int:
         """Return how far apart the paths of so many draws must be, to fit in memory."""
-        room = min(_MAX_PATHS, _MAX_STATES // sum(lengths_of(self.series))) // len(
-            self._u
-        )
+        most = min(_MAX_PATHS, _MAX_STATES // sum(lengths_of(self.series)))
+        room = most // len(self._u)
         thin = self.thin
         while draws > thin * max(room, 1):
             thin *= 2
