@@ -13,6 +13,7 @@ from ..base.arrays import Array
 from ..parameters.likelihood import Filters, best_filters, plain_filters
 from ..parameters.space import Space
 from ..reading.data import Series
+from ..reading.substeps import count_substeps
 
 # What a plain filter costs before any particle moves: its trace, or else each step.
 _TRACE, _CALL = 70_000, 5000
@@ -68,13 +69,14 @@ def _size(filters: Filters, points: Array, T: int, budget: Budget) -> Choice:
     largest = np.clip(budget.most / T, 100, _MAX_N)
     setup_factor, move_factor = _TWISTED if filters.twisted else (1.0, 1.0)
     N = int(np.clip(_TRACE / T / (4 if filters.twisted else 1), _MIN_N, 100))
+    moves = T * max(count_substeps(filters.like.ssm), 1)  # of one particle
     while True:
         level, variance, traced = _measure(filters, points, N)
         # The variance falls as 1 / N only once it is small, so go up by degrees.
         sizes = np.geomspace(min(8 * N, largest), max(N / 2, _MIN_N), 20).astype(int)
         variances = variance * N / sizes
-        setup = _TRACE if traced else _CALL * T
-        work = setup_factor * setup + move_factor * sizes * T
+        setup = _TRACE if traced else _CALL * moves
+        work = setup_factor * setup + move_factor * sizes * moves
         costs = work * _slowing(budget.weight * variances)
         k = int(np.argmin(costs)) if variances[0] < _HOPELESS else 0
         if sizes[k] < 2 * N:
