@@ -24,11 +24,11 @@ class _Quiet:
     __slots__ = ("before",)
 
     def __enter__(self) -> None:
-        self.before = size, _, call = np.geterrobj()  # type: ignore[attr-defined]
-        np.seterrobj([size, 0, call])  # type: ignore[attr-defined]
+        self.before = size, _, call = np.geterrobj()
+        np.seterrobj([size, 0, call])
 
     def __exit__(self, *error: Any) -> None:
-        np.seterrobj(self.before)  # type: ignore[attr-defined]
+        np.seterrobj(self.before)
 
 
 def quiet() -> Any:

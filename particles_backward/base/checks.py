@@ -49,6 +49,14 @@ def release(held: Iterable[tuple[str, type[Warning]]]) -> None:
         warn(message, category)
 
 
+def say_where(error: BaseException, where: str) -> None:
+    """Put a place before an error's message, or else in a note. It keeps its type."""
+    if len(error.args) <= 1 and all(isinstance(arg, str) for arg in error.args):
+        error.args = (": ".join([where, *error.args]),)
+    if where not in str(error):
+        error.__notes__ = [*getattr(error, "__notes__", ()), where]
+
+
 def count(name: str, value: Any) -> int:
     """Return `value` as an int, if it is a whole number and at least 1."""
     message = f"{name} must be a whole number, 1 or more, not {value!r}."

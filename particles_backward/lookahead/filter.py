@@ -20,8 +20,8 @@ class Lookahead(TwistedFK):
     Parameters
     ----------
     ssm : particles.state_space_models.StateSpaceModel
-        ``PX0`` and ``PX`` must be Normal, MvNormal, VaryingCovNormal or Dirac, alone or
-        in an IndepProd or a StructDist. ``PY`` may be any law.
+        A `Simulator`, or a model whose ``PX`` is of the usual families or Dirac, alone
+        or in an IndepProd or a StructDist. ``PY`` may be any law.
     data : as for `Bootstrap`
         They cannot be replaced.
     rng : int or numpy.random.Generator, optional

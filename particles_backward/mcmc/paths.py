@@ -27,9 +27,8 @@ def one_path(pf: Any, backward: bool = False) -> Array:
     """Draw a path from the genealogy, or by `backward` sampling."""
     if isinstance(pf, ExactFilter):
         history = History(pf.history())
-        return np.asarray(sample_paths(history, DirectKernel(), 1, None, False, True))[
-            :, 0
-        ]
+        paths = sample_paths(history, DirectKernel(), 1, None, False, quiet=True)
+        return paths[:, 0]
     whole = pf.hist.whole
     rows = np.empty(len(whole.X), np.int64)
     rows[-1] = np.searchsorted(pf.W.cumsum(), np.random.random() * pf.W.sum(), "right")

@@ -98,9 +98,8 @@ class Search:
             verdict = check(surface, top.frame, self.likelihood.seen, smooth)
             if verdict.on_ridge is None:
                 converged = top.settled and verdict.passed
-                return Found(
-                    top, pinned, converged, method, self._long(surface)
-                ), verdict.higher
+                found = Found(top, pinned, converged, method, self._long(surface))
+                return found, verdict.higher
             frame = top.frame.flat_towards(verdict.on_ridge)
 
     def _long(self, surface: Surface) -> Surface:

@@ -1,7 +1,6 @@
-"""Find the top and its curvature, from near it: fit a quadratic, move, and repeat.
+"""The top of a smooth surface: take a quadratic by differences, move, and repeat.
 
-Where the surface is smooth, differences give the quadratic. Where it is noisy, a
-regression on all values near the top does, or one on scores if those are of use.
+`response` does the same for a noisy one, by regression.
 """
 
 from collections.abc import Callable

@@ -72,7 +72,8 @@ def sample_paths(
     data, ssm = history.observations(), getattr(history.fk, "ssm", None)
     paths = Trajectories(backward.states, backward.indices, diagnostics, data)
     if hasattr(ssm, "PY"):
-        paths.models = [copy.copy(ssm)].copy  # as it is now
+        as_it_is_now = copy.copy(ssm)
+        paths.models = lambda: [as_it_is_now]
     return paths
 
 

@@ -67,17 +67,13 @@ class Filters:
         self.space, self.like = space, like
         self.fault: Exception | None = None
         self.guess: Guess | None = None
-        self.start_from(like)
+        if isinstance(like, TwistedFK) and like.approximation:
+            self.guess = like.approximation.guess
 
     @property
     def twisted(self) -> bool:
         """Whether these are look-ahead filters."""
         return self.guess is not None
-
-    def start_from(self, fk: Any) -> None:
-        """Start learning, from now on, where a twisted filter ended."""
-        if isinstance(fk, TwistedFK) and fk.approximation:
-            self.guess = fk.approximation.guess
 
     def at(self, u: Array, settled: float = ROUGH) -> Any:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""

@@ -88,10 +88,8 @@ def _of_series(N: int, unit: tuple[Any, Series]) -> Residuals:
     ssm, data = unit
     with np.errstate(all="ignore"):
         if linear := read_linear(ssm, len(data)):
-            found, method = (
-                kalman_steps(*linear, coordinates(data.values)),
-                "Kalman's filter",
-            )
+            found = kalman_steps(*linear, coordinates(data.values))
+            method = "Kalman's filter"
         elif (pf := exact_filter(Bootstrap(ssm, data))) and np.isfinite(pf.logLt):
             found, method = exact_steps(pf, data, N), "the exact filter"
         else:

@@ -174,9 +174,8 @@ class Clouds:
         found, xp, is_fresh, lagging = self.judge.found, None, True, 0
         for t in range(len(self.data)):
             x, step = self._step(t, xp)
-            if not (is_fresh or step.is_within(self.slack)) and (
-                new := self._anew(t, x)
-            ):
+            is_sound = is_fresh or step.is_within(self.slack)
+            if not is_sound and (new := self._anew(t, x)):
                 (x, step), lagging = self._step(t, new[0]), 0
             self.judge.keep(t, step)
             found.unreliable[t] |= lagging > 0

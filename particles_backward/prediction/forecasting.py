@@ -63,16 +63,17 @@ def forecast(
         for name in track(jobs, len(jobs), "Forecasting", progress):
             with in_unit(name), held_warnings() as warned[name]:
                 origin = jobs[name]()
-                size = len(jobs) * sum(x.nbytes for _, x in origin.starts)
-                rows = 4.0 * horizon + len(origin.data) * (feedback is not None) / len(
-                    jobs
-                )
-                require_memory(
-                    rows * size, f"A horizon of {horizon}", "Lower horizon or M."
-                )
+                _require_room(origin, horizon, len(jobs), feedback is not None)
                 found[name] = _forecast(origin, horizon, given[name], feedback)
     warn_by_unit(warned)
     return found[None] if by is None else ByUnit(found, by)
+
+
+def _require_room(origin: Origin, horizon: int, units: int, feedback: bool) -> None:
+    """All units keep their futures. With feedback, one at a time has its past too."""
+    rows = 4.0 * horizon * units + len(origin.data) * feedback
+    size = rows * sum(x.nbytes for _, x in origin.starts)
+    require_memory(size, f"A horizon of {horizon}", "Lower horizon or M.")
 
 
 def _by_unit(inputs: Any, names: list[Any]) -> Mapping[Any, Any]:
@@ -95,11 +96,9 @@ def _forecast(
     for model, x in as_the_model_has_them(starts, len(data)):
         if inputs is not None:
             model = with_future(model, inputs, times)
-        loop = (
-            None
-            if feedback is None
-            else Feedback(model, feedback, data, times.stop, len(x))
-        )
+        loop = None
+        if feedback is not None:
+            loop = Feedback(model, feedback, data, times.stop, len(x))
         runs.append(_simulate(model, x, times, loop, check=not runs))
     states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
     if observations.shape[2:] == (1,):

@@ -4,6 +4,7 @@ import re
 import traceback
 from typing import Any
 
+from ..base.checks import say_where
 from ..tracing.tape import is_users
 from ..tracing.timed import Timed
 from .data import is_pandas
@@ -24,15 +25,11 @@ def date_error(error: Exception, t: Any, name: str) -> None:
     """Add to an error the time at which it arose and any cure, and keep its type."""
     if type(t) is Timed or re.search(r"\bt=\d", str(error)):
         return
-    where = f"At t={t}, in {name}"
     if isinstance(error, KeyError) and (cure := _labelled_input(error)):
         error.args = (cure,)
     elif _SINGULAR.search(str(error)) and name != "PY":
         error.args = (f"{error}. particles takes no singular covariance. {DIRAC_FORM}",)
-    if len(error.args) <= 1 and all(isinstance(arg, str) for arg in error.args):
-        error.args = (": ".join([where, *error.args]),)
-    if where not in str(error):
-        error.__notes__ = [*getattr(error, "__notes__", ()), where]
+    say_where(error, f"At t={t}, in {name}")
 
 
 def _labelled_input(error: KeyError) -> str | None:

@@ -39,7 +39,7 @@ def require_density(model: Any, T: int) -> None:
         raise NoDensityError(
             "The score and EM need the transition density, and this model can only be "
             "simulated. A DiffusionModel has a density only with nsteps=1. Otherwise "
-            "use pb.sample_posterior."
+            "use pb.fit or pb.sample_posterior."
         ) from error
 
 

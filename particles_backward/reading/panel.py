@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import warn
+from ..base.checks import say_where, warn
 from .data import Series, Several, is_pandas, read_series
 
 # A warning names this many more of the units that gave it.
@@ -94,12 +94,8 @@ def with_inputs(model: Any, inputs: Mapping[str, Any]) -> Any:
 def name_unit(error: BaseException, name: Any) -> None:
     """Add to an error the unit in which it arose, and keep its type."""
     where = f"In unit {name!r}"
-    if name is None or where in str(error):
-        return
-    if len(error.args) <= 1 and all(isinstance(arg, str) for arg in error.args):
-        error.args = (": ".join([where, *error.args]),)
-    if where not in str(error):
-        error.__notes__ = [*getattr(error, "__notes__", ()), where]
+    if name is not None and where not in str(error):
+        say_where(error, where)
 
 
 @contextmanager
@@ -121,12 +117,9 @@ def warn_by_unit(warned: dict[Any, list[tuple[str, type[Warning]]]]) -> None:
             kinds.setdefault(kind, (message, category, {}))[2][name] = None
     for message, category, (first, *others) in kinds.values():
         more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
-        too = f" Likewise in {', '.join(map(repr, others[:_NAMED]))}{more}." * bool(
-            others
-        )
-        warn(
-            message if first is None else f"In unit {first!r}: {message}{too}", category
-        )
+        if others:
+            message += f" Likewise in {', '.join(map(repr, others[:_NAMED]))}{more}."
+        warn(message if first is None else f"In unit {first!r}: {message}", category)
 
 
 def read_input(value: Any) -> Any:

@@ -60,7 +60,8 @@ class Residuals(Tabular):
     """
 
     def __init__(self, found: OneStep, data: Series, method: str) -> None:
-        self._found, self._y, self.method = found, coordinates(data.values), method
+        self.steps, self.data, self.method = found, data.values, method
+        self._y = coordinates(data.values)
         self._components, self.time_index = Components(data.values, "y"), data.index
         shape = (-1, *found.values.shape[1:] * (self._y.shape[1] > 1))
         self.values, self.mc_stderr = (a.reshape(shape) for a in found[:2])
@@ -69,10 +70,9 @@ class Residuals(Tabular):
     def _parts(self) -> list["Residuals"]:
         return [self]
 
-    def _label(self, row: int) -> str:
-        return (
-            label(self.time_index, row) if self.time_index is not None else f"t={row}"
-        )
+    def name_row(self, row: int) -> str:
+        """Return the date of a row of `values`, or else its time."""
+        return f"t={row}" if self.time_index is None else label(self.time_index, row)
 
     def _where(self, rows: Array) -> str:
         return name_spans(self.time_index, rows, np.ones(len(rows)))
@@ -81,7 +81,7 @@ class Residuals(Tabular):
         return [coordinates(part.values)[:, k] for part in self._parts()]
 
     def _table(self) -> Table:
-        names, values = self._components.names, self._found.values
+        names, values = self._components.names, self.steps.values
         rows = [
             [f"{name}: " * (len(names) > 1) + test.name, *test[1:]]
             for k, name in enumerate(names)
@@ -92,7 +92,7 @@ class Residuals(Tabular):
             t for t in np.argsort(-sizes.max(axis=1))[:_WORST] if sizes[t].max() >= 0
         ]
         named = [
-            f"{self._label(t)} ({values[t, sizes[t].argmax()]:+.1f})" for t in worst
+            f"{self.name_row(t)} ({values[t, sizes[t].argmax()]:+.1f})" for t in worst
         ]
         notes = [f"The largest are at {', '.join(named)}."] * bool(named)
         notes.append(f"log-likelihood {self.logliks.sum():.2f}")
@@ -108,11 +108,8 @@ class Residuals(Tabular):
 
         If the data have several columns, they are the first level of its columns.
         """
-        pandas, found = optional("pandas", "to_pandas"), self._found
-        names, predictions = (
-            self._components.names,
-            found.predictions.transpose(1, 0, 2),
-        )
+        pandas, found = optional("pandas", "to_pandas"), self.steps
+        names, predictions = self._components.names, found.predictions.swapaxes(0, 1)
         figures = np.dstack([found.values, self._y, *predictions, found.errors])
         columns = pandas.MultiIndex.from_product([names, _COLUMNS])
         table = pandas.DataFrame(
@@ -156,12 +153,11 @@ class PanelResiduals(Residuals):
 
     def __init__(self, units: Mapping[Any, Residuals], by: Any) -> None:
         self._units, parts = ByUnit(units, by), list(units.values())
-        found = OneStep(*map(np.concatenate, zip(*(part._found for part in parts))))
+        found = OneStep(*map(np.concatenate, zip(*(part.steps for part in parts))))
         methods = " and ".join(dict.fromkeys(part.method for part in parts))
         super().__init__(
-            found, Series(np.concatenate([part._y for part in parts])), methods
+            found, Series(np.concatenate([part.data for part in parts])), methods
         )
-        self._components = parts[0]._components
 
     def __getitem__(self, name: Any) -> Residuals:
         return self._units[name]
@@ -175,17 +171,17 @@ class PanelResiduals(Residuals):
     def _parts(self) -> list[Residuals]:
         return list(self._units.values())
 
-    def _label(self, row: int) -> str:
+    def name_row(self, row: int) -> str:
+        """Return the date and the unit of a row of `values`."""
         for name, part in self._units.items():
             if row < len(part.values):
-                return f"{part._label(row)} in {name!r}"
+                return f"{part.name_row(row)} in {name!r}"
             row -= len(part.values)
         raise IndexError(row)
 
     def _where(self, rows: Array) -> str:
-        return ", ".join(map(self._label, rows[:_WORST])) + ", ..." * (
-            len(rows) > _WORST
-        )
+        more = ", ..." if len(rows) > _WORST else ""
+        return ", ".join(map(self.name_row, rows[:_WORST])) + more
 
     def to_pandas(self) -> Any:
         """Return the units' tables in long form, indexed by unit and time."""
