@@ -102,7 +102,7 @@ MUTANTS = {
     "tracer: stand-ins are left behind": ("tracing/leaks.py",
         "    if kept:", "    if False:", "tracing/test_leaks.py"),
     "template: a guard is not kept": ("tracing/tape.py",
-        "        if a.free:", "        if False:", CODE),
+        "        if a.free:", "        if False:", "tracing/test_templates.py"),
     "template: special numbers may change": ("tracing/recipe.py",
         "if mark(values[node]) != mark(entry):", "if False:", CODE),
     "template: any code will do": ("tracing/journal.py",
