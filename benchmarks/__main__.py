@@ -8,6 +8,7 @@ import particles_backward as pb
 from . import (
     checked,
     coupled,
+    fitting,
     footprint,
     inference,
     lag,
@@ -23,6 +24,7 @@ modules = (
     checked,
     simulators,
     released,
+    fitting,
     inference,
     footprint,
     coupled,

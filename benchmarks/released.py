@@ -1,6 +1,6 @@
-"""Time some jobs here and in version 0.2.0, which is taken from the git history.
+"""Time some jobs here and in an earlier version, which is taken from the git history.
 
-Run as a script, it times them with whichever version is on the path.
+Run as a script with the name of a job, it does that job in the version on the path.
 """
 
 import json
@@ -8,50 +8,151 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import particles
+from particles import datasets
+from particles import distributions as dists
+from particles import state_space_models as ssms
 
 import particles_backward as pb
-from benchmarks import hard
-from benchmarks.tools import best_times, row, table
 
-ROOT, RELEASE = Path(__file__).parents[1], "d546078"
+ROOT, COMMITS = Path(__file__).parents[1], {"0.1.0": "1df237d", "0.2.0": "d546078"}
 
 
-def jobs():
+def least_time(job, rounds=7):
+    seconds = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        job()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds)
+
+
+def smoothing():
+    from benchmarks import hard  # 0.1.0 has none
+
     np.random.seed(1)
     model = pb.models.LotkaVolterra()
     y = model.simulate(50)[1]
     for kind in pb.Bootstrap, pb.CoupledBootstrap:
         fk = kind(model, y)
-        yield f"Lotka-Volterra, {kind.__name__}", lambda fk=fk: pb.SMC(fk, 1000).run()
+        seconds = least_time(lambda fk=fk: pb.SMC(fk, 1000).run())
+        yield f"Lotka-Volterra, {kind.__name__}", seconds
     for family in hard.jump, hard.position_and_velocity, hard.seasons, hard.volatility:
-        case = hard.case(family)
-        yield f"smooth_series, {family.__name__}", partial(pb.smooth_series, *case[:2])
+        job = partial(pb.smooth_series, *hard.case(family)[:2])
+        yield f"smooth_series, {family.__name__}", least_time(job)
 
 
-def times_in(folder):
+def readme():
+    fk = pb.Bootstrap(ssm=ssms.StochVol(), data=datasets.GBP_vs_USD_9798().data)
+
+    def job(N, online):
+        collect = [pb.IMHP(add_func=lambda t, xp, x: x)] * online
+        pf = particles.SMC(fk=fk, N=N, store_history=True, collect=collect)
+        pf.run()
+        pb.smooth(pf)
+
+    for N, online in (100, False), (1000, False), (1000, True):
+        yield f"N={N}" + ", with IMHP" * online, least_time(partial(job, N, online))
+
+
+class Day(dists.ProbDist):
+    """A day of influenza, as it had to be written with no `Simulator`."""
+
+    dim, dtype = 3, int
+
+    def __init__(self, model, x):
+        self.model, self.x = model, x
+
+    def rvs(self, size=None):
+        (s, i, bed), m, draw = self.x.T.astype(int), self.model, np.random.binomial
+        for _ in range(12):
+            infected = draw(s, -np.expm1(-m.beta / 763 / 12 * i))
+            confined = draw(i, -np.expm1(-m.to_bed / 12))
+            well = draw(bed, -np.expm1(-m.recovery / 12))
+            s, i, bed = s - infected, i + infected - confined, bed + confined - well
+        return np.stack([s, i, bed], 1)
+
+
+class InfluenzaByLaw(ssms.StateSpaceModel):
+    def PX0(self):
+        return dists.IndepProd(*map(dists.Dirac, (762, 1, 0)))
+
+    def PX(self, t, xp):
+        return Day(self, xp)
+
+    def PY(self, t, xp, x):
+        return dists.Poisson(0.98 * x[:, 2] + 1e-6)
+
+
+def effective_draw(Model, laws, y):
+    """Return the seconds for each effective draw of the slowest parameter."""
+    pb.smooth_series(Model(**{k: law.ppf(0.5) for k, law in laws.items()}), y[:3])
+    start = time.perf_counter()
+    post = pb.sample_posterior(Model, dists.StructDist(laws), y, chains=1, rng=1)
+    return (time.perf_counter() - start) / post.to_pandas()["ess"].min()
+
+
+def influenza():
+    Model = InfluenzaByLaw
+    if hasattr(pb, "Simulator"):
+        from benchmarks.epidemics import Influenza as Model
+    y = np.array([np.nan, 1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
+    means = {"beta": 2.5, "to_bed": 1.0, "recovery": 0.5}
+    laws = {name: dists.Gamma(4.0, 4 / mean) for name, mean in means.items()}
+    yield "influenza", effective_draw(Model, laws, y)
+
+
+def nutria():
+    laws = {k: dists.TruncNormal(b=3.0) for k in ("tau0", "tau1", "tau2")}
+    laws |= {k: dists.Gamma(2.0, 4.0) for k in ("sigmaX", "sigmaY")}
+    yield "nutria", effective_draw(ssms.ThetaLogistic, laws, datasets.Nutria().data)
+
+
+def times_in(folder, job):
     environment = {**os.environ, "PYTHONPATH": str(folder)}
-    return json.loads(
-        subprocess.check_output([sys.executable, __file__], env=environment)
-    )
+    command = [sys.executable, __file__, job.__name__]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def compare(version, *jobs, turns=2):
+    from benchmarks.tools import row, table
+
+    table("job", version, "now", "now over then")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", COMMITS[version]], cwd=ROOT
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for job in jobs:
+            found = [(times_in(folder, job), times_in(ROOT, job)) for _ in range(turns)]
+            for name in found[0][0]:
+                then, now = (min(turn[k][name] for turn in found) for k in (0, 1))
+                row(name, 1e3 * then, 1e3 * now, now / then)
 
 
 def beside_release():
     """ms at N=1000, beside 0.2.0, whose smooth_series made one unchecked run"""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        turns = [(times_in(folder), times_in(ROOT)) for _ in range(2)]
-    table("job", "0.2.0", "now", "now over then")
-    for name in turns[0][0]:
-        then, now = (min(turn[k][name] for turn in turns) for k in (0, 1))
-        row(name, 1e3 * then, 1e3 * now, now / then)
+    compare("0.2.0", smoothing)
 
 
-SECTIONS = (beside_release,)
+def stock_filter():
+    """ms of particles.SMC with pb.Bootstrap and then smooth, on GBP/USD"""
+    compare("0.1.0", readme, turns=3)
+
+
+def posterior_beside_release():
+    """ms for an effective draw, in one chain of 1000 with its warm-up"""
+    compare("0.2.0", influenza, nutria, turns=1)
+
+
+SECTIONS = (beside_release, stock_filter, posterior_beside_release)
 
 if __name__ == "__main__":
-    print(json.dumps({name: best_times(job, rounds=6)[0] for name, job in jobs()}))
+    warnings.simplefilter("ignore", pb.SmoothingWarning)
+    print(json.dumps(dict(globals()[sys.argv[1]]())))
