@@ -158,19 +158,24 @@ def _where(tape: Tape, test: Any, a: Any, b: Any) -> Symbol:
     return elementwise(Tape.where, kind, test, a, b)
 
 
+# Between two numbers, NumPy 2 leaves a zero that is on a bound with its own sign.
+_CLIP_KEEPS_TIES = bool(np.signbit(np.clip([-0.0, -0.0], 0.0, 1.0)).all())
+
+
 def _clip(
     tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any
 ) -> Any:
     low, high = named.pop("min", a_min), named.pop("max", a_max)
-    a = a if low is None else _ufunc(tape, np.maximum, a, low)
-    a = (
-        _ufunc(tape, np.positive, a)
-        if high is None
-        else _ufunc(tape, np.minimum, a, high)
-    )
-    return (
-        _ufunc(tape, np.positive, a, out=(named.pop("out"),), **named) if named else a
-    )
+    cut = a if low is None else _ufunc(tape, np.maximum, a, low)
+    last = (np.positive, cut) if high is None else (np.minimum, cut, high)
+    cut = _ufunc(tape, *last)
+    if _CLIP_KEEPS_TIES and all(
+        end is not None and _is_number(lift(tape, end)) for end in (low, high)
+    ):
+        cut = _where(tape, _ufunc(tape, np.equal, cut, a), a, cut)
+    if named:
+        return _ufunc(tape, np.positive, cut, out=(named.pop("out"),), **named)
+    return cut
 
 
 def _round(tape: Tape, a: Symbol) -> Symbol:
