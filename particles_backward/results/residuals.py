@@ -117,7 +117,9 @@ class Residuals(Tabular):
             index=self.time_index,
             columns=columns if len(names) > 1 else _COLUMNS,
         )
-        return table.assign(loglik=found.logliks, unreliable=found.unreliable)
+        for name, values in ("loglik", found.logliks), ("unreliable", found.unreliable):
+            table[(name, "") if len(names) > 1 else name] = values
+        return table
 
     def plot(self, ax: Any = None, column: int | str = 0) -> Array:
         """Draw them over time, against normal quantiles, and their autocorrelation.
