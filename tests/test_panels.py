@@ -75,6 +75,7 @@ CHAINS = {
 
 @pytest.mark.parametrize("choose", [plain_filters, best_filters])
 @pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased(name, choose):
     make, key, inputs, loglik = CHAINS[name]
     panel, theta = panel_of(make, [1, 6, 3, 1, 5], inputs), {key: 0.8}

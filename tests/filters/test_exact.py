@@ -90,6 +90,7 @@ def test_other_models_are_not_taken_for_finite(model):
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
+@pytest.mark.slow
 def test_fits_and_posteriors_use_the_exact_likelihood():
     def make(stay):
         return regimes(stay, 0.0)

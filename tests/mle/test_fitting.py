@@ -229,6 +229,7 @@ def test_the_end_is_no_lower_than_the_start(monkeypatch):
     assert found[0].theta["a"] > 0
 
 
+@pytest.mark.slow
 def test_a_top_where_the_model_ends_is_not_converged():
     def make(sigma):
         if sigma > 20:

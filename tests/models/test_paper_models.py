@@ -23,6 +23,7 @@ def test_lotka_volterra_coefficients():
     np.testing.assert_allclose(sigma @ sigma.T, [[64, 16], [16, 16]])
 
 
+@pytest.mark.slow
 def test_most_lotka_volterra_pairs_meet():
     model = pb.models.LotkaVolterra()
     fk = pb.CoupledBootstrap(ssm=model, data=simulate(model, 25))

@@ -152,6 +152,7 @@ LAWS = {
 
 @pytest.mark.parametrize("law", LAWS.values(), ids=LAWS)
 @poor_on_purpose
+@pytest.mark.slow
 def test_they_are_standard_normal_under_the_true_model(law):
     model = AR(PY=lambda t, xp, x: law(x))
     z = check(model, simulate(model, 300), N=2000).values.ravel()
@@ -160,6 +161,7 @@ def test_they_are_standard_normal_under_the_true_model(law):
 
 
 @pytest.mark.parametrize("name", ["counts", "heavy"])
+@pytest.mark.slow
 def test_a_law_with_only_a_density(name):
     model = AR(PY=lambda t, xp, x: LAWS[name](x))
     y = simulate(model, 6)

@@ -57,7 +57,7 @@ SOURCES = {
     "filter": lambda Model, y: run(pb.Bootstrap(Model(), y), 5000, pb.SMC),
     "series": lambda Model, y: pb.smooth_series(Model(), y, 4000),
     "fit": lambda Model, y: pb.fit(Model, {"rho": 0.5}, y),
-    "posterior": nearly_known,
+    "posterior": pytest.param(nearly_known, marks=pytest.mark.slow),
     "Gibbs": gibbs,
 }
 
@@ -89,7 +89,9 @@ def test_future_gaps_of_a_simulator():
     assert_law(ahead, mean[6:, 0], np.sqrt(np.diag(cov[6:, 0, 6:, 0]) + 0.8**2))
 
 
-@pytest.mark.parametrize("source", ["series", "fit", "posterior"])
+@pytest.mark.parametrize(
+    "source", ["series", "fit", pytest.param("posterior", marks=pytest.mark.slow)]
+)
 def test_a_panel(source):
     units = {"a": (Y, U), "b": (Y[:4] + 2, -U[:4])}
     panel = pb.Panel(
@@ -172,6 +174,7 @@ def test_a_renewal_model_against_direct_simulation():
 
 
 @poor_on_purpose
+@pytest.mark.slow
 def test_feedback_from_a_posterior():
     def make(step):
         return Renewal(cases=CASES, PX=lambda t, xp: dists.Normal(xp, step))

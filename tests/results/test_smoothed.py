@@ -74,7 +74,13 @@ SMOOTHERS = {
 }
 
 
-@pytest.mark.parametrize("smoother", SMOOTHERS.values(), ids=SMOOTHERS)
+@pytest.mark.parametrize(
+    "smoother",
+    [
+        pytest.param(f, id=k, marks=[pytest.mark.slow] * (k == "posterior"))
+        for k, f in SMOOTHERS.items()
+    ],
+)
 @pytest.mark.parametrize("model", [Lagged(), CalledLagged()], ids=["traced", "called"])
 def test_observations_fill_gaps(smoother, model):
     y = pd.Series(np.where(np.arange(6) == 3, np.nan, Y), range(1990, 1996))

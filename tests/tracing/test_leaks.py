@@ -55,6 +55,7 @@ def test_a_cache_of_inputs():
         (Slotted, lambda box, t, x: setattr(box, "last", t)),
     ],
 )
+@pytest.mark.slow
 def test_a_log_of_arguments(make, keep):
     store = make()
 
