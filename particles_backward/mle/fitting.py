@@ -162,7 +162,9 @@ def _report(result: Fit, space: Space, found: Found) -> None:
         warn(
             f"The data do not identify {names}: the likelihood is flat in some "
             "direction, so the estimates are arbitrary and get no standard error. Fix "
-            "one such parameter, or give them a prior in pb.sample_posterior."
+            "one such parameter, or give them a prior in pb.sample_posterior. If "
+            "regimes have merged or one is unused, start again with them nearer the "
+            "data and apart."
         )
     variances = np.diag(found.top.mc_cov), (frame.axes**2).sum(axis=1)
     noisy = surface.variance > _NOISY * np.sqrt(surface.units)
