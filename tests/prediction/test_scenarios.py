@@ -57,15 +57,16 @@ SOURCES = {
     "filter": lambda Model, y: run(pb.Bootstrap(Model(), y), 5000, pb.SMC),
     "series": lambda Model, y: pb.smooth_series(Model(), y, 4000),
     "fit": lambda Model, y: pb.fit(Model, {"rho": 0.5}, y),
-    "posterior": pytest.param(nearly_known, marks=pytest.mark.slow),
+    "posterior": nearly_known,
     "Gibbs": gibbs,
 }
+POSTERIOR = pytest.param("posterior", marks=pytest.mark.slow)
 
 
-@pytest.mark.parametrize("source", SOURCES.values(), ids=SOURCES)
+@pytest.mark.parametrize("source", ["filter", "series", "fit", POSTERIOR, "Gibbs"])
 def test_an_autoregression_with_inputs(source):
     u = U.copy()
-    result = source(lambda **theta: Driven(u=u, **theta), Y)
+    result = SOURCES[source](lambda **theta: Driven(u=u, **theta), Y)
     ahead = pb.forecast(result, 3, inputs={"u": FUTURE})
     model = getattr(result, "model", Driven())
     assert_law(ahead, *exact_law(model, Y, np.append(U, FUTURE)))
@@ -89,9 +90,7 @@ def test_future_gaps_of_a_simulator():
     assert_law(ahead, mean[6:, 0], np.sqrt(np.diag(cov[6:, 0, 6:, 0]) + 0.8**2))
 
 
-@pytest.mark.parametrize(
-    "source", ["series", "fit", pytest.param("posterior", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("source", ["series", "fit", POSTERIOR])
 def test_a_panel(source):
     units = {"a": (Y, U), "b": (Y[:4] + 2, -U[:4])}
     panel = pb.Panel(
