@@ -17,6 +17,7 @@ from ..parameters.likelihood import Filters
 from ..parameters.priors import Prior
 from .mixture import Mixture
 from .paths import one_path
+from .proposal import Proposal
 
 # A change of the log prior beyond this is judged before any filter runs.
 _DRASTIC = 20.0
@@ -45,7 +46,7 @@ class Chain:
 
     filters: Filters
     N: int
-    proposal: Mixture
+    proposal: Proposal | Mixture  # the second in format 2
     independent_share: float  # the share of proposals that ignore the current value
 
     u: Array
@@ -104,7 +105,7 @@ class Chain:
         change = log_prior - (self.value - self.loglik)
         part = change - np.clip(change, -_DRASTIC, _DRASTIC) if change > -np.inf else 0
         first, second = np.random.standard_exponential(2)
-        if part < -first:
+        if part < -first or log_ratio == np.inf:
             return None
         return self._visit(u, log_prior, self.value + log_ratio + part - second)
 

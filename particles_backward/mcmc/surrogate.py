@@ -1,120 +1,188 @@
 """A surrogate of the posterior, learnt from the values of its density, to propose from.
 
 Values tell far more than draws do: ten of them fix a normal law in three dimensions.
-A Gaussian process regression on them (Rasmussen and Williams, 2006) costs little to
-evaluate, so a mixture can be fitted to it closely.
+A regression on them costs little to evaluate, so mixtures can be fitted to it closely.
 """
 
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
-from scipy import linalg, spatial, special
+from scipy import special
 from threadpoolctl import threadpool_limits
 
 from ..base.arrays import Array
 from .mixture import Mixture, blend, fit_mixture, moments
-
-# The regression's prior: the sd of the quadratic's coefficients, the sds that are tried
-# for the rest, and the distance over which that varies, in radii of the posterior.
-_QUADRATIC, _AMPLITUDES, _LENGTH = 3.0, (1.0, 10.0, 100.0, 1000.0), 6.0
+from .proposal import Proposal, Scale
+from .regression import Regression
 
 # A value this far below the top, and so much for each parameter, is only known as low.
 _DEPTH, _DEPTH_EACH = 12.0, 1.5
 
-# Beyond this many radii, a low value tells nothing of the posterior's shape.
-_FAR = 20.0
+# Beyond this many radii, a low value tells nothing of the posterior's shape. Beyond the
+# second, a point is far out on a natural scale, where it may overflow.
+_FAR, _VAST = 20.0, 60.0
 
 # The latest values that are kept, of the high ones and of the low ones.
-_KEPT = 800
+_KEPT = 600
 
 # Draws that a mixture is fitted to. So many of them share the largest weight.
-_DRAWS, _HEAVIEST = 3000, 30
+_DRAWS, _HEAVIEST = 2000, 40
+
+# Each round draws from the last one's mixtures, until those draws are worth this share.
+_ROUNDS, _ENOUGH = 3, 0.25
+
+# Where little is known, a regression may invent a vast peak. So most weight goes by its
+# values less so many errors, and this share by the values themselves, to explore.
+_CAUTION, _HOPE = 1.5, 0.25
+
+# No scale is given up: it has at least this share of the proposals.
+_LEAST_SHARE = 0.15
+
+#: The share of draws that come from the tails, while learning.
+EXPLORING = 0.6
 
 
-class Regression:
-    """A Gaussian process: ``-|z|^2 / 2``, plus a quadratic, plus a smooth rest.
+class _Mixtures(NamedTuple):
+    """On one scale: a mixture like the posterior, and one like a flattened posterior.
 
-    SciPy's splines give no standard error, and need a point for each coefficient.
+    The second is there for the tails, where a chain sticks if nothing proposes them.
     """
 
-    def __init__(self, z: Array, values: Array, variances: Array) -> None:
-        self.z, best = z, -np.inf
-        quadratic, rest = self._kernels(z)
-        excess = values + (z * z).sum(axis=1) / 2
-        # Far points have a huge prior variance, and rounding must not outweigh these.
-        noise = np.diag(variances + 1e-10 * np.diag(quadratic))
-        for amplitude in _AMPLITUDES:
-            L = np.linalg.cholesky(quadratic + amplitude**2 * rest + noise)
-            white = linalg.solve_triangular(L, excess, lower=True)
-            if (evidence := -white @ white / 2 - np.log(np.diag(L)).sum()) > best:
-                best, self.amplitude, self.L, self.white = evidence, amplitude, L, white
+    scale: Scale
+    centre: Array
+    root: Array  # of the posterior's covariance
+    close: Mixture
+    wide: Mixture
 
-    def _kernels(self, z: Array) -> tuple[Array, Array]:
-        r = spatial.distance.cdist(z, self.z) * (np.sqrt(5 / z.shape[1]) / _LENGTH)
-        matern = (1 + r + r * r / 3) * np.exp(-r)
-        return (_QUADRATIC * (1 + z @ self.z.T)) ** 2, matern
+    def view(self, u: Array) -> Array:
+        """Return the whitened coordinates of some points."""
+        z = (self.scale.of(u) - self.centre) @ np.linalg.inv(self.root).T
+        return z.clip(-_VAST, _VAST) if self.scale.space else z
 
-    def __call__(self, z: Array) -> tuple[Array, Array]:
-        """Return the fitted values at some rows, and their standard errors."""
-        (quadratic, rest), squares = self._kernels(z), (z * z).sum(axis=1)
-        cov = quadratic + self.amplitude**2 * rest
-        known = linalg.solve_triangular(self.L, cov.T, lower=True)
-        variance = (_QUADRATIC * (1 + squares)) ** 2 + self.amplitude**2
-        variance -= (known * known).sum(axis=0)
-        return self.white @ known - squares / 2, np.sqrt(np.abs(variance))
+    def refitted(self, u: Array, W: Array, flat: Array) -> "_Mixtures":
+        """Return them for points with weights `W`, and `flat` weights."""
+        x = self.scale.of(u)
+        if self.scale.space:
+            near = np.abs(self.view(u)).max(axis=1) < _VAST
+            if not W[near].sum() > 0.5:  # the posterior has left these mixtures behind
+                return _around(self.scale, u[W.argmax()], _resampled(u, W))
+            x, W, flat = x[near], W[near] / W[near].sum(), flat[near] / flat[near].sum()
+        wide = fit_mixture(x, flat, moments(x, flat, self.root)[1], 1.5)
+        centre, root = moments(x, W, self.root)
+        close = fit_mixture(x, W, root, 5.0 + len(root))
+        return _Mixtures(self.scale, centre, root, close, wide)
 
 
-def _regress(z: Array, values: Array, variances: Array) -> Regression:
-    """Fit the high values less their top, and such low ones as would be missed."""
-    p = z.shape[1]
-    depth = _DEPTH + _DEPTH_EACH * p
-    drops = np.minimum(values.max() - values, depth)
-    variances = variances + 1e-3 + (0.05 * drops) ** 2  # the top matters most
-    rows = np.flatnonzero(drops < depth)[-_KEPT:]
-    found = Regression(z[rows], -drops[rows], variances[rows])
-    low = np.flatnonzero((drops == depth) & ((z * z).mean(axis=1) < _FAR**2))[-_KEPT:]
-    if len(low) and len(missed := low[found(z[low])[0] > 1 - depth]):
-        rows = np.append(rows, missed)
-        return Regression(z[rows], -drops[rows], variances[rows])
-    return found
+def _around(scale: Scale, u: Array, draws: Array) -> _Mixtures:
+    """Return mixtures at a point, which are about as wide as some draws."""
+    low, high = np.percentile(scale.of(draws), [25, 75], axis=0)
+    sd = np.maximum(0.75 * (high - low), 1e-12)  # as for a normal law
+    centre, root = scale.of(u), np.diag(sd)
+    first = Mixture(np.ones(1), centre[None], root[None], np.array([3.0]))
+    return _Mixtures(scale, centre, root, first, first)
+
+
+def _resampled(u: Array, W: Array) -> Array:
+    return u[np.random.choice(len(u), len(u), p=W)]
 
 
 class Surrogate:
-    """Two mixtures: one like the posterior, and one like a flattened posterior.
+    """Mixtures on `scales`, the free one first. They start at `u`, as wide as `draws`.
 
-    The second is there for the tails, where a chain sticks if nothing proposes them.
-    Both start from a `centre`, and a `root` of the covariance.
+    Attributes
+    ----------
+    agreement : float
+        What exploring draws from before the last lesson are worth after it, as a share
+        of their number. It is about a half if there was nothing to learn.
     """
 
-    def __init__(self, centre: Array, root: Array) -> None:
-        self.centre, self.root = centre, root
-        first = Mixture(np.ones(1), centre[None], root[None], np.array([3.0]))
-        self._close = self._wide = first
+    def __init__(self, scales: Sequence[Scale], u: Array, draws: Array) -> None:
+        self._mixtures = [_around(scale, u, draws) for scale in scales]
+        self._shares = np.full(len(scales), 1 / len(scales))
+        self.agreement = 0.0
 
-    def proposal(self, wide: float) -> Mixture:
-        """Return the two as one, with a share for the `wide` one."""
-        return blend([self._close, self._wide], [1 - wide, wide])
+    @property
+    def centre(self) -> Array:
+        """The mean of the posterior."""
+        return self._mixtures[0].centre
+
+    @property
+    def root(self) -> Array:
+        """A root of its covariance."""
+        return self._mixtures[0].root
+
+    def proposal(self, wide: float) -> Proposal:
+        """Return all the mixtures as one, with a share for the `wide` ones."""
+        parts = [
+            (m.scale, blend([m.close, m.wide], [1 - wide, wide]))
+            for m in self._mixtures
+        ]
+        return Proposal(parts, self._shares)
 
     def learn(self, u: Array, values: Array, variances: Array) -> None:
         """Fit anew to estimates of the log-density, which have some `variances`."""
         # The last digits depend on the threads, and the draws must not on the worker.
         with threadpool_limits(1, "blas"):
-            self._learn(u, values, variances)
+            self._learn(u, values - values.max(), variances)
 
     def _learn(self, u: Array, values: Array, variances: Array) -> None:
-        centre, whiten, p = self.centre, np.linalg.inv(self.root).T, len(self.centre)
-        regression = _regress((u - centre) @ whiten, values, variances)
-        for _ in range(2):  # the second time, the draws are in the right places
-            source = self.proposal(0.6)
+        views, p = partial(_views, self._mixtures), u.shape[1]
+        regression = _regress(views(u), values, variances)
+        # High values count by themselves too, in case the regression has missed them.
+        high = values > -4 - p
+        seen = np.tile((values - np.sqrt(variances))[high], (2, 1))
+        for turn in range(_ROUNDS):
+            source = self.proposal(EXPLORING)
             draws = source.sample(_DRAWS)
-            fitted, errors = regression((draws - centre) @ whiten)
+            guesses = np.hstack([_guesses(*regression(views(draws))), seen])
+            draws = np.vstack([draws, u[high]])
             logs = source.log_density(draws)
-            # Where little is known, the regression must not invent another peak.
-            flat = np.minimum(fitted, 2 - 0.3 * errors) / (1 + 4 / np.sqrt(p))
-            W = _weights(flat - logs)
-            self._wide = fit_mixture(draws, W, moments(draws, W, self.root)[1], 1.5)
-            W = _weights(np.minimum(fitted, 2 - 0.5 * errors) - logs)
-            self.centre, self.root = moments(draws, W, self.root)
-            self._close = fit_mixture(draws, W, self.root, 5.0 + p)
+            W = np.array([1 - _HOPE, _HOPE]) @ _weights(guesses - logs)
+            flat = _weights(guesses / (1 + 2.5 / np.sqrt(p)) - logs).mean(axis=0)
+            self._mixtures = [m.refitted(draws, W, flat) for m in self._mixtures]
+            self._share_out(draws, W)
+            worth = 1 / (special.softmax(guesses[0] - logs) ** 2).sum() / len(draws)
+            self.agreement = self.agreement if turn else worth
+            if worth > _ENOUGH:
+                break
+
+    def _share_out(self, draws: Array, W: Array) -> None:
+        """Give each scale its share of some weighted draws, by EM."""
+        logs, shares = self.proposal(0.1).log_densities(draws), self._shares
+        for _ in range(10):
+            shares = special.softmax(logs + np.log(shares)[:, None], axis=0) @ W
+            shares = shares.clip(_LEAST_SHARE)
+        self._shares = shares / shares.sum()
+
+
+def _views(mixtures: list[_Mixtures], u: Array) -> Array:
+    return np.array([m.view(u) for m in mixtures])
+
+
+def _regress(views: Array, values: Array, variances: Array) -> Regression:
+    """Fit the high values, whose top is zero, and such low ones as would be missed."""
+    depth = _DEPTH + _DEPTH_EACH * views.shape[2]
+    values = np.maximum(values, -depth)
+    variances = variances + 1e-3 + (0.05 * values) ** 2  # the top matters most
+    rows = np.flatnonzero(values > -depth)[-_KEPT:]
+    found = Regression(views[:, rows], values[rows], variances[rows])
+    near = (views[0] ** 2).mean(axis=1) < _FAR**2
+    low = np.flatnonzero((values == -depth) & near)[-_KEPT:]
+    if len(low) and len(missed := low[found(views[:, low])[0] > 1 - depth]):
+        rows = np.append(rows, missed)
+        return Regression(views[:, rows], values[rows], variances[rows])
+    return found
+
+
+def _guesses(fitted: Array, errors: Array) -> Array:
+    """Return a cautious and a hopeful log-density. Neither is far above the top."""
+    cautious = np.minimum(fitted - _CAUTION * errors, 2 - 0.5 * errors)
+    return np.array([cautious, np.minimum(fitted, 2 - 0.3 * errors)])
 
 
 def _weights(logs: Array) -> Array:
-    return special.softmax(np.minimum(logs, np.partition(logs, -_HEAVIEST)[-_HEAVIEST]))
+    """Normalise each row, after cutting its largest entries."""
+    most = np.partition(logs, -_HEAVIEST)[:, -_HEAVIEST, None]
+    return special.softmax(np.minimum(logs, most), axis=1)

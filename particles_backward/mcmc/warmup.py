@@ -7,7 +7,6 @@ shrinks from the prior by degrees.
 """
 
 import numpy as np
-from scipy import special
 
 from ..base.arrays import Array
 from ..parameters.likelihood import plain_filters
@@ -15,8 +14,9 @@ from ..parameters.priors import Prior
 from ..reading.data import Series
 from ..reading.joint import INVALID
 from .pmmh import Chain, Estimate
+from .proposal import Scale
 from .sizing import SAMPLING, TEMPERING, Budget, choose
-from .surrogate import Surrogate
+from .surrogate import EXPLORING, Surrogate
 
 # For each parameter and one more: the steps in a stage, and the estimates to be high.
 _STEPS, _HIGH = 15, 8
@@ -24,15 +24,19 @@ _STEPS, _HIGH = 15, 8
 # Stages at most, on the way to the posterior and then in it.
 _HOT_STAGES, _COLD_STAGES = 30, 10
 
-# The share of proposals that come from the tails, while learning those and else.
-_EXPLORING, _GUARDING = 0.6, 0.15
+# The share of proposals that come from the tails: where the surrogate is in doubt, and
+# where it has settled.
+_GUARDING, _SURE = 0.15, 0.08
+
+# It has settled at this `agreement`. At the second it is fair, if it stops gaining.
+_AGREED, _FAIR = 0.35, 0.15
 
 # The variance that an estimated log-likelihood is given if nothing is known of it.
 _POOR = 25.0
 
-# The share of independent proposals in the end, if they are accepted at more than this
-# rate, and if not. Random-walk steps are left to free a chain that is stuck.
-_FAIR_RATE, _MOSTLY, _HALF = 0.1, 0.85, 0.5
+# The share of independent proposals in the end: if the surrogate has settled, if they
+# are accepted at more than this rate, and if not. Random-walk steps free a stuck chain.
+_NEARLY_ALL, _FAIR_RATE, _MOSTLY, _HALF = 0.95, 0.1, 0.85, 0.5
 
 # Steps after the last change, so that the final filter has its say on the start.
 _LAST_STEPS = 10
@@ -57,9 +61,9 @@ class _Tuner:
         self.p = len(self.prior.space.labels)
         self.variance = _POOR  # of the current filter's log-likelihood
         self.seen: list[tuple[Array, float, float, float]] = []
-        low, high = np.percentile(self._start(), [25, 75], axis=0)
-        sd = np.maximum(0.75 * (high - low), 1e-12)  # as for a normal law
-        self.surrogate = Surrogate(chain.u, np.diag(sd))
+        space, draws = self.prior.space, self._start()
+        scales = [Scale(), Scale(space)] if space.bounded.any() else [Scale()]
+        self.surrogate = Surrogate(scales, chain.u, draws)
 
     def _remember(self, estimate: Estimate | None) -> bool:
         """Keep an estimate, and tell whether the chain moved to it."""
@@ -104,14 +108,17 @@ class _Tuner:
     def settle(self) -> None:
         """Run stages until the surrogate gains no more, and fix the proposal."""
         rates: list[float] = []
-        while len(rates) < _COLD_STAGES and not _has_settled(rates, self.variance):
+        agreements: list[float] = []
+        while len(rates) < _COLD_STAGES and not _has_settled(agreements):
             if len(rates) % 3 == 0:
                 self._choose_filter(self.surrogate.centre, self._typical(8), SAMPLING)
-            rates.append(self._stage(_EXPLORING))
+            rates.append(self._stage(EXPLORING))
             self._refit()
-        fair = np.mean(rates[-2:]) > _FAIR_RATE
-        self.chain.proposal = self.surrogate.proposal(_GUARDING)
-        self.chain.independent_share = _MOSTLY if fair else _HALF
+            agreements.append(self.surrogate.agreement)
+        sure, fair = agreements[-1] > _AGREED, np.mean(rates[-2:]) > _FAIR_RATE
+        self.chain.proposal = self.surrogate.proposal(_SURE if sure else _GUARDING)
+        mostly = _NEARLY_ALL if sure else _MOSTLY
+        self.chain.independent_share = mostly if fair else _HALF
 
     def _stage(self, wide: float) -> float:
         """Take some steps, and return the acceptance rate of the independent ones."""
@@ -155,8 +162,7 @@ class _Tuner:
             chain.filters, chain.N = before
 
 
-def _has_settled(rates: list[float], variance: float) -> bool:
-    """Tell from each stage's acceptance rate whether more stages would be wasted."""
-    perfect = 2 * special.ndtr(-np.sqrt(variance / 2))  # the rate of exact proposals
-    stalled = len(rates) > 3 and 0.2 < max(rates[-2:]) < max(rates[:-2]) + 0.03
-    return stalled or (len(rates) > 1 and sum(rates[-2:]) / 2 > perfect / 3)
+def _has_settled(agreements: list[float]) -> bool:
+    """Tell from the surrogate's after each stage whether more would be wasted."""
+    stalled = len(agreements) > 5 and _FAIR < agreements[-1] < max(agreements[:-2])
+    return stalled or (len(agreements) > 1 and agreements[-1] > _AGREED)

@@ -6,11 +6,15 @@ from scipy import stats
 
 from particles_backward.mcmc import pmmh
 from particles_backward.mcmc.mixture import Mixture
+from particles_backward.mcmc.proposal import Proposal, Scale
 from particles_backward.mcmc.surrogate import Surrogate
+from particles_backward.parameters.space import Space
 
 ROOTS = np.array([[[0.3, 0.0], [0.1, 0.2]], [[2.0, 0.0], [-1.0, 1.0]]])
 MEANS = np.array([[-0.5, 0.0], [1.0, 0.5]])
 MIXTURE = Mixture(np.array([0.3, 0.7]), MEANS, ROOTS, np.array([8.0, 1.5]))
+BOUNDED = Scale(Space(dict, {"a": (), "b": ()}, {"a": (0, None), "b": (-1, 2)}))
+BOTH = Proposal([(Scale(), MIXTURE), (BOUNDED, MIXTURE)], np.array([0.3, 0.7]))
 
 
 def test_the_density_of_a_mixture():
@@ -22,7 +26,7 @@ def test_the_density_of_a_mixture():
     np.testing.assert_allclose(MIXTURE.log_density(u), np.log(exact))
 
 
-@pytest.mark.parametrize("move", [MIXTURE.independent, MIXTURE.random_walk])
+@pytest.mark.parametrize("move", [BOTH.independent, BOTH.random_walk])
 def test_a_move_leaves_a_law_invariant(move):
     np.random.seed(1)
     draws = np.random.standard_normal((2500, 2))
@@ -58,16 +62,30 @@ def test_a_surrogate_finds_a_normal_law_from_values_beside_it():
     np.random.seed(1)
     sd, u = np.array([1e-3, 1.0, 50.0]), np.random.standard_normal((60, 3))
     law = stats.multivariate_normal(np.ones(3), 0.4 * np.eye(3) + 0.6)
-    surrogate = Surrogate(np.zeros(3), np.diag(sd))
+    surrogate = Surrogate([Scale()], np.zeros(3), u * sd)
     surrogate.learn(u * sd, law.logpdf(u), np.zeros(60))
     root = surrogate.root / sd[:, None]
     np.testing.assert_allclose(surrogate.centre / sd, law.mean, atol=0.1)
     np.testing.assert_allclose(root @ root.T, law.cov, atol=0.12)
 
 
+def test_a_surrogate_follows_a_ridge_that_is_straight_on_the_natural_scale():
+    np.random.seed(1)
+    space = Space(dict, {"a": (), "b": ()}, {"a": (0, None), "b": (0, None)})
+    law = stats.multivariate_normal([1, 1], [[0.1, -0.0999], [-0.0999, 0.1]])
+    theta = np.abs(law.rvs(60) + np.random.normal(0, 0.02, (60, 2)))
+    u = np.log(theta)
+    surrogate = Surrogate([Scale(), Scale(space)], u[0], u)
+    for _ in range(2):
+        surrogate.learn(u, law.logpdf(theta) + u.sum(axis=1), np.zeros(60))
+    proposal = surrogate.proposal(0.01)
+    sums = np.exp(proposal.sample(1000)).sum(axis=1)
+    assert proposal.shares[1] > 0.7 and np.mean(abs(sums - 2) < 0.05) > 0.8
+
+
 def test_a_surrogate_keeps_to_where_the_density_is_positive():
     np.random.seed(1)
     u = 1.5 * np.random.standard_normal((80, 1))
-    surrogate = Surrogate(np.ones(1), np.eye(1))
+    surrogate = Surrogate([Scale()], np.ones(1), u)
     surrogate.learn(u, stats.expon.logpdf(u[:, 0]), np.zeros(80))
     assert np.mean(surrogate.proposal(0.15).sample(1000) > 0) > 0.8
