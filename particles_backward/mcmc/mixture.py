@@ -1,4 +1,4 @@
-"""Mixtures of Student laws, and the two moves that a chain makes with one.
+"""Mixtures of Student laws, and a random walk that one shapes.
 
 They are fitted by importance-weighted EM (Hoogerheide, Opschoor and van Dijk, 2012),
 and draw from ``np.random``.
@@ -49,14 +49,11 @@ class Mixture:
         """Return the log-density at some rows."""
         return np.logaddexp.reduce(self.log_terms(u))
 
-    def independent(self, u: Array) -> tuple[Array, float]:
-        """Return a draw, and the log of its chance over that of the way back to `u`."""
-        new = self.sample(1)[0]
-        there, back = self.log_density(np.array([new, u]))
-        return new, there - back
-
     def random_walk(self, u: Array) -> tuple[Array, float]:
-        """Do the same, with a step in the shape of a component that is near."""
+        """Step from `u` in the shape of a component that is near.
+
+        Returns the point, and the log of its chance over that of the way back.
+        """
 
         def log_chances(v: Array) -> Array:
             return special.log_softmax(self.log_terms(v[None])[:, 0])

@@ -22,6 +22,9 @@ from .proposal import Proposal
 # A change of the log prior beyond this is judged before any filter runs.
 _DRASTIC = 20.0
 
+# Independent proposals that are drawn at once: a round of them.
+_BATCH = 50
+
 
 class Segment(NamedTuple):
     """Some consecutive draws, the paths of some of them, and the chain at their end."""
@@ -41,6 +44,28 @@ class Estimate(NamedTuple):
     accepted: bool
 
 
+class _Stock:
+    """Independent proposals, drawn many at a time, which is hardly slower than one."""
+
+    def __init__(self, proposal: Proposal | Mixture, prior: Prior) -> None:
+        self.proposal, self.prior = proposal, prior
+        self.left: list[tuple[Array, float, float]] = []
+        self.known: dict[bytes, float] = {}  # the log-densities of the latest points
+
+    def take(self, current: Array) -> tuple[Array, float, float]:
+        """See `Chain._jump`."""
+        while not self.left:
+            u = self.proposal.sample(_BATCH)
+            logs = self.proposal.log_density(u)
+            self.left = list(zip(u, self.prior.log_densities(u), logs))
+        back = self.known.get(current.tobytes())
+        if back is None:
+            (back,) = self.proposal.log_density(current[None])
+        u, log_prior, there = self.left.pop()
+        self.known = {current.tobytes(): back, u.tobytes(): there}
+        return u, log_prior, there - back
+
+
 class Chain:
     """The settings and the state of one chain. It draws from ``np.random``."""
 
@@ -54,6 +79,7 @@ class Chain:
     value: float  # the log posterior, with that estimate of the likelihood
     _pf: Any
     _path: Array | None
+    _stock: _Stock | None = None
 
     __setstate__ = legacy.restore
 
@@ -86,7 +112,7 @@ class Chain:
     def packed(self) -> "Chain":
         """Swap the filter for one of its paths, which is all that the state needs."""
         self.current_path()
-        self._pf = self.filters.fault = None
+        self._pf = self._stock = self.filters.fault = None
         return self
 
     def step(self, independent: bool | None = None) -> Estimate | None:
@@ -96,9 +122,7 @@ class Chain:
         """
         if independent is None:
             independent = np.random.random() < self.independent_share
-        move = self.proposal.independent if independent else self.proposal.random_walk
-        u, log_ratio = move(self.u)
-        log_prior = self.prior.log_density(u)
+        u, log_prior, log_ratio = self._jump() if independent else self._walk()
         # Heavy tails propose absurd values, at which a model may fail or never return.
         # Any part of the ratio that changes sign on the way back can be judged alone:
         # this is delayed acceptance (Banterle, Grazian, Lee and Robert, 2019).
@@ -108,6 +132,16 @@ class Chain:
         if part < -first or log_ratio == np.inf:
             return None
         return self._visit(u, log_prior, self.value + log_ratio + part - second)
+
+    def _jump(self) -> tuple[Array, float, float]:
+        """Return a draw, its log prior, and the log-ratio of its chance and back."""
+        if self._stock is None or self._stock.proposal is not self.proposal:
+            self._stock = _Stock(self.proposal, self.prior)
+        return self._stock.take(self.u)
+
+    def _walk(self) -> tuple[Array, float, float]:
+        u, log_ratio = self.proposal.random_walk(self.u)
+        return u, self.prior.log_density(u), log_ratio
 
     def visit(self, u: Array, threshold: float = -np.inf) -> Estimate:
         """Move to `u` if its log posterior is above `threshold`."""

@@ -56,13 +56,6 @@ class Proposal:
         """Return that of the whole, up to a constant."""
         return np.logaddexp.reduce(self.log_densities(u) + np.log(self.shares)[:, None])
 
-    def independent(self, u: Array) -> tuple[Array, float]:
-        """See `Mixture.independent`."""
-        while not len(new := self.sample(1)):
-            pass
-        there, back = self.log_density(np.array([new[0], u]))
-        return new[0], there - back
-
     def random_walk(self, u: Array) -> tuple[Array, float]:
         """See `Mixture.random_walk`. A step out of bounds has an infinite ratio."""
         scale, mixture = self.parts[np.random.choice(len(self.parts), p=self.shares)]

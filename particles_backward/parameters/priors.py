@@ -8,7 +8,7 @@ from particles import distributions as dists
 
 from ..base.arrays import Array, coordinates
 from ..base.sampling import global_stream
-from ..reading.laws import is_all_atoms, logpdf, parts
+from ..reading.laws import is_all_atoms, is_known, logpdf, parts
 from ..reading.parameters import density_family, sampler_family
 from .space import Space
 
@@ -93,17 +93,29 @@ class Prior:
 
     def log_density(self, u: Array) -> float:
         """Return the log-density of u, with the Jacobian; -inf outside the support."""
-        theta, record = self.space.natural(u), self._blank(1)
-        if not np.all((self.space.low < theta) & (theta < self.space.high)):
-            return -np.inf
-        for name, value in self.space.named(theta).items():
-            record[name] = value
+        return float(self._log_densities(u[None])[0])
+
+    def log_densities(self, u: Array) -> Array:
+        """Do the same for some rows. The user's own code gets them one by one."""
+        if is_known(self.law):
+            return self._log_densities(u)
+        return np.array(list(map(self.log_density, u)))
+
+    def _log_densities(self, u: Array) -> Array:
+        theta, values = self.space.natural(u), np.full(len(u), -np.inf)
+        inside = np.all((self.space.low < theta) & (theta < self.space.high), axis=1)
+        if not (n := int(np.count_nonzero(inside))):
+            return values
+        records = self._blank(n)
+        for name, value in self.space.named(theta[inside]).items():
+            records[name] = value
         if density_family(self.law) is dists.StructDist:
-            terms = [logpdf(law, record[k], 1) for k, law in self._free_laws(record)]
+            terms = [logpdf(law, records[k], n) for k, law in self._free_laws(records)]
         else:  # a subclass with a density of its own
-            terms = [self.law.logpdf(record)]
-        value = float(np.sum(sum(terms)) + self.space.log_slopes(u).sum())
-        return value if np.isfinite(value) else -np.inf
+            terms = [self.law.logpdf(records)]
+        total = sum(np.reshape(term, (n, -1)).sum(axis=1) for term in terms)
+        values[inside] = total + self.space.log_slopes(u[inside]).sum(axis=1)
+        return np.where(np.isfinite(values), values, -np.inf)
 
 
 def _require_density(name: str, law: Any, draws: Array) -> None:

@@ -26,16 +26,27 @@ def test_the_density_of_a_mixture():
     np.testing.assert_allclose(MIXTURE.log_density(u), np.log(exact))
 
 
-@pytest.mark.parametrize("move", [BOTH.independent, BOTH.random_walk])
-def test_a_move_leaves_a_law_invariant(move):
+def standard_chain(run):
+    """Return a chain whose prior is standard normal."""
+
+    def logs(u):
+        return -(u * u).sum(axis=-1) / 2
+
+    chain = pmmh.Chain(SimpleNamespace(log_density=logs, log_densities=logs))
+    chain.filters, chain.N, chain.proposal = SimpleNamespace(run=run), 1, BOTH
+    return chain
+
+
+@pytest.mark.parametrize("independent", [True, False])
+def test_a_move_leaves_a_law_invariant(independent):
     np.random.seed(1)
     draws = np.random.standard_normal((2500, 2))
-    start = draws.copy()
+    start, chain = draws.copy(), standard_chain(lambda u, N, stacked: (0.0, None))
     for u in draws:
+        chain.visit(u.copy())
         for _ in range(3):
-            new, log_ratio = move(u)
-            if (u @ u - new @ new) / 2 - log_ratio > -np.random.standard_exponential():
-                u[:] = new
+            chain.step(independent)
+        u[:] = chain.u
     assert (draws != start).mean() > 0.4
     for values in *draws.T, draws.sum(axis=1) / 2**0.5:
         assert stats.kstest(values, "norm").pvalue > 0.01
@@ -50,8 +61,7 @@ def test_judging_the_prior_first_is_exact_and_spares_the_model(monkeypatch):
 
     np.random.seed(1)
     monkeypatch.setattr(pmmh, "_DRASTIC", 0.2)
-    chain = pmmh.Chain(SimpleNamespace(log_density=lambda u: -u @ u / 2))
-    chain.filters, chain.N, chain.proposal = SimpleNamespace(run=run), 1, MIXTURE
+    chain = standard_chain(run)
     chain.visit(np.zeros(2))
     draws = np.array([(chain.step(k % 2), chain.u)[1] for k in range(15_000)])
     np.testing.assert_allclose(draws.mean(axis=0), [1, 0], atol=0.15)
