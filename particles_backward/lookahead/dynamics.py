@@ -18,7 +18,7 @@ from ..reading.backward import BackwardModel
 from ..reading.batches import Batch
 from ..reading.chained import first_restart
 from ..reading.errors import dated
-from ..reading.moves import CannotSteer, read_move, rows_of
+from ..reading.moves import CannotSteer, Move, read_move, rows_of
 from ..reading.noises import Given, Smooth, is_steerable, move_by, require_steerable
 from ..reading.substeps import count_substeps, substeps_over
 from .guess import SIGMA_POINT, Guess, around, chunks
@@ -65,6 +65,14 @@ def _mover(*noisy: int) -> Callable[..., list[Any]]:
     return lambda ssm, t, xp: _move(ssm, list(noisy), t, xp)
 
 
+def first_moves(ssm: Any, T: int, X: Array) -> tuple[Move, list[int]]:
+    """Return the initial law, and the coordinates that have normal noise after it."""
+    first = read_move(methods.transition(ssm, 0, None), 1)
+    if T == 1:
+        return first, []
+    return first, read_move(methods.transition(ssm, 1, X), len(X), X).noisy
+
+
 class GaussianMoves:
     """The moves of a model whose `PX0` and `PX` are normal, but for `Dirac` parts.
 
@@ -79,10 +87,7 @@ class GaussianMoves:
     nsteps = 1
 
     def __init__(self, ssm: Any, T: int, X: Array) -> None:
-        self.first = read_move(methods.transition(ssm, 0, None), 1)
-        self.noisy = (
-            read_move(methods.transition(ssm, 1, X), len(X), X).noisy if T > 1 else []
-        )
+        self.first, self.noisy = first_moves(ssm, T, X)
         if first_restart(ssm) and self.first.noisy != self.noisy:
             raise CannotSteer("PX0 and PX have noise in different coordinates.")
         self._moves = Batch(_mover(*self.noisy), (ssm,), range(1, T), [X])

@@ -45,6 +45,15 @@ class TwistedFK(Twistable, Bootstrap):
             k: v for k, v in vars(self).items() if k not in ("approximation", "_drawn")
         }
 
+    def for_model(self, ssm: Any) -> "TwistedFK | None":
+        """Return another model's filter with this `Twisting`, if their noises match."""
+        twisting = self.twisting
+        if not (isinstance(twisting, Twisting) and twisting.suits(ssm, self.states)):
+            return None
+        fk = TwistedFK(ssm, self._series)
+        fk.twisting, fk.states, fk.has_dirac = twisting, self.states, self.has_dirac
+        return fk
+
     def done(self, smc: Any) -> bool:
         """See `Bootstrap.done`."""
         if smc.t == 0 and self.twisting:

@@ -20,7 +20,7 @@ from ..tracing.noise import Noise
 from ..tracing.tables import Tables
 from ..tracing.trace import KEY
 from .approximation import Approximation
-from .dynamics import GaussianMoves
+from .dynamics import GaussianMoves, first_moves
 from .linear import inverse_transposed
 
 
@@ -65,6 +65,14 @@ class Twisting(Psi):
     def outline(self) -> tuple[Any, ...]:
         """See `Tables.outline`."""
         return *super().outline(), tuple(self.noisy), self.lagged
+
+    def suits(self, ssm: Any, X: Array) -> bool:
+        """Tell whether a model has normal noise in the same coordinates as this one."""
+        try:
+            first, noisy = first_moves(ssm, len(self.centre), X)
+        except CannotSteer:
+            return False
+        return (first.noisy, noisy) == (self.first_noisy, self.noisy)
 
     def tilted(self, law: Any, t: int, Xp: Array) -> tuple[Any, Array] | None:
         """Write ``p(x | xp) / psi(t - 1, xp)`` as a normal law in x, times a weight.

@@ -9,19 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, is_whole
+from ..parameters.anchors import AnchoredFilters
 from ..parameters.likelihood import Filters, best_filters, plain_filters
 from ..parameters.space import Space
 from ..reading.data import Series
 from ..reading.substeps import count_substeps
 
 # What a plain filter costs before any particle moves: its trace, or else each step.
-_TRACE, _CALL = 70_000, 5000
+_TRACE, _CALL = 55_000, 5000
 
-# Twisting multiplies that, and the cost of a move, by these.
-_TWISTED = (3.5, 1.5)
+# Twisting multiplies that by the first of these, or by the second if it is borrowed.
+# It multiplies the cost of a move by the third.
+_LEARNT, _BORROWED, _STEERED = 4.0, 1.8, 1.5
+
+# A few runs flatter a filter whose noise has heavy tails. So one that learns less must
+# be this many times cheaper. Among counts, though, steering has the heavier tails.
+_MARGIN, _MARGIN_FOR_COUNTS = 1.2, 0.6
 
 _MIN_N, _MAX_N = 16, 20_000
+
+# The points at which borrowing is tried.
+_POINTS = 12
 
 # With more variance than this a chain hardly moves, so the largest size is best.
 _HOPELESS = 4
@@ -54,21 +63,35 @@ def choose(
     space: Space, data: Series, u: Array, points: Array, budget: Budget
 ) -> Choice:
     """Choose filters that learn from `u`, by two runs at each of some `points`."""
-    best = _size(best_filters(space, u, data), points, len(data), budget)
-    if best.filters.twisted:
-        budget = budget._replace(most=min(budget.most, best.cost / 8))
-        plain = _size(plain_filters(space, u, data), points, len(data), budget)
-        # A few runs flatter a plain filter, whose noise has heavy tails. One that
-        # misses the posterior may even be steady, and far too low.
-        if 1.5 * plain.cost < best.cost and plain.level > best.level - 2:
-            return plain
-    return best
+    best = _size(best_filters(space, u, data), points, budget)
+    if not best.filters.twisted:
+        return best
+    return _cheaper(best, plain_filters(space, u, data), points, budget)
 
 
-def _size(filters: Filters, points: Array, T: int, budget: Budget) -> Choice:
+def anchor(filters: Filters, draws: Array, budget: Budget) -> Choice:
+    """Let twisted filters borrow their twistings, if that pays at posterior `draws`."""
+    points = draws[-_POINTS:]
+    learning = _size(filters, points, budget)
+    return _cheaper(learning, AnchoredFilters(filters, draws), points, budget)
+
+
+def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
+    margin = _MARGIN_FOR_COUNTS if is_whole(best.filters.like.states) else _MARGIN
+    budget = budget._replace(most=min(budget.most, best.cost / 8))
+    other = _size(filters, points, budget)
+    # One that misses the posterior may even be steady, and far too low.
+    is_better = margin * other.cost < best.cost and other.level > best.level - 2
+    return other if is_better else best
+
+
+def _size(filters: Filters, points: Array, budget: Budget) -> Choice:
+    T, setup_factor, move_factor = filters.like.T, 1.0, 1.0
+    if filters.twisted:
+        setup_factor = _BORROWED if isinstance(filters, AnchoredFilters) else _LEARNT
+        move_factor = _STEERED
     largest = np.clip(budget.most / T, 100, _MAX_N)
-    setup_factor, move_factor = _TWISTED if filters.twisted else (1.0, 1.0)
-    N = int(np.clip(_TRACE / T / (4 if filters.twisted else 1), _MIN_N, 100))
+    N = int(np.clip(_TRACE / T / (2 if filters.twisted else 1), _MIN_N, 100))
     moves = T * max(count_substeps(filters.like.ssm), 1)  # of one particle
     while True:
         level, variance, traced = _measure(filters, points, N)

@@ -9,13 +9,14 @@ shrinks from the prior by degrees.
 import numpy as np
 
 from ..base.arrays import Array
+from ..parameters.anchors import can_lend
 from ..parameters.likelihood import plain_filters
 from ..parameters.priors import Prior
 from ..reading.data import Series
 from ..reading.joint import INVALID
 from .pmmh import Chain, Estimate
 from .proposal import Scale
-from .sizing import SAMPLING, TEMPERING, Budget, choose
+from .sizing import SAMPLING, TEMPERING, Budget, Choice, anchor, choose
 from .surrogate import EXPLORING, Surrogate
 
 # For each parameter and one more: the steps in a stage, and the estimates to be high.
@@ -37,6 +38,9 @@ _POOR = 25.0
 # The share of independent proposals in the end: if the surrogate has settled, if they
 # are accepted at more than this rate, and if not. Random-walk steps free a stuck chain.
 _NEARLY_ALL, _FAIR_RATE, _MOSTLY, _HALF = 0.95, 0.1, 0.85, 0.5
+
+# Draws from the surrogate that show where the posterior is.
+_TYPICAL = 300
 
 # Steps after the last change, so that the final filter has its say on the start.
 _LAST_STEPS = 10
@@ -119,6 +123,9 @@ class _Tuner:
         self.chain.proposal = self.surrogate.proposal(_SURE if sure else _GUARDING)
         mostly = _NEARLY_ALL if sure else _MOSTLY
         self.chain.independent_share = mostly if fair else _HALF
+        if can_lend(self.chain.filters):
+            draws = self.surrogate.proposal(1e-9).sample(_TYPICAL)
+            self._adopt(anchor(self.chain.filters, draws, SAMPLING))
 
     def _stage(self, wide: float) -> float:
         """Take some steps, and return the acceptance rate of the independent ones."""
@@ -148,10 +155,13 @@ class _Tuner:
         return np.resize(high[-n:], (n, self.p))
 
     def _choose_filter(self, u: Array, points: Array, budget: Budget) -> None:
-        """Change to the filter that suits some points, unless it fails at the chain."""
+        """Change to the filter that suits some points, and has learnt at `u`."""
+        u = u if self.prior.log_density(u) > -np.inf else self.chain.u
+        self._adopt(choose(self.prior.space, self.data, u, points, budget))
+
+    def _adopt(self, choice: Choice) -> None:
+        """Change to a filter, unless it fails at the chain."""
         chain = self.chain
-        u = u if self.prior.log_density(u) > -np.inf else chain.u
-        choice = choose(self.prior.space, self.data, u, points, budget)
         before = chain.filters, chain.N
         chain.filters, chain.N = choice.filters, choice.N
         estimate = chain.visit(chain.u)

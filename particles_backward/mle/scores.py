@@ -11,7 +11,6 @@ from ..base.arrays import Array, all_finite
 from ..base.checks import held_warnings
 from ..modes.ffbs import smooth
 from ..reading.atoms import left_an_atom
-from ..reading.chained import model_for
 from ..reading.data import series_of
 from ..reading.joint import INVALID, LogJoint
 from ..reading.laws import NoDensityError
@@ -84,7 +83,7 @@ def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
 
     def log_densities(v: Array) -> Any:
         with reusing_traces():
-            return joint(model_for(part.filters.space.model(v), series))
+            return joint(part.filters.model(v))
 
     try:
         with held_warnings(), np.errstate(all="ignore"):

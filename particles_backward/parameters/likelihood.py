@@ -75,10 +75,13 @@ class Filters:
         """Whether these are look-ahead filters."""
         return self.guess is not None
 
+    def model(self, u: Array) -> Any:
+        """Return the model of some parameters, for all units of the series."""
+        return model_for(self.space.model(u), series_of(self.like))
+
     def at(self, u: Array, settled: float = ROUGH) -> Any:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""
-        series = series_of(self.like)
-        model = model_for(self.space.model(u), series)
+        model, series = self.model(u), series_of(self.like)
         if self.guess is None:
             return type(self.like)(model, series)
         lineariser = Lineariser(model, series, self.like.states, self.like.hints)
