@@ -14,6 +14,10 @@ from .dynamics import NoisyMoves, read_dynamics
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import Linear, inverse_transposed
 
+# The linear model errs about a count by at least this variance, since it does not
+# round. Steering more sharply than that gives rare particles huge weights.
+_BLUR = 1.0
+
 
 def _likelihood(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
     return [methods.log_observation(ssm, data, t, xp, x)]
@@ -104,7 +108,9 @@ class Lineariser:
             values = around(at, centre[rows], steps[rows], offsets, used, 2 * k, whole)
             self.complete &= all_finite(values[:, : -2 * k])
             potential[rows, places[:, None], places] = _quadratic(values, steps[rows])
-        return potential if whole is None else _shifted(potential, guess.mean - centre)
+        if whole is None:
+            return potential
+        return _blurred(_shifted(potential, guess.mean - centre), used[whole])
 
     def _find_used(self, guess: Guess) -> Array:
         """Tell which coordinates matter. A mistake would only steer worse."""
@@ -128,6 +134,15 @@ def _shifted(potential: Array, shift: Array) -> Array:
     move = np.tile(np.eye(potential.shape[1]), (len(potential), 1, 1))
     move[:, :-1, -1] = shift
     return move.transpose(0, 2, 1) @ potential @ move
+
+
+def _blurred(potential: Array, whole: Array) -> Array:
+    """Return the quadratics as if `whole` coordinates were seen with more noise."""
+    rows = potential[:, whole]
+    inner = rows[:, :, whole] + np.eye(len(whole)) / _BLUR
+    lost = rows.transpose(0, 2, 1) @ np.linalg.solve(inner, rows)
+    lost[:, -1, -1] = 0.0  # the value at the guess stays true
+    return potential - lost
 
 
 def _quadratic(values: Array, steps: Array) -> Array:

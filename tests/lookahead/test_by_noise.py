@@ -8,7 +8,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from benchmarks import hard, simulated
+from benchmarks import epidemics, hard, simulated
 from benchmarks.misses import Scalar
 from particles_backward.lookahead.approximation import approximate
 from particles_backward.lookahead.guess import Guess, pairs_of
@@ -17,6 +17,7 @@ from particles_backward.lookahead.twisted import twisted_by
 from particles_backward.reading.data import Series
 from tests import exact
 from tests.simulators import HERD, Herd, simulator
+from tests.tools import run
 
 RISING = 20 + np.repeat([0.0, 3.0], 8)
 REALS, COUNTS = np.linspace(10, 32, 1100), np.arange(100)
@@ -164,6 +165,12 @@ def test_counts_that_are_seen_through_a_binomial_are_steered():
     )
     pf = steered(model, [900, 910, 960, 1000, 1020, 1050])
     assert min(pf.summaries.ESSs) > 1500
+
+
+def test_small_counts_are_not_steered_too_sharply():
+    fk = pb.Lookahead(*epidemics.influenza(), rng=1)
+    logliks = [run(fk, 400, pb.SMC).logLt for _ in range(40)]
+    assert fk.steered and np.var(logliks) < 0.07
 
 
 def test_it_can_be_stored_but_not_conditioned():
