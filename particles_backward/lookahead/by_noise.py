@@ -13,7 +13,13 @@ from ..reading.data import Series
 from ..reading.errors import dated
 from ..reading.moves import CannotSteer, rows_of
 from ..reading.noises import Given, move_by
-from ..reading.substeps import Stages, finish_move, is_stepwise, substeps_to
+from ..reading.substeps import (
+    Stages,
+    count_substeps,
+    finish_move,
+    is_stepwise,
+    substeps_to,
+)
 from ..tracing.noise import Noise
 from ..tracing.trace import KEY
 from .approximation import Approximation
@@ -42,6 +48,10 @@ class NoiseTwisting(Psi):
         self.spread = solution.spread[:, :r, :r]
         self.log_det = np.log(np.einsum("tii->ti", self.spread)).sum(axis=1)
         self.first = solution.gain[0, :first, -1:], solution.spread[0, :first, :first]
+
+    def suits(self, ssm: Any, X: Any) -> bool:
+        """Tell whether a model has as many sub-steps. Its draws may be any."""
+        return max(count_substeps(ssm), 1) == self.nsteps
 
     def tilted(self, law: Any, t: int, Xp: Any) -> None:
         """See `Twisting.tilted`. There is no such normal law."""

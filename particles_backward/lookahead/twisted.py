@@ -46,9 +46,9 @@ class TwistedFK(Twistable, Bootstrap):
         }
 
     def for_model(self, ssm: Any) -> "TwistedFK | None":
-        """Return another model's filter with this `Twisting`, if their noises match."""
+        """Return another model's filter with this twisting, if that suits it."""
         twisting = self.twisting
-        if not (isinstance(twisting, Twisting) and twisting.suits(ssm, self.states)):
+        if not (twisting and twisting.suits(ssm, self.states)):
             return None
         fk = TwistedFK(ssm, self._series)
         fk.twisting, fk.states, fk.has_dirac = twisting, self.states, self.has_dirac

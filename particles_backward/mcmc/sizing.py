@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, is_whole
+from ..base.arrays import Array
 from ..parameters.anchors import AnchoredFilters
 from ..parameters.likelihood import Filters, best_filters, plain_filters
 from ..parameters.space import Space
@@ -24,8 +24,8 @@ _TRACE, _CALL = 55_000, 5000
 _LEARNT, _BORROWED, _STEERED = 4.0, 1.8, 1.5
 
 # A few runs flatter a filter whose noise has heavy tails. So one that learns less must
-# be this many times cheaper. Among counts, though, steering has the heavier tails.
-_MARGIN, _MARGIN_FOR_COUNTS = 1.2, 0.6
+# be this many times cheaper.
+_MARGIN = 1.2
 
 _MIN_N, _MAX_N = 16, 20_000
 
@@ -77,11 +77,10 @@ def anchor(filters: Filters, draws: Array, budget: Budget) -> Choice:
 
 
 def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
-    margin = _MARGIN_FOR_COUNTS if is_whole(best.filters.like.states) else _MARGIN
     budget = budget._replace(most=min(budget.most, best.cost / 8))
     other = _size(filters, points, budget)
     # One that misses the posterior may even be steady, and far too low.
-    is_better = margin * other.cost < best.cost and other.level > best.level - 2
+    is_better = _MARGIN * other.cost < best.cost and other.level > best.level - 2
     return other if is_better else best
 
 

@@ -9,7 +9,6 @@ shrinks from the prior by degrees.
 import numpy as np
 
 from ..base.arrays import Array
-from ..parameters.anchors import can_lend
 from ..parameters.likelihood import plain_filters
 from ..parameters.priors import Prior
 from ..reading.data import Series
@@ -123,7 +122,7 @@ class _Tuner:
         self.chain.proposal = self.surrogate.proposal(_SURE if sure else _GUARDING)
         mostly = _NEARLY_ALL if sure else _MOSTLY
         self.chain.independent_share = mostly if fair else _HALF
-        if can_lend(self.chain.filters):
+        if self.chain.filters.twisted:
             draws = self.surrogate.proposal(1e-9).sample(_TYPICAL)
             self._adopt(anchor(self.chain.filters, draws, SAMPLING))
 

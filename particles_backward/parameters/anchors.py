@@ -2,7 +2,6 @@
 
 Learning costs several times as much as a small filter, and any twisting leaves the
 estimate unbiased. Far from all those points it would be noisy, so there they learn.
-Only Gaussian moves lend: steering by noise has tails that are too heavy for it.
 """
 
 from typing import Any
@@ -12,8 +11,6 @@ import numpy as np
 from ..base.arrays import Array
 from ..lookahead.approximation import ROUGH
 from ..lookahead.twisted import TwistedFK
-from ..lookahead.twisting import Twisting
-from ..reading.forward import twisting_of
 from .likelihood import Filters
 
 # The anchors, and the floats that their guesses may have in all, since a chain's
@@ -22,11 +19,6 @@ _ANCHORS, _FLOATS = 24, 10**6
 
 # This share of the posterior is within reach of an anchor.
 _REACHED = 0.9
-
-
-def can_lend(filters: Filters) -> bool:
-    """Tell whether some filters can be anchored."""
-    return isinstance(twisting_of(filters.like), Twisting)
 
 
 class AnchoredFilters(Filters):

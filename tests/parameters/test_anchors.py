@@ -3,7 +3,7 @@ import pytest
 from particles import distributions as dists
 from scipy import special
 
-from particles_backward.parameters.anchors import AnchoredFilters, can_lend
+from particles_backward.parameters.anchors import AnchoredFilters
 from particles_backward.parameters.likelihood import best_filters
 from particles_backward.parameters.space import read_start
 from particles_backward.reading.data import read_series
@@ -20,7 +20,7 @@ def model(rho):
 def filters():
     np.random.seed(1)
     learning = best_filters(*read_start(model, {"rho": 0.5}, None), read_series(Y))
-    assert can_lend(learning)
+    assert learning.twisted
     return AnchoredFilters(learning, np.random.normal(0.5, 0.3, (100, 1)))
 
 
