@@ -1,6 +1,6 @@
 """A history in a few large arrays, for samplers that run very many small filters."""
 
-from itertools import chain
+from itertools import chain, pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -39,7 +39,7 @@ class Stacked:
 
     def _by_type(self, points: Array) -> list[Array]:
         """Turn coordinates for every time into states, in one array for each type."""
-        parts = np.split(points, list(self.types)[1:])
+        parts = [points[a:b] for a, b in pairwise([*self.types, len(points)])]
         return list(map(as_states, parts, self.types.values()))
 
     def path(self, rows: Array) -> Array:

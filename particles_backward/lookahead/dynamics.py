@@ -146,6 +146,7 @@ class NoisyMoves:
             raise CannotSteer(f"A step of the model makes over {_MOST_DRAWS} draws.")
         steerable = is_steerable(methods.transition(ssm, 0, None))
         self.first_draws = _count_draws(ssm, 0, None) if steerable else 0
+        self._starts_known = steerable and not self.first_draws
         samples = [converted(X, floating(X.dtype)), np.zeros((len(X), self.draws))]
         self._moves = Batch(_smooth_move, (ssm,), times, samples)
 
@@ -203,7 +204,10 @@ class NoisyMoves:
 
     @functools.cached_property
     def _first_moments(self) -> tuple[Array, Array]:
-        x = self._coordinates(methods.move(self.ssm, None, 0, None, _FIRST_DRAWS))
+        n = 1 if self._starts_known else _FIRST_DRAWS
+        x = self._coordinates(methods.move(self.ssm, None, 0, None, n))
+        if self._starts_known:
+            return x[0], np.zeros((x.size, 0))
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
         return x.mean(axis=0), axes * np.sqrt(variances.clip(0))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, all_finite
 
 #: Points this many standard deviations out make the three-point Gauss-Hermite rule.
 SIGMA_POINT = 3**0.5
@@ -39,9 +39,8 @@ class Guess(NamedTuple):
         """Return Cholesky factors for some coordinates, widened where they are flat."""
         cov = self.cov[:, used][:, :, used]
         variance = np.einsum("tii->ti", cov)
-        floor = (1e-7 * np.tile(self.unit, 2)[used]) ** 2 + (
-            1e-9 * self.mean[:, used]
-        ) ** 2
+        unit = np.concatenate([self.unit, self.unit])[used]
+        floor = (1e-7 * unit) ** 2 + (1e-9 * self.mean[:, used]) ** 2
         variance[:] = np.maximum(variance, 0) * (1 + 1e-4) + floor
         return np.sqrt(cov) if cov.shape[1] == 1 else np.linalg.cholesky(cov)
 
@@ -98,6 +97,8 @@ def around(
         points = mean[:, None].repeat(len(offsets), axis=1)
         points[:, :, used] += offsets @ steps.transpose(0, 2, 1)
         values = func(points)
+        if all_finite(values):
+            break
         sound = np.isfinite(values).reshape(len(values), len(offsets), -1).all(axis=2)
         retry = sound[:, 0] & ~sound[:, : len(offsets) - spare].all(axis=1)
         if attempt == _RETRIES or not retry.any():

@@ -219,8 +219,8 @@ def _by_program(program: Program, stretch: _Stretch) -> Array:
         done = walk_back(chains.loops(), own, *stretch, start, stop, room, moves)
         return moves[:done]
 
-    # Paths are independent, so threads take some each.
-    parts = map_slices(some_paths, M, 8 * stretch.chain.size * steps)
+    # Paths are independent, so threads take some each. A draw takes 4 ns or more.
+    parts = map_slices(some_paths, M, 4 * stretch.chain.size * steps)
     done = min(map(len, parts))
     return np.sum([moves[:done] for moves in parts], axis=0)
 

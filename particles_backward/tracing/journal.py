@@ -6,6 +6,7 @@ or global variables led to them. So one program serves both (see `templates`).
 
 import functools
 import operator
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from types import FunctionType
@@ -303,7 +304,15 @@ class _Follower(_Journal):
         """Return a ghost of the result."""
         if func in (np.shape, np.ndim, np.size):
             return handle(func, args, kwargs)
-        self.read_operation(not handle, func, args, kwargs)
+        watch = sys.gettrace()
+        sys.settrace(None)  # what follows is our own code, and a watch slows each call
+        try:
+            return self._follow_step(not handle, func, args, kwargs)
+        finally:
+            sys.settrace(watch)
+
+    def _follow_step(self, whole: bool, func: Any, args: Any, kwargs: Any) -> Any:
+        self.read_operation(whole, func, args, kwargs)
         result = self._next_step().result
         if not isinstance(result, Ghost):
             return None if result is None else self.known[result]

@@ -144,8 +144,22 @@ class Tape:
         self.fixed: Values = {}
         self.reusable = True
         self._nodes: dict[Any, Node] = {}
-        self.zero, self.one = self.scalar(0.0), self.scalar(1.0)
-        self._nothing = self.scalar(-0.0)  # adding it changes no float
+
+    # These are made when first needed, since a template's tape records nothing.
+
+    @functools.cached_property
+    def zero(self) -> Node:
+        """The scalar 0."""
+        return self.scalar(0.0)
+
+    @functools.cached_property
+    def one(self) -> Node:
+        """The scalar 1."""
+        return self.scalar(1.0)
+
+    @functools.cached_property
+    def _nothing(self) -> Node:
+        return self.scalar(-0.0)  # adding it changes no float
 
     def refuse(self, reason: str | Untraceable) -> NoReturn:
         """Note that the trace has failed, and end it."""

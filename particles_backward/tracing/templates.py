@@ -49,7 +49,9 @@ class Template(NamedTuple):
         given = self._ask(owners, due)
         if given is None:
             return None
-        values, sources = self.fixed.copy(), Sources(given, owners, np.array(due.times))
+        times = _as_range(due.times)
+        rows = np.arange(times.start, times.stop) if type(times) is range else times
+        values, sources = self.fixed.copy(), Sources(given, owners, np.asarray(rows))
         try:
             for step in self.recipe:
                 if not step.run(values, sources):
@@ -61,7 +63,7 @@ class Template(NamedTuple):
     def _ask(self, owners: Sequence[Any], due: Tape) -> list[Numbers] | None:
         """Return the numbers that the model gives, if that is all that is new."""
         # A filter and its smoother ask the same of a model.
-        answers: list[_Answer] = reused(tuple(due.times), owners[:1], list)
+        answers: list[_Answer] = reused(_as_range(due.times), owners[:1], list)
 
         def answer(call: Call) -> list[Numbers] | None:
             used = [owners[k] for k in call.owners]
@@ -96,6 +98,12 @@ class Template(NamedTuple):
         if isinstance(tape.refusal, Split):  # a trace would end there too
             due.refusal = tape.refusal
         return None if close(tape) or tape.refusal else given
+
+
+def _as_range(times: list[int]) -> Any:
+    """Return rising times as a range, which is quick to compare, or else a tuple."""
+    whole = range(times[0], times[-1] + 1)
+    return whole if len(whole) == len(times) else tuple(times)
 
 
 class _Answer(NamedTuple):
