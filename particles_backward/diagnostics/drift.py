@@ -3,6 +3,7 @@
 `benchmarks/lag.py` measures how often it is right.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from scipy import special
 
 from ..base.arrays import Array, plain
 from ..base.checks import warn
-from ..base.compiling import jit
+from ..base.compiling import jit_sums
 from ..display.tables import name_span
 from .coalescence import CURE
 
@@ -65,9 +66,8 @@ class Drift:
         _, N, d = now[0].shape
         if self._sums is None:
             self._sums = np.zeros(d)
-        limit = -_MARGIN * special.ndtri(1 / max(N, _SMALL_N))
         arrays = (*map(plain, (*past, *now)), plain(A, np.int64))
-        step = _add_shifts(*arrays, self._sums, limit)
+        step = _add_shifts(*arrays, self._sums, _limit(N))
         if step >= 0:
             self._warned, t = True, first + step
             warn(
@@ -78,7 +78,12 @@ class Drift:
             )
 
 
-@jit
+@functools.lru_cache(maxsize=16)
+def _limit(N: int) -> float:
+    return -_MARGIN * special.ndtri(1 / max(N, _SMALL_N))
+
+
+@jit_sums
 def _add_shifts(
     Xp: Array,
     Wp: Array,
@@ -101,19 +106,20 @@ def _add_shifts(
             # Moments of the past as it was (p), as it is now (a), and of the present.
             p = pp = a = aa = x = xx = ax = 0.0
             for n in range(N):
-                if Wp[t, n] > 0:  # or else it may hold NaN
-                    u = Xp[t, n, j] - past_origin
-                    p += Wp[t, n] * u
-                    pp += Wp[t, n] * u * u
-                if W[t, n] > 0:
-                    u = Xp[t, np.uint64(A[t, n]), j] - past_origin
-                    v = X[t, n, j] - origin
-                    wu, wv = W[t, n] * u, W[t, n] * v
-                    a += wu
-                    aa += wu * u
-                    x += wv
-                    xx += wv * v
-                    ax += wu * v
+                # Those of weight zero may hold NaN. Selecting lets the loop vectorise.
+                u = Xp[t, n, j] - past_origin if Wp[t, n] > 0 else 0.0
+                p += Wp[t, n] * u
+                pp += Wp[t, n] * u * u
+            for n in range(N):
+                parent, own = Xp[t, np.uint64(A[t, n]), j], X[t, n, j]
+                u = parent - past_origin if W[t, n] > 0 else 0.0
+                v = own - origin if W[t, n] > 0 else 0.0
+                wu, wv = W[t, n] * u, W[t, n] * v
+                a += wu
+                aa += wu * u
+                x += wv
+                xx += wv * v
+                ax += wu * v
             shift = (a - p) / math.sqrt(pp - p * p)
             correlation = (ax - a * x) / math.sqrt((aa - a * a) * (xx - x * x))
             # Without spread they are NaN, or rounding error.

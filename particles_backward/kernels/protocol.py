@@ -86,7 +86,7 @@ class Sparse:
             terms += psi(take(step.past.X, chosen), np.concatenate([step.x] * k))
         terms = terms.reshape(k, step.n, -1)
         if self.shares is None:
-            return terms.sum(axis=0) / k
+            return (terms[0] + terms[1] if k == 2 else terms.sum(axis=0)) / k
         shares = self.shares[..., None]
         return (shares * np.where(shares > 0, terms, 0.0)).sum(axis=0)
 

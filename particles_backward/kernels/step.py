@@ -79,7 +79,7 @@ class Step:
     ) -> None:
         self.model, self.past, self.now, self.rows = model, past, now, rows
         self.t, self.N, self.n = now.t, len(past.X), len(rows)
-        self.x, self.ancestors = take(now.X, rows), now.A[rows]
+        self.x, self.ancestors = take(now.X, rows), now.A.take(rows)
 
     def density(self, few: bool = False) -> Density:
         """Return the backward density; say if `few` pairs will be evaluated."""

@@ -97,7 +97,8 @@ class OnlineSmoother(collectors.Collector):
                 f"The filter is at t={smc.t} and the collector {self.summary_name!r} "
                 f"at t={len(self.summary)}: a step was interrupted. Run a new filter."
             )
-        self.summary.append(np.full(self._additive.shape or (), np.nan)[()])
+        shape = self._additive.shape
+        self.summary.append(np.full(shape, np.nan) if shape else np.float64(np.nan))
         self._monitor.labels = time_index_of(smc.fk)
         if self._stopped:
             return

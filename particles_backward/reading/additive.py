@@ -1,5 +1,6 @@
 """The user's additive function, called with care."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -57,7 +58,7 @@ class Additive:
 
     def estimate(self, flat: Array, t: int) -> Any:
         """Give an estimate its shape, and refuse one that is not finite."""
-        if not all_finite(flat):
+        if not (math.isfinite(flat[0]) if len(flat) == 1 else all_finite(flat)):
             raise ValueError(
                 f"At t={t}, add_func is NaN or infinite for a particle of positive "
                 "weight. Check it at that time, and for missing data."

@@ -27,14 +27,14 @@ def call(
 
     With `copies`, it may write to its arguments.
     """
-    traced = type(t) is Timed
-    if traced and (code := getattr(method, "__code__", None)):
+    if type(t) is not Timed:
+        args = tuple([arg.copy() for arg in args]) if copies else args
+        return through(method, t, *args) if through else method(t, *args)
+    if code := getattr(method, "__code__", None):
         t.tape.origin = (code.co_filename, code.co_firstlineno)
         method = with_tables(method)
     func = partial(through, method) if through else method
-    if traced:
-        return at_each_time(func, t, args, copies)
-    return func(t, *([arg.copy() for arg in args] if copies else args))
+    return at_each_time(func, t, args, copies)
 
 
 @consulted

@@ -1,5 +1,6 @@
 """The likelihood of one observation, which may be wholly or partly missing."""
 
+import math
 from collections import OrderedDict
 from typing import Any
 
@@ -83,7 +84,7 @@ def _has_gap(y: Any) -> bool:
     """Tell whether an entry is missing; in a trace, at any of its times."""
     if type(y) is Symbol:
         return any(y.tape.decide(_has_nan, node) for node in y.cells.flat)
-    return y.dtype.kind == "f" and _has_nan(y)
+    return y.dtype.kind == "f" and (_has_nan(y) if y.ndim else math.isnan(y))
 
 
 def _has_nan(values: Any) -> bool:
@@ -91,10 +92,9 @@ def _has_nan(values: Any) -> bool:
 
 
 def _check_width(dist: Any, y: Any, t: Any) -> None:
-    if density_family(dist) is dists.MixMissing:
-        dist = dist.base_dist
-    stock = density_family(dist) and not isinstance(dist, _WRAPPERS)
-    if stock and y.size != dist.dim:
+    if (family := density_family(dist)) is dists.MixMissing:
+        family = density_family(dist := dist.base_dist)
+    if family and y.size != dist.dim and not isinstance(dist, _WRAPPERS):
         raise ValueError(
             f"At t={t}, the data have width {y.size} and PY has dimension {dist.dim}. "
             "Pass one row per time, and one column per coordinate of PY."

@@ -3,6 +3,7 @@
 `n` is the number of particles. In a trace it is a `Count`, and arrays are symbols.
 """
 
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,8 @@ _BY_SAMPLER = {vars(k)["rvs"]: k for k in _STOCK if "rvs" in vars(k)}
 def function_of(owner: Any, name: str) -> Any:
     """Return the function behind a method; None if it is borrowed or no method."""
     method = getattr(owner, name, None)
-    is_own = getattr(method, "__self__", None) is owner
-    return getattr(method, "__func__", None) if is_own else None
+    is_own = type(method) is MethodType and method.__self__ is owner
+    return method.__func__ if is_own else None  # type: ignore[union-attr]
 
 
 def density_family(dist: Any) -> Any:

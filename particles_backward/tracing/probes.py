@@ -108,8 +108,13 @@ def stream_mark() -> Any:
     """Return a value that changes with ``np.random``'s state. get_state is slow."""
     source = np.random.get_bit_generator()
     if type(source) is np.random.MT19937:
-        return ctypes.string_at(source.ctypes.state_address, _MT19937_BYTES)
+        return _memory_of(source).raw
     return repr(source.state)
+
+
+@functools.lru_cache(maxsize=1)  # which also keeps the source alive
+def _memory_of(source: Any) -> Any:
+    return (ctypes.c_char * _MT19937_BYTES).from_address(source.ctypes.state_address)
 
 
 def _state(generator: Any) -> str:
