@@ -15,9 +15,9 @@ _QUIET_SECONDS = 2.0  # unless asked, show no bar for work shorter than this
 
 @contextmanager
 def bar(
-    total: int | None, label: str, progress: bool | None
-) -> Iterator[Callable[[int], Any]]:
-    """Yield a function that advances a bar.
+    total: float | None, label: str, progress: bool | None, in_parts: bool = False
+) -> Iterator[Callable[[Any], Any]]:
+    """Yield a function that advances a bar, by whole steps or else `in_parts`.
 
     It shows always, never, or (None) if someone waits for the work.
     """
@@ -31,7 +31,10 @@ def bar(
     # Without ipywidgets, tqdm.auto warns in notebooks, where the text bar works too.
     module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
     tqdm = optional(module, "A progress bar").tqdm
-    with tqdm(total=total, desc=label, delay=delay) as shown:
+    form = "{l_bar}{bar}| [{elapsed}<{remaining}]" if in_parts else None
+    if total and in_parts:
+        total *= 1 + 1e-9  # tqdm warns if rounding takes a sum past it
+    with tqdm(total=total, desc=label, delay=delay, bar_format=form) as shown:
         yield shown.update
 
 

@@ -1,13 +1,14 @@
 """Forecasts: simulate the model onward from its last state."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array, coordinates
 from ..base.checks import count, held_warnings, require_memory
-from ..base.progress import track
+from ..base.progress import bar
 from ..base.sampling import Seed, global_stream
 from ..reading import simulation
 from ..reading.panel import in_unit, warn_by_unit
@@ -59,12 +60,13 @@ def forecast(
     jobs, by = origins(result, M)
     given = {None: inputs} if by is None else _by_unit(inputs, list(jobs))
     found, warned = {}, {}
-    with global_stream(rng):
-        for name in track(jobs, len(jobs), "Forecasting", progress):
+    with global_stream(rng), bar(len(jobs), "Forecasting", progress, True) as advance:
+        for name, job in jobs.items():
             with in_unit(name), held_warnings() as warned[name]:
-                origin = jobs[name]()
+                origin = job()
                 _require_room(origin, horizon, len(jobs), feedback is not None)
-                found[name] = _forecast(origin, horizon, given[name], feedback)
+                tick = partial(advance, 1 / (horizon * len(origin.starts)))
+                found[name] = _forecast(origin, horizon, given[name], feedback, tick)
     warn_by_unit(warned)
     return found[None] if by is None else ByUnit(found, by)
 
@@ -88,7 +90,7 @@ def _by_unit(inputs: Any, names: list[Any]) -> Mapping[Any, Any]:
 
 
 def _forecast(
-    origin: Origin, horizon: int, inputs: Any, feedback: str | None
+    origin: Origin, horizon: int, inputs: Any, feedback: str | None, tick: Any
 ) -> Forecast:
     starts, past, data, index = origin
     times = range(len(data), len(data) + horizon)
@@ -99,7 +101,7 @@ def _forecast(
         loop = None
         if feedback is not None:
             loop = Feedback(model, feedback, data, times.stop, len(x))
-        runs.append(_simulate(model, x, times, loop, check=not runs))
+        runs.append(_simulate(model, x, times, loop, tick, check=not runs))
     states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
     if observations.shape[2:] == (1,):
         observations = observations[..., 0]
@@ -107,7 +109,7 @@ def _forecast(
 
 
 def _simulate(
-    model: Any, x: Array, times: range, loop: Feedback | None, check: bool
+    model: Any, x: Array, times: range, loop: Feedback | None, tick: Any, check: bool
 ) -> tuple[Array, Array]:
     model, states, observations = loop.model if loop else model, [], []
     for t in times:
@@ -132,4 +134,5 @@ def _simulate(
             loop.add(t, y)
         states.append(x)
         observations.append(y)
+        tick()
     return np.array(states), np.array(observations)

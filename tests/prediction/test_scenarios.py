@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tqdm
 from particles import distributions as dists
 from particles import state_space_models as ssms
 from scipy import special, stats
 
 import particles_backward as pb
+from particles_backward.base import progress
 from tests.tools import poor_on_purpose, run
 from tests.zoo import AR, OU, Y
 
@@ -220,3 +222,11 @@ def test_bad_input(options, says):
     pf = run(pb.Bootstrap(Driven(u=U, long=np.ones(9)), Y))
     with pytest.raises((TypeError, ValueError), match=says):
         pb.forecast(pf, 3, **options)
+
+
+def test_the_progress_bar_moves_within_one_series(monkeypatch):
+    shares = []
+    monkeypatch.setattr(tqdm.tqdm, "update", lambda self, n: shares.append(n))
+    monkeypatch.setattr(progress, "find_spec", lambda name: None)
+    pb.forecast(SOURCES["filter"](AR, Y), 4, progress=True)
+    assert shares == [0.25] * 4
