@@ -23,7 +23,8 @@ from ..reading.parameters import density_family
 from ..results.fit import Fit, Maximum
 from .bounds import with_implied_bounds
 from .likelihood import FINELY, Likelihood
-from .search import Found, Search
+from .scores import Scores
+from .search import SCORES, Found, Search
 
 # The log-likelihood that is reported has this error, if so many runs can give it, each
 # with at least so many particles.
@@ -81,6 +82,8 @@ def fit(
             search = Search(Likelihood(space, units, generator, n_jobs, advance), u)
             found = search.run()
             maximum = _maximum(found)
+            if found.method == SCORES:  # they are only as good as the paths
+                Scores(found.surface).review(maximum.u)
         release(held)
     model = space.model(maximum.u)
     source = data if isinstance(data, Panel) else Bootstrap(model, units[None])
@@ -128,8 +131,8 @@ def _maximum(found: Found) -> Maximum:
         np.outer(known, known) * a
         for a in (frame.axes @ frame.axes.T, found.top.mc_cov)
     )
-    parts = [part._replace(ESSrmin=0.5) for part in surface.parts]  # it is steadier
-    surface = surface.but(parts=parts, N=max(surface.N, _LAST_N))
+    steadier = [part._replace(ESSrmin=0.5) for part in surface.parts]
+    surface = surface.but(parts=steadier, N=max(surface.N, _LAST_N))
     wanted = surface.variance / _LOGLIK_ERROR**2 / np.sqrt(surface.units)
     runs = [
         surface.renewed().of_parts(frame.u)
@@ -163,8 +166,7 @@ def _report(result: Fit, space: Space, found: Found) -> None:
             f"The data do not identify {names}: the likelihood is flat in some "
             "direction, so the estimates are arbitrary and get no standard error. Fix "
             "one such parameter, or give them a prior in pb.sample_posterior. If "
-            "regimes have merged or one is unused, start again with them nearer the "
-            "data and apart."
+            "regimes have merged or one is unused, the data may hold fewer."
         )
     variances = np.diag(found.top.mc_cov), (frame.axes**2).sum(axis=1)
     noisy = surface.variance > _NOISY * np.sqrt(surface.units)

@@ -61,6 +61,10 @@ class Scores:
         runs = [Scores(surface.renewed())(u, axes) for _ in range(4)]
         return bool(np.var(runs, axis=0, ddof=1).mean() < _WORTH * q * surface.variance)
 
+    def review(self, u: Array) -> None:
+        """Smooth once more, and pass on any warning that the paths are poor."""
+        self.surface.map(_paths, u, self.surface.N, self.surface.settled)
+
     def __call__(self, u: Array, axes: Array) -> Array:
         """Return the slopes along some axes; NaN where there are none."""
         return self._rises(u, _STEP * axes) / _STEP
@@ -73,13 +77,17 @@ class Scores:
         return np.where(np.isfinite(rises), rises, np.nan)
 
 
+def _paths(u: Array, N: int, settled: float, part: Part) -> Array | None:
+    N = max(N, min(_PER_TIME * part.filters.like.T // part.units, _MOST))
+    pf = part.run(u, N, settled, store_history=True)[1]
+    if not hasattr(pf, "hist"):
+        return None
+    return np.asarray(smooth(pf, _PATHS, progress=False))
+
+
 def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
     """Return by how much each step raises the mean log-density of smoothed paths."""
     series, unknown = series_of(part.filters.like), np.full(steps.shape[1], np.nan)
-    N = max(N, min(_PER_TIME * len(series) // part.units, _MOST))
-    pf = part.run(u, N, settled, store_history=True)[1]
-    if not hasattr(pf, "hist"):
-        return unknown
 
     def log_densities(v: Array) -> Any:
         with reusing_traces():
@@ -87,7 +95,9 @@ def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
 
     try:
         with held_warnings(), np.errstate(all="ignore"):
-            joint = LogJoint(np.asarray(smooth(pf, _PATHS, progress=False)), series)
+            if (paths := _paths(u, N, settled, part)) is None:
+                return unknown
+            joint = LogJoint(paths, series)
             here = log_densities(u)
             moved = (log_densities(u + step) for step in steps.T)
             rises = [

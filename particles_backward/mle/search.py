@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..parameters.likelihood import ExactFilters
+from ..parameters.space import Space
 from ..reading.substeps import count_substeps
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach, find_scales, is_smooth
@@ -27,6 +28,10 @@ _LONGEST = {True: (1000.0, 8.0), False: (100.0, 3.0)}
 # A run of so many moves costs several times its setting up. With this variance, though,
 # the fewest points of a regression are enough.
 _WORTH_A_RUN, _STEADY = 4e5, 0.015
+
+# New starts from a plateau, by whether values are exact and so quick. One must end this
+# much higher to count.
+_RESTARTS, _BETTER = {True: 8, False: 2}, 0.5
 
 EXACT, SMOOTH = "the exact likelihood", "a smooth estimate of the likelihood"
 SCORES, VALUES = "smoothed scores", "regression on the filter's likelihood"
@@ -69,7 +74,9 @@ class Search:
                 u = onto_bounds(surface, self.space, u, edges.pinned & ~pinned)
                 pinned = pinned | edges.pinned
             elif found.converged:
-                return found
+                if (higher := self._off_the_plateau(found)) is None:
+                    return found
+                u, pinned = higher, np.zeros(len(u), bool)
             elif has_travelled:
                 continue
             elif found.method in (EXACT, VALUES):
@@ -78,6 +85,25 @@ class Search:
                 by_values = True
         frame = found.top.frame._replace(u=u)
         return found._replace(top=found.top._replace(frame=frame), converged=False)
+
+    def _off_the_plateau(self, found: Found) -> Array | None:
+        """Return a higher point, if new starts for the loose parameters lead to one.
+
+        A regime that is unused, or has merged with another, leaves such a plateau.
+        """
+        frame, likelihood = found.top.frame, self.likelihood
+        if (frame.is_identified() | found.pinned).all():
+            return None
+        for _ in range(_RESTARTS[found.method == EXACT]):
+            start = _shaken(frame, self.trail[0], self.space, likelihood.rng)
+            if found.surface(start) == -np.inf:
+                continue
+            end = approach(likelihood, start, lambda u: None)
+            (rise,), error = found.surface.rises(frame.u, end[None], _BETTER / 3)
+            if rise > _BETTER + 3 * error:
+                self.trail.append(end)
+                return end
+        return None
 
     def _checked_top(
         self, surface: Surface, u: Array, pinned: Array, by_values: bool
@@ -119,6 +145,17 @@ class Search:
         return by_regression(
             sample, frame, self.space.bounded, self.moves, self.trail.append
         )
+
+
+def _shaken(
+    frame: Frame, first: Array, space: Space, rng: np.random.Generator
+) -> Array:
+    """Return a new start. Loose parameters drift, so they go by the `first` one."""
+    z, shares = rng.standard_normal(len(first)), rng.uniform(-1, 1, len(first))
+    nearby = frame.u + 3 * np.linalg.norm(frame.axes, axis=1) * z
+    has_two_bounds = np.isfinite(space.high - space.low)
+    anew = np.where(space.bounded, z + first * ~has_two_bounds, shares * first)
+    return np.where(frame.is_identified(), nearby, anew)
 
 
 def _method(surface: Surface, u: Array, axes: Array) -> str:

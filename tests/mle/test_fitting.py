@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from functools import partial
 
 import numpy as np
@@ -313,3 +314,29 @@ def test_parameters_that_are_not_identified(nile_truth, sigma, names, bounds):
 def test_bad_input(Model, theta0, bounds, says):
     with pytest.raises((TypeError, ValueError, NotImplementedError), match=says):
         pb.fit(Model, theta0, Y, bounds)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [11, 13])
+def test_regimes_that_merge_or_fall_out_of_use_are_started_anew(seed):
+    case = cases.regimes()
+    fit = pb.fit(case.Model, cases.far_start(case, seed), case.y, rng=seed)
+    assert fit.converged and fit.loglik == pytest.approx(maximum(case)[2], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_fit_by_scores_passes_on_the_warnings_of_its_smoother(monkeypatch):
+    def doubtful(*args, **options):
+        warnings.warn("The paths are poor.", pb.SmoothingWarning, stacklevel=1)
+        return pb.smooth(*args, **options)
+
+    monkeypatch.setattr(scores, "_MANY", 0)
+    monkeypatch.setattr(scores, "smooth", doubtful)
+    y = simulate(AR(), 40)
+
+    def make(rho):
+        return model(PX=lambda t, xp: unsteerable(dists.Normal(rho * xp)))
+
+    with pytest.warns(pb.SmoothingWarning, match="The paths are poor") as caught:
+        fit = pb.fit(make, {"rho": 0.5}, y)
+    assert fit.method == "smoothed scores" and len(caught) == 1
