@@ -40,11 +40,16 @@ def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
     held += [(str(w.message), w.category) for w in caught]
 
 
+def kind_of(message: str) -> str:
+    """Return what is equal for warnings that differ only in their numbers."""
+    return re.sub(r"[\d.]+", "", message)
+
+
 def release(held: Iterable[tuple[str, type[Warning]]]) -> None:
-    """Issue held warnings, but for those that differ only in their numbers."""
+    """Issue held warnings, one of each kind."""
     kinds: dict[str, tuple[str, type[Warning]]] = {}
     for message, category in held:
-        kinds.setdefault(re.sub(r"[\d.]+", "", message), (message, category))
+        kinds.setdefault(kind_of(message), (message, category))
     for message, category in kinds.values():
         warn(message, category)
 

@@ -63,13 +63,13 @@ class Edges(NamedTuple):
     higher: Array | None = None
 
 
-def look_at_edges(surface: Surface, space: Space, frame: Frame) -> Edges:
+def look_at_edges(surface: Surface, frame: Frame) -> Edges:
     """Tell a top on a bound from a search that is stranded near one.
 
     There the likelihood is flat on the log scale, whichever way it slopes.
     """
     vague = (np.linalg.norm(frame.axes, axis=1) > _VAGUE) | ~frame.is_identified()
-    pinned = np.zeros(len(frame.u), bool)
+    space, pinned = surface.space, np.zeros(len(frame.u), bool)
     for k in np.flatnonzero(space.bounded & vague):
         out = space.outward(frame.u)[k] * np.eye(len(frame.u))[k]
         points = frame.u + np.outer([_OUT, *-_IN], out)
@@ -81,7 +81,7 @@ def look_at_edges(surface: Surface, space: Space, frame: Frame) -> Edges:
     return Edges(pinned)
 
 
-def onto_bounds(surface: Surface, space: Space, u: Array, pinned: Array) -> Array:
+def onto_bounds(surface: Surface, u: Array, pinned: Array) -> Array:
     """Move some parameters to their bounds, if the filters live there."""
-    moved = u + _OUT * pinned * space.outward(u)
+    moved = u + _OUT * pinned * surface.space.outward(u)
     return moved if surface(moved) > surface(u) - 1 else u

@@ -65,13 +65,13 @@ class Search:
             found, higher = self._checked_top(surface, u, pinned, by_values)
             u, has_travelled = found.top.frame.u, found.top.frame.is_far_from(u)
             if higher is None:
-                edges = look_at_edges(surface, self.space, found.top.frame)
+                edges = look_at_edges(surface, found.top.frame)
                 higher = edges.higher
             if higher is not None:
                 u, pinned = approach(likelihood, higher, note), np.zeros(len(u), bool)
                 by_values |= found.method == SCORES
             elif (edges.pinned & ~pinned).any():
-                u = onto_bounds(surface, self.space, u, edges.pinned & ~pinned)
+                u = onto_bounds(surface, u, edges.pinned & ~pinned)
                 pinned = pinned | edges.pinned
             elif found.converged:
                 if (higher := self._off_the_plateau(found)) is None:

@@ -37,6 +37,8 @@ class Batch:
             with suppress(Untraceable):
                 self.program, results = trace(func, owners, times, samples)
                 self._width = sum(math.prod(result.shape[1:]) for result in results)
+        #: Whether a trace was worth trying, and failed.
+        self.is_refused = len(times) > _SHORT and not self.program
 
     def __call__(self, first: int, points: Array, key: int | None = None) -> Array:
         """Map (k, n, inputs) `coordinates`, for k times from `first`, to results.

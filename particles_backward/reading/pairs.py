@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, coordinates
+from ..densities import backward
 from . import methods
 from .batches import Batch
 from .data import Series
@@ -22,15 +23,15 @@ Blocks = Iterator[tuple[int, Array]]
 
 
 def all_pairs(Xp: Array, X: Array) -> tuple[Array, Array]:
-    """Return each state of `Xp` beside each of `X`."""
-    return Xp.repeat(len(X), axis=0), X[np.tile(np.arange(len(X)), len(Xp))]
+    """Return each state of `Xp` beside each of `X`, with `X` changing fastest."""
+    return backward.all_pairs(X, Xp)[::-1]
 
 
 def log_moves(ssm: Any, T: int, Xp: Array, X: Array) -> Blocks:
     """Yield ``log p(x | xp)``."""
     xp, x = all_pairs(Xp, X)
     batch, same = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp]), None
-    if T > 3 and not batch.program and ignores_t(ssm, "PX", range(1, T), xp):
+    if batch.is_refused and ignores_t(ssm, "PX", range(1, T), xp):
         first, last = (_log_move(ssm, t, xp, x)[0] for t in (1, T - 1))
         same = first if np.array_equal(first, last, equal_nan=True) else None
     for times in _blocks(T, len(x)):
@@ -42,7 +43,7 @@ def log_observations(ssm: Any, data: Series, X: Array) -> Blocks:
     """Yield ``log p(y | xp, x)``."""
     (xp, x), T = all_pairs(X, X), len(data)
     batch = Batch(_log_observation, (ssm, data), range(1, T), [X, X])
-    at_once = T > 3 and not batch.program and _can_go_at_once(ssm, data, xp, x)
+    at_once = batch.is_refused and _can_go_at_once(ssm, data, xp, x)
     for times in _blocks(T, len(x)):
         logs = (
             _at_once(ssm, data, times, xp, x) if at_once else _by(batch, times, xp, x)

@@ -1,14 +1,13 @@
 """Independent series that share a model."""
 
 import copy
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..base.checks import say_where, warn
+from ..base.checks import kind_of, say_where, warn
 from .data import Series, Several, is_pandas, read_series
 
 # A warning names this many more of the units that gave it.
@@ -113,8 +112,7 @@ def warn_by_unit(warned: dict[Any, list[tuple[str, type[Warning]]]]) -> None:
     kinds: dict[str, tuple[str, type[Warning], dict[Any, None]]] = {}
     for name, held in warned.items():
         for message, category in held:
-            kind = re.sub(r"[\d.]+", "", message)
-            kinds.setdefault(kind, (message, category, {}))[2][name] = None
+            kinds.setdefault(kind_of(message), (message, category, {}))[2][name] = None
     for message, category, (first, *others) in kinds.values():
         more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
         if others:
