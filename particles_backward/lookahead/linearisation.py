@@ -14,9 +14,9 @@ from .dynamics import NoisyMoves, read_dynamics
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import Linear, inverse_transposed
 
-# The linear model errs about a count by at least this variance, since it does not
+# The linear model errs about a count by about this variance, since it does not
 # round. Steering more sharply than that gives rare particles huge weights.
-_BLUR = 1.0
+_BLUR = 0.5
 
 
 def _likelihood(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
