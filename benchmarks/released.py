@@ -90,12 +90,13 @@ class InfluenzaByLaw(ssms.StateSpaceModel):
         return dists.Poisson(0.98 * x[:, 2] + 1e-6)
 
 
-def effective_draw(Model, laws, y):
+def effective_draw(Model, laws, y, seeds):
     """Return the seconds for each effective draw of the slowest parameter."""
     pb.smooth_series(Model(**{k: law.ppf(0.5) for k, law in laws.items()}), y[:3])
     start = time.perf_counter()
-    post = pb.sample_posterior(Model, dists.StructDist(laws), y, chains=1, rng=1)
-    return (time.perf_counter() - start) / post.to_pandas()["ess"].min()
+    prior = dists.StructDist(laws)
+    posts = [pb.sample_posterior(Model, prior, y, chains=1, rng=k) for k in seeds]
+    return (time.perf_counter() - start) / sum(min(p.ess.values()) for p in posts)
 
 
 def influenza():
@@ -105,13 +106,14 @@ def influenza():
     y = np.array([np.nan, 1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4])
     means = {"beta": 2.5, "to_bed": 1.0, "recovery": 0.5}
     laws = {name: dists.Gamma(4.0, 4 / mean) for name, mean in means.items()}
-    yield "influenza", effective_draw(Model, laws, y)
+    yield "influenza", effective_draw(Model, laws, y, range(1, 3))
 
 
 def nutria():
     laws = {k: dists.TruncNormal(b=3.0) for k in ("tau0", "tau1", "tau2")}
     laws |= {k: dists.Gamma(2.0, 4.0) for k in ("sigmaX", "sigmaY")}
-    yield "nutria", effective_draw(ssms.ThetaLogistic, laws, datasets.Nutria().data)
+    y = datasets.Nutria().data
+    yield "nutria", effective_draw(ssms.ThetaLogistic, laws, y, range(1, 6))
 
 
 def times_in(folder, job):
@@ -147,7 +149,7 @@ def stock_filter():
 
 
 def posterior_beside_release():
-    """ms for an effective draw, in one chain of 1000 with its warm-up"""
+    """ms for an effective draw, over single chains of 1000 with their warm-ups"""
     compare("0.2.0", influenza, nutria, turns=1)
 
 
