@@ -29,6 +29,9 @@ _PROBE, _ROUGHNESS = 0.05, 3e-4
 # and after so many steps. By then its scales are stale, or Newton's method is quicker.
 _SMALL_GAIN, _ITERATIONS = 0.005, 20
 
+# The linear model of a noisy filter has its top a little off, so it stops at this gain.
+_FAIR_GAIN = 0.1
+
 # The step of a gradient's differences, in scales.
 _STEP = 1e-3
 
@@ -126,7 +129,7 @@ def _scale(bend: Callable[[float], float], h: float, longest: float) -> float:
 
 def is_smooth(surface: Surface, u: Array, axes: Array) -> bool:
     """Tell whether a surface that is `near` to `u` has no jumps there."""
-    if any(part.ESSrmin for part in surface.parts):
+    if surface.resamples:
         return False
     step = _PROBE * axes.sum(axis=1) / np.sqrt(axes.shape[1])
     for sign in 0, 1, -1:  # an edge may be at hand on one side
@@ -170,7 +173,8 @@ def by_gradient(
     if start == -np.inf:
         return u
     slope = _Slope(surface, u, axes, start, gradient or _by_differences)
-    enough = _SMALL_GAIN * max(surface.units, q) / max(abs(start), 1.0)
+    gain = _FAIR_GAIN if surface.linear and surface.resamples else _SMALL_GAIN
+    enough = gain * max(surface.units, q) / max(abs(start), 1.0)
     optimize.minimize(
         slope,
         np.zeros(q),

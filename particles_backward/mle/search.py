@@ -135,8 +135,7 @@ class Search:
 
     def _roughness(self, surface: Surface) -> float:
         """Return the variance that one seed leaves in the difference of two values."""
-        resamples = any(part.ESSrmin for part in surface.parts)
-        return min(surface.variance, 10.0) * resamples
+        return min(surface.variance, 10.0) * surface.resamples
 
     def _summit(self, surface: Surface, frame: Frame, method: str) -> Top:
         if method in (EXACT, SMOOTH):

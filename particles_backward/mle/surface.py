@@ -65,6 +65,11 @@ class Surface:
         return sum(part.noise for part in self.parts) / self.N
 
     @property
+    def resamples(self) -> bool:
+        """Whether any filter does, which makes its values jump."""
+        return any(part.ESSrmin for part in self.parts)
+
+    @property
     def space(self) -> Space:
         """That of the parameters."""
         return self.parts[0].filters.space
