@@ -168,7 +168,7 @@ class OnlineSmoother(collectors.Collector):
         return S, matrix.info
 
     def _keep(self, smc: Any, now: Generation, S: Array, last: bool) -> None:
-        estimate = self._additive.estimate(now.W @ S, now.t)
+        estimate = self._additive.estimate(now.W.dot(S), now.t)
         # Before the end, twisted particles stand for no law that the user knows.
         masked = is_twisted(smc.fk) and not last
         self.summary[now.t] = estimate * np.nan if masked else estimate

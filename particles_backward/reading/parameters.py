@@ -16,6 +16,12 @@ _NUMBERS = (float, np.float64, int)
 _STOCK = [kind for kind in vars(dists).values() if isinstance(kind, type)]
 _BY_DENSITY = {vars(k)["logpdf"]: k for k in _STOCK if "logpdf" in vars(k)}
 _BY_SAMPLER = {vars(k)["rvs"]: k for k in _STOCK if "rvs" in vars(k)}
+_HELPERS = {
+    kind: [
+        (k, getattr(kind, k)) for k in ("shape", "linear_transform") if k in dir(kind)
+    ]
+    for kind in _BY_SAMPLER.values()
+}
 
 
 def function_of(owner: Any, name: str) -> Any:
@@ -36,8 +42,8 @@ def density_family(dist: Any) -> Any:
 def sampler_family(dist: Any) -> Any:
     """Return the class of `particles` whose sampler `dist` has, helpers and all."""
     kind = _BY_SAMPLER.get(function_of(dist, "rvs"))
-    for helper in "shape", "linear_transform":
-        if function_of(dist, helper) is not getattr(kind, helper, None):
+    for name, helper in _HELPERS.get(kind, ()):
+        if function_of(dist, name) is not helper:
             return None
     return kind
 
