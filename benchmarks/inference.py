@@ -71,9 +71,14 @@ def posterior():
         row(name, post.N[0], 1000, ess, seconds, ess / seconds)
 
 
+def repeat(job, times):
+    for _ in range(times):
+        job()
+
+
 def gibbs():
     """a sweep of particle Gibbs with its backward step, N=50: microseconds a step"""
-    table("model", "T", "ours", "particles", "ratio")
+    table("model", "T", "ours", "particles", "ratio", "ratio, ten sweeps in a row")
     theta = np.array([(-1.0, 0.9, 0.3)], PRIOR.dtype)[0]
     cases = [(ssms.StochVol, Y[:T]) for T in (100, 200, 400, 750)]
     for kind, y in *cases, (GumbelWalk, problem("opaque", 200)[1]):
@@ -86,12 +91,15 @@ def gibbs():
                 )
             )
         ours, theirs = best_times(*jobs, rounds=15, budget=3.0)
+        # A lone sweep after the peer's finds the processor's caches cold.
+        tens = best_times(*(partial(repeat, job, 10) for job in jobs), budget=3.0)
         row(
             kind.__name__,
             len(y),
             1e6 * ours / len(y),
             1e6 * theirs / len(y),
             theirs / ours,
+            tens[1] / tens[0],
         )
 
 
