@@ -125,6 +125,8 @@ MUTANTS = {
         "key + j", "key", "models/test_simulator.py"),
     "sampler: an independent move has no ratio": ("mcmc/pmmh.py",
         "log_prior, there - back", "log_prior, 0.0", MOVES),
+    "sampler: proposals come in order": ("mcmc/proposal.py",
+        "np.random.permutation(", "(", MOVES),
     "sampler: a scale has no Jacobian": ("mcmc/proposal.py",
         " + s.log_slope(u) for", " for", MOVES),
     "sampler: a walk on a scale has no Jacobian": ("mcmc/proposal.py",

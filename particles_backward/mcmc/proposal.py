@@ -44,7 +44,8 @@ class Proposal:
         u = np.vstack(
             [s.back(m.sample(k)) for (s, m), k in zip(self.parts, sizes) if k]
         )
-        return u[np.isfinite(u).all(axis=1)]
+        # A chain takes them in turn, so their order must not tell their part.
+        return np.random.permutation(u[np.isfinite(u).all(axis=1)])
 
     def log_densities(self, u: Array) -> Array:
         """Return the log-density of each part at some rows."""

@@ -26,6 +26,14 @@ def test_the_density_of_a_mixture():
     np.testing.assert_allclose(MIXTURE.log_density(u), np.log(exact))
 
 
+def test_each_row_of_a_sample_has_the_law_of_the_whole():
+    np.random.seed(1)
+    samples = [BOTH.sample(20) for _ in range(1000)]
+    for row in 0, -1:
+        column = [u[row, 0] for u in samples]
+        assert stats.ks_2samp(column, np.vstack(samples)[:, 0]).pvalue > 0.01
+
+
 def standard_chain(run):
     """Return a chain whose prior is standard normal."""
 
