@@ -16,7 +16,7 @@ _NUMBERS = (float, np.float64, int)
 _STOCK = [kind for kind in vars(dists).values() if isinstance(kind, type)]
 _BY_DENSITY = {vars(k)["logpdf"]: k for k in _STOCK if "logpdf" in vars(k)}
 _BY_SAMPLER = {vars(k)["rvs"]: k for k in _STOCK if "rvs" in vars(k)}
-_HELPERS = {
+_HELPERS: dict[Any, list[tuple[str, Any]]] = {
     kind: [
         (k, getattr(kind, k)) for k in ("shape", "linear_transform") if k in dir(kind)
     ]
