@@ -14,8 +14,8 @@ from .dynamics import NoisyMoves, read_dynamics
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import Linear, inverse_transposed
 
-# The linear model errs about a count by about this variance, since it does not
-# round. Steering more sharply than that gives rare particles huge weights.
+# The linear model does not round, and so misses a count by about this variance.
+# Steering more sharply than that gives rare particles huge weights.
 _BLUR = 0.5
 
 
