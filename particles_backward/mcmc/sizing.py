@@ -29,9 +29,6 @@ _MARGIN = 1.2
 
 _MIN_N, _MAX_N = 16, 20_000
 
-# The points at which borrowing is tried.
-_POINTS = 12
-
 # With more variance than this a chain hardly moves, so the largest size is best.
 _HOPELESS = 4
 
@@ -69,9 +66,8 @@ def choose(
     return _cheaper(best, plain_filters(space, u, data), points, budget)
 
 
-def anchor(filters: Filters, draws: Array, budget: Budget) -> Choice:
-    """Let twisted filters borrow their twistings, if that pays at posterior `draws`."""
-    points = draws[-_POINTS:]
+def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Choice:
+    """Let twisted filters borrow from some of the `draws`, if that pays at `points`."""
     learning = _size(filters, points, budget)
     return _cheaper(learning, AnchoredFilters(filters, draws), points, budget)
 

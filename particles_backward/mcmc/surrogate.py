@@ -35,7 +35,7 @@ _ROUNDS, _ENOUGH = 3, 0.25
 
 # Where little is known, a regression may invent a vast peak. So most weight goes by its
 # values less so many errors, and this share by the values themselves, to explore.
-_CAUTION, _HOPE = 1.5, 0.25
+_CAUTION, _HOPE = 2.0, 0.25
 
 # No scale is given up: it has at least this share of the proposals.
 _LEAST_SHARE = 0.15
@@ -113,6 +113,11 @@ class Surrogate:
         """A root of its covariance."""
         return self._mixtures[0].root
 
+    def sample(self, n: int) -> Array:
+        """Draw up to `n` points that are like the posterior's."""
+        parts = [(m.scale, m.close) for m in self._mixtures]
+        return Proposal(parts, self._shares).sample(n)
+
     def proposal(self, wide: float) -> Proposal:
         """Return all the mixtures as one, with a share for the `wide` ones."""
         parts = [
@@ -178,7 +183,8 @@ def _regress(views: Array, values: Array, variances: Array) -> Regression:
 
 def _guesses(fitted: Array, errors: Array) -> Array:
     """Return a cautious and a hopeful log-density. Neither is far above the top."""
-    cautious = np.minimum(fitted - _CAUTION * errors, 2 - 0.5 * errors)
+    doubt = np.maximum(errors - 1, 0.0)  # a smaller error makes no peak
+    cautious = np.minimum(fitted - _CAUTION * doubt, 2 - 0.5 * errors)
     return np.array([cautious, np.minimum(fitted, 2 - 0.3 * errors)])
 
 

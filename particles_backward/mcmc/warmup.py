@@ -51,6 +51,7 @@ def warm_up(prior: Prior, data: Series) -> Chain:
     tuner = _Tuner(chain, data)
     tuner.temper()
     tuner.settle()
+    tuner.borrow()
     for _ in range(_LAST_STEPS):
         chain.step()
     return chain.packed()
@@ -122,9 +123,12 @@ class _Tuner:
         self.chain.proposal = self.surrogate.proposal(_SURE if sure else _GUARDING)
         mostly = _NEARLY_ALL if sure else _MOSTLY
         self.chain.independent_share = mostly if fair else _HALF
+
+    def borrow(self) -> None:
+        """Spare twisted filters their learning, if that pays."""
         if self.chain.filters.twisted:
-            draws = self.surrogate.proposal(1e-9).sample(_TYPICAL)
-            self._adopt(anchor(self.chain.filters, draws, SAMPLING))
+            draws, points = self.surrogate.sample(_TYPICAL), self._typical(12)
+            self._adopt(anchor(self.chain.filters, draws, points, SAMPLING))
 
     def _stage(self, wide: float) -> float:
         """Take some steps, and return the acceptance rate of the independent ones."""
@@ -172,6 +176,6 @@ class _Tuner:
 
 
 def _has_settled(agreements: list[float]) -> bool:
-    """Tell from the surrogate's after each stage whether more would be wasted."""
+    """Tell from each stage's `Surrogate.agreement` whether more would be wasted."""
     stalled = len(agreements) > 5 and _FAIR < agreements[-1] < max(agreements[:-2])
     return stalled or (len(agreements) > 1 and agreements[-1] > _AGREED)

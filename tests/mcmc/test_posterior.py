@@ -75,6 +75,20 @@ def test_a_series_that_needs_the_look_ahead_filter():
 
 
 @pytest.mark.slow
+def test_a_posterior_that_ends_where_the_model_does_keeps_its_filter_small():
+    def model(rho):
+        if rho > 0.3:
+            raise ValueError("rho is too large")
+        return AR(rho=rho, noise=0.1)
+
+    prior = {"rho": dists.Uniform(0.0, 1.0)}
+    with pytest.warns(pb.SmoothingWarning, match="rho is too large"):
+        post = pb.sample_posterior(model, prior, DATA, draws=1000, chains=1, rng=1)
+    assert post._chains[0].filters.twisted and post.N[0] <= 100
+    assert_matches(post, by_grid(model, prior, DATA, rho=np.arange(0.003, 0.3, 0.006)))
+
+
+@pytest.mark.slow
 def test_a_narrow_ridge_in_several_parameters():
     design = np.vander([1.0, 2.0, 3.0, 4.0], 5)
     y, noise = design @ [0.5, -1, 2, 1, -2], 0.01
