@@ -23,9 +23,9 @@ _TRACE, _CALL = 55_000, 5000
 # It multiplies the cost of a move by the third.
 _LEARNT, _BORROWED, _STEERED = 4.0, 1.8, 1.5
 
-# A few runs flatter a filter whose noise has heavy tails. So one that learns less must
-# be this many times cheaper.
-_MARGIN = 1.2
+# A few runs flatter a filter whose noise has heavy tails. So a plain one must be this
+# many times cheaper than one that learns, and one that borrows the second.
+_MARGINS = {False: 1.5, True: 1.2}
 
 _MIN_N, _MAX_N = 16, 20_000
 
@@ -76,8 +76,8 @@ def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> C
     budget = budget._replace(most=min(budget.most, best.cost / 8))
     other = _size(filters, points, budget)
     # One that misses the posterior may even be steady, and far too low.
-    is_better = _MARGIN * other.cost < best.cost and other.level > best.level - 2
-    return other if is_better else best
+    is_cheaper = _MARGINS[filters.twisted] * other.cost < best.cost
+    return other if is_cheaper and other.level > best.level - 2 else best
 
 
 def _size(filters: Filters, points: Array, budget: Budget) -> Choice:
