@@ -79,7 +79,7 @@ def test_a_posterior_that_ends_where_the_model_does_keeps_its_filter_small():
     def model(rho):
         if rho > 0.3:
             raise ValueError("rho is too large")
-        return AR(rho=rho, noise=0.1)
+        return AR(rho=rho, noise=0.001)  # too sharp for a plain filter
 
     prior = {"rho": dists.Uniform(0.0, 1.0)}
     with pytest.warns(pb.SmoothingWarning, match="rho is too large"):
