@@ -50,7 +50,7 @@ class Regression:
 
     def __call__(self, views: Array) -> tuple[Array, Array]:
         """Return the fitted values at some points, and their standard errors."""
-        # Blocks that stay in the cache take half the time.
+        # In blocks, so that the temporary arrays stay small.
         blocks = np.array_split(views, 1 + views.shape[1] // 64, axis=1)
         cov = np.vstack(list(map(self._covariances, blocks)))
         known = linalg.solve_triangular(self.L, cov.T, lower=True, check_finite=False)
