@@ -21,7 +21,8 @@ from particles import state_space_models as ssms
 
 import particles_backward as pb
 
-ROOT, COMMITS = Path(__file__).parents[1], {"0.1.0": "1df237d", "0.2.0": "d546078"}
+ROOT = Path(__file__).parents[1]
+COMMITS = {"0.1.0": "1df237d", "0.2.0": "d546078", "0.3.0": "44f0a41"}
 
 
 def least_time(job, rounds=7):

@@ -51,7 +51,7 @@ from .reading.panel import Panel
 from .results.trajectories import Trajectories
 from .series.smoothing import smooth_series
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _legacy.serve_old_modules()
 

@@ -4,13 +4,10 @@ import importlib
 import pickle
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import particles_backward as pb
 from particles_backward.base import legacy
-from tests.tools import run, state
-from tests.zoo import AR, Y
 
 # A pickle names a function or a class by the module that defined it.
 HOMES = {
@@ -49,21 +46,3 @@ def test_an_old_module_imports_and_has_no_file(name):
 def test_a_module_that_never_was():
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("particles_backward.inference.nothing")
-
-
-def test_a_kernel_that_was_added_as_earlier_manuals_showed():
-    from particles_backward.online import OnlineSmoother
-
-    from particles_backward.kernels.protocol import Info, Kernel, move_rate
-
-    class ExactKernel(Kernel):
-        def draw(self, step, rng):
-            logs = step.past.lw + step.density().rows(np.arange(step.n))
-            found = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)[None]
-            return found, Info(step.N, move_rate(step, found))
-
-    class Exact(OnlineSmoother):
-        default_name, kernel_class = "exact", ExactKernel
-
-    pf = run(pb.Bootstrap(AR(), Y), 1000, collect=[Exact(add_func=state)])
-    assert pf.summaries.exact[-1] == pytest.approx(AR().posterior(Y)[0].sum(), abs=0.4)

@@ -1,7 +1,7 @@
 """Write the pickles of a release: call its function in a checkout of that release.
 
-Format 1 is what `write_format1` writes, and format 2 adds `write_format2`. The pickles
-refer to the functions and classes in this module, so their names must stay.
+Format 1 is what `write_format1` writes, and each later function adds to the last. The
+pickles refer to the functions and classes in this module, so their names must stay.
 """
 
 import gzip
@@ -79,6 +79,11 @@ def save(folder, name, value):
 def load(folder, name):
     path = Path(__file__).with_name(folder) / f"{name}.pickle.gz"
     return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+def reload(folder, name):
+    """Open a pickle, and store it again as a user who carries on would."""
+    return pickle.loads(pickle.dumps(load(folder, name)))
 
 
 def save_half_and_whole(folder, name, pf):
@@ -175,4 +180,74 @@ def write_format2(folder):
     for name, pf in later_filters():
         save_half_and_whole(folder, name, pf)
     for name, value in inference().items():
+        save(folder, name, value)
+
+
+UNITS = {"north": YEARS, "south": -YEARS[:12]}
+PUSHES = {"north": np.cos(np.arange(24)), "south": np.ones(12)}
+
+
+class Reverting(pb.Simulator):
+    """Two sub-steps that add up to the model of `THETA`."""
+
+    def PX0(self):
+        return dists.Normal()
+
+    def advance(self, t, x, h, rng):
+        return rng.normal(0.8**h * x, 0.7 / 1.8**0.5)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x, 0.8)
+
+
+class Wandering(Reverting):
+    """A whole number that goes up and down."""
+
+    def PX0(self):
+        return dists.Poisson(1.0)
+
+    def advance(self, t, x, h, rng):
+        return rng.binomial(x, 0.8) + rng.poisson(0.2)
+
+
+class Pushed(kalman.LinearGauss):
+    def PX(self, t, xp):
+        return dists.Normal(self.rho * xp + self.push[t], 0.7)
+
+
+def pushed(rho):
+    return Pushed(rho=rho, sigmaY=0.8, sigma0=1.0)
+
+
+def simulator_filters():
+    model, plain = Reverting(nsteps=2), {"N": N, "store_history": True}
+    yield "simulator", pb.SMC(pb.Bootstrap(model, Y), **plain)
+    yield "simulator_ahead", pb.SMC(pb.Lookahead(model, Y), **plain)
+    counts, collect = pb.Bootstrap(Wandering(nsteps=2), Y), [pb.ITRC(add_func=state)]
+    yield "simulator_pairs", pb.CoupledSMC(counts, collect=collect, **plain)
+
+
+def panel_results():
+    panel = pb.Panel(UNITS, inputs={k: {"push": v} for k, v in PUSHES.items()})
+    paths, fit = (
+        pb.smooth_series(pushed(0.8), panel, N),
+        pb.fit(pushed, {"rho": 0.5}, panel),
+    )
+    future = {name: {"push": np.zeros(2)} for name in UNITS}
+    return {
+        "panel": panel,
+        "panel_paths": paths,
+        "panel_fit": fit,
+        "panel_forecast": pb.forecast(fit, 2, 2000, inputs=future),
+        "panel_posterior": pb.sample_posterior(pushed, PRIOR, panel, 200, 1),
+        "panel_residuals": pb.residuals(paths),
+        "residuals": pb.residuals(pb.smooth_series(Reverting(nsteps=2), YEARS, N)),
+    }
+
+
+def write_format3(folder):
+    write_format2(folder)
+    for name, pf in simulator_filters():
+        save_half_and_whole(folder, name, pf)
+    for name, value in panel_results().items():
         save(folder, name, value)

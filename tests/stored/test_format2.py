@@ -1,6 +1,6 @@
 """What version 0.2.0 added: it opens, runs on, extends and forecasts."""
 
-import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,12 +17,12 @@ MEAN, _, LOGLIK = AR().posterior(Y)
 RHOS = np.linspace(-2, 2, 81)
 
 
-def load(name):
-    """Open a pickle, and store it again as a user who carries on would."""
-    return pickle.loads(pickle.dumps(make.load("format2", name)))
+@pytest.fixture(params=["format2", "format3"])
+def load(request):
+    return partial(make.reload, request.param)
 
 
-def finished(name, stage):
+def finished(load, name, stage):
     pf = load(f"{name}_{stage}")
     assert pf.t == (3 if stage == "half" else 6)
     pf.run()
@@ -36,8 +36,8 @@ def posterior_mean_of_rho():
 
 @STAGES
 @pytest.mark.parametrize("name", ["ahead", "ahead_stock"])
-def test_a_look_ahead_filter(name, stage):
-    pf = finished(name, stage)
+def test_a_look_ahead_filter(load, name, stage):
+    pf = finished(load, name, stage)
     assert pf.fk.steered and "learnt" in pf.fk.reason
     np.testing.assert_allclose(pf.summaries.logLts, [np.nan] * 5 + [LOGLIK])
     for smoother in pb.smooth, pb.ffbs_hybrid, pb.marginals:
@@ -47,16 +47,16 @@ def test_a_look_ahead_filter(name, stage):
 
 
 @STAGES
-def test_the_collectors_of_a_look_ahead_filter(stage):
-    found, early = finished("ahead", stage).summaries, [np.nan] * 5
+def test_the_collectors_of_a_look_ahead_filter(load, stage):
+    found, early = finished(load, "ahead", stage).summaries, [np.nan] * 5
     np.testing.assert_allclose(found.imhp, [*early, MEAN.sum()], atol=0.3)
     means = [moments["mean"] for moments in found.moments]
     np.testing.assert_allclose(means, [*early, MEAN[-1, 0]], atol=0.1)
 
 
 @STAGES
-def test_a_look_ahead_filter_with_a_deterministic_component(stage):
-    pf, F = finished("ahead_dirac", stage), [[1, 1], [0, 1]]
+def test_a_look_ahead_filter_with_a_deterministic_component(load, stage):
+    pf, F = finished(load, "ahead_dirac", stage), [[1, 1], [0, 1]]
     mean, _, loglik = exact.kalman_smoother(
         Y, F, np.diag([0, 0.09]), [1, 0], 1, np.eye(2)
     )
@@ -65,8 +65,8 @@ def test_a_look_ahead_filter_with_a_deterministic_component(stage):
 
 
 @STAGES
-def test_a_look_ahead_filter_that_backed_off(stage):
-    pf, grid = finished("ahead_plain", stage), np.linspace(-5, 5, 400)
+def test_a_look_ahead_filter_that_backed_off(load, stage):
+    pf, grid = finished(load, "ahead_plain", stage), np.linspace(-5, 5, 400)
     W, loglik = exact.grid_smoother(pf.fk.ssm, pf.fk.data, grid)
     assert not pf.fk.steered and pf.logLt == pytest.approx(loglik, abs=1)
     sizes = np.abs(pb.smooth(pf)).mean(axis=1)
@@ -75,13 +75,13 @@ def test_a_look_ahead_filter_that_backed_off(stage):
 
 @STAGES
 @pytest.mark.parametrize("name", ["conditional", "conditional_ahead"])
-def test_a_conditional_filter(name, stage):
-    pf = finished(name, stage)
+def test_a_conditional_filter(load, name, stage):
+    pf = finished(load, name, stage)
     np.testing.assert_array_equal(np.array(pf.hist.X)[:, 0], Y)
     np.testing.assert_allclose(pb.smooth(pf).means(), MEAN[:, 0], atol=0.25)
 
 
-def test_a_gibbs_sampler_runs_again():
+def test_a_gibbs_sampler_runs_again(load):
     sampler, truth = load("gibbs"), posterior_mean_of_rho()
     stored = sampler.chain.theta["rho"].copy()
     sampler.step(1)
@@ -91,7 +91,7 @@ def test_a_gibbs_sampler_runs_again():
     assert (stored.mean(), again.mean()) == pytest.approx((truth, truth), abs=0.12)
 
 
-def test_a_smoothed_series_and_its_forecast():
+def test_a_smoothed_series_and_its_forecast(load):
     paths, (mean, _, loglik) = load("series"), AR().posterior(YEARS)
     assert paths.loglik == pytest.approx(loglik) and "look-ahead" in paths.method
     assert "Filter: look-ahead" in repr(paths.diagnostics)
@@ -104,7 +104,7 @@ def test_a_smoothed_series_and_its_forecast():
         assert "y mean" in repr(ahead) and ahead.plot()[0].get_ylabel() == "y"
 
 
-def test_a_fit():
+def test_a_fit(load):
     fit = load("fit")
     rhos = fit.theta["rho"] + np.array([0, -0.02, 0.02])
     top, *beside = (AR(rho=rho).posterior(YEARS)[2] for rho in rhos)
@@ -115,7 +115,7 @@ def test_a_fit():
     assert list(ahead.time_index) == [2025]
 
 
-def test_a_posterior_extends_and_forecasts():
+def test_a_posterior_extends_and_forecasts(load):
     post = load("posterior")
     stored = post.theta["rho"]
     rho = post.extend(200).theta["rho"]
@@ -128,9 +128,11 @@ def test_a_posterior_extends_and_forecasts():
     assert list(ahead.time_index) == [2007]
 
 
-def test_a_posterior_with_look_ahead_filters_extends():
-    post = load("steered").extend(20)
+# From format 3 on, a chain may borrow its steering, which is then not quite exact.
+@pytest.mark.parametrize(("folder", "noise"), [("format2", 0), ("format3", 0.02)])
+def test_a_posterior_with_look_ahead_filters_extends(folder, noise):
+    post = make.reload(folder, "steered").extend(20)
     sigmas, logliks = post.theta["sigma"][0, 400:], post.logliks[0, 400:]
     assert len(set(sigmas)) > 3
     truth = [AR(rho=1, sigma=s, noise=0.3).posterior(JUMP)[2] for s in sigmas]
-    np.testing.assert_allclose(logliks, truth)
+    np.testing.assert_allclose(logliks, truth, atol=noise)
