@@ -9,7 +9,7 @@ from particles import state_space_models as ssms
 from statsmodels.tsa.api import MarkovRegression
 
 import particles_backward as pb
-from tests.mle import cases
+from tests.analyses.mle import cases
 
 from . import epidemics
 from .simulators import pypomp

@@ -9,7 +9,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 import particles_backward as pb
-from particles_backward.diagnostics.convergence import effective_size
+from particles_backward.results.convergence import effective_size
 
 from .models import GumbelWalk, problem
 from .tools import best_times, row, table

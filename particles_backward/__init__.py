@@ -9,21 +9,27 @@ if _find_spec("particles") is None:  # from Python 3.13 on, pip leaves it out
     )
 
 from . import coupling, models
+from .analyses.mcmc.gibbs import ParticleGibbs
+from .analyses.mcmc.posterior import sample_posterior
+from .analyses.mle.em import em
+from .analyses.mle.fitting import fit
+from .analyses.mle.score import score_function
+from .analyses.parallel.replicates import replicate
+from .analyses.prediction.checking import residuals
+from .analyses.prediction.forecasting import forecast
+from .analyses.series.smoothing import smooth_series
 from .base import legacy as _legacy
 from .base.checks import SmoothingWarning
 from .filters.conditional import CSMC
 from .filters.coupled import CoupledBootstrap, CoupledSMC
 from .filters.feynman_kac import Bootstrap, GuidedPF
+from .filters.lookahead.filter import Lookahead
 from .filters.smc import SMC
-from .lookahead.filter import Lookahead
-from .mcmc.gibbs import ParticleGibbs
-from .mcmc.posterior import sample_posterior
-from .mle.em import em
-from .mle.fitting import fit
-from .mle.score import score_function
 from .models.diffusion import DiffusionModel
 from .models.simulator import Simulator
-from .modes.collectors import (
+from .reading.data.panel import Panel
+from .results.trajectories import Trajectories
+from .smoothers.modes.collectors import (
     IMHP,
     ITR,
     ITRC,
@@ -33,7 +39,7 @@ from .modes.collectors import (
     ParisIndexed,
     ParisReject,
 )
-from .modes.ffbs import (
+from .smoothers.modes.ffbs import (
     ffbs_coupled,
     ffbs_direct,
     ffbs_genealogy,
@@ -43,13 +49,7 @@ from .modes.ffbs import (
     ffbs_reject,
     smooth,
 )
-from .modes.marginal import marginals
-from .parallel.replicates import replicate
-from .prediction.checking import residuals
-from .prediction.forecasting import forecast
-from .reading.panel import Panel
-from .results.trajectories import Trajectories
-from .series.smoothing import smooth_series
+from .smoothers.modes.marginal import marginals
 
 __version__ = "0.4.0"
 

@@ -9,13 +9,16 @@ from particles import distributions as dists
 from scipy import special
 
 import particles_backward as pb
-from particles_backward.mle import likelihood
-from particles_backward.parameters.likelihood import best_filters, plain_filters
-from particles_backward.parameters.space import read_start
-from particles_backward.reading.chained import chain
+from particles_backward.analyses.mle import likelihood
+from particles_backward.analyses.parameters.likelihood import (
+    best_filters,
+    plain_filters,
+)
+from particles_backward.analyses.parameters.space import read_start
+from particles_backward.reading.calls.chained import chain
 from particles_backward.tracing import trace
-from tests.mle import cases
-from tests.mle.test_fitting import assert_finds
+from tests.analyses.mle import cases
+from tests.analyses.mle.test_fitting import assert_finds
 from tests.simulators import Herd
 from tests.tools import assert_agrees, simulate, warned
 from tests.zoo import AR, OU, Lagged, Linear

@@ -52,6 +52,15 @@ def take(a: Array, rows: Array) -> Array:
     return a.take(rows, axis=0)
 
 
+def all_pairs(Xp: Array, x: Array) -> tuple[Array, Array]:
+    """Return each of `Xp` against each of `x`, with `Xp` changing fastest."""
+    if x.ndim > 1:
+        return np.concatenate([Xp] * len(x)), take(x, np.arange(len(x)).repeat(len(Xp)))
+    xp, repeated = (np.empty((len(x), len(Xp)), a.dtype) for a in (Xp, x))
+    xp[:], repeated[:] = Xp, x[:, None]  # several times quicker than repeat
+    return xp.ravel(), repeated.ravel()
+
+
 def coordinates(X: Array) -> Array:
     """Return states of any kind as an (n, d) array of floats."""
     if X.dtype.names:

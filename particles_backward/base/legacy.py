@@ -8,38 +8,60 @@ import importlib
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
 _PREFIX = "particles_backward."
 
+#: A package that has moved as a whole, and where to.
+PACKAGES = {
+    "diagnostics": "smoothers.diagnostics",
+    "kernels": "smoothers.kernels",
+    "lookahead": "filters.lookahead",
+    "mcmc": "analyses.mcmc",
+    "mle": "analyses.mle",
+    "modes": "smoothers.modes",
+    "parallel": "analyses.parallel",
+    "parameters": "analyses.parameters",
+    "prediction": "analyses.prediction",
+    "series": "analyses.series",
+}
+
 #: A module that is gone, and the modules that now hold its contents.
 MODULES: dict[str, list[str]] = {
-    "densities.observations": ["reading.observations"],
+    "densities": [],
+    "densities.observations": ["reading.calls.observations"],
+    "diagnostics.report": ["results.report"],
     "inference": [],
-    "inference.em": ["mle.em", "results.em"],
-    "inference.fitting": ["mle.fitting"],
-    "inference.forecasting": ["prediction.forecasting"],
-    "inference.gibbs": ["mcmc.gibbs", "filters.conditional"],
-    "inference.likelihood": ["parameters.likelihood"],
-    "inference.mixture": ["mcmc.mixture"],
-    "inference.pmmh": ["mcmc.pmmh"],
-    "inference.posterior": ["mcmc.posterior"],
-    "inference.priors": ["parameters.priors"],
-    "inference.replicates": ["parallel.replicates", "results.replicates"],
-    "inference.score": ["mle.score"],
-    "inference.series": ["series.smoothing"],
-    "inference.space": ["parameters.space"],
-    "lookahead.fitting": ["lookahead.linearisation"],
-    "lookahead.steering": ["lookahead.twisting"],
-    "lookahead.withholding": ["lookahead.masking"],
-    "marginal": ["modes.marginal"],
-    "offline": ["modes.ffbs"],
-    "online": ["modes.online", "modes.collectors"],
+    "inference.em": ["analyses.mle.em", "results.em"],
+    "inference.fitting": ["analyses.mle.fitting"],
+    "inference.forecasting": ["analyses.prediction.forecasting"],
+    "inference.gibbs": ["analyses.mcmc.gibbs", "filters.conditional"],
+    "inference.likelihood": ["analyses.parameters.likelihood"],
+    "inference.mixture": ["analyses.mcmc.mixture"],
+    "inference.pmmh": ["analyses.mcmc.pmmh"],
+    "inference.posterior": ["analyses.mcmc.posterior"],
+    "inference.priors": ["analyses.parameters.priors"],
+    "inference.replicates": ["analyses.parallel.replicates", "results.replicates"],
+    "inference.score": ["analyses.mle.score"],
+    "inference.series": ["analyses.series.smoothing"],
+    "inference.space": ["analyses.parameters.space"],
+    "lookahead.fitting": ["filters.lookahead.linearisation"],
+    "lookahead.steering": ["filters.lookahead.twisting"],
+    "lookahead.withholding": ["filters.lookahead.masking"],
+    "marginal": ["smoothers.modes.marginal"],
+    "offline": ["smoothers.modes.ffbs"],
+    "online": ["smoothers.modes.online", "smoothers.modes.collectors"],
+    "reading.chained": ["reading.calls.chained"],
+    "reading.changes": ["reading.facts.changes"],
+    "reading.observations": ["reading.calls.observations"],
+    "reading.panel": ["reading.data.panel"],
+    "reading.substeps": ["reading.laws.substeps"],
     "results.additive": ["reading.additive"],
-    "results.diagnostics": ["diagnostics.report", "diagnostics.monitor"],
-    "results.lag": ["diagnostics.drift"],
-    "results.monitor": ["diagnostics.monitor"],
+    "results.diagnostics": ["results.report", "smoothers.diagnostics.monitor"],
+    "results.lag": ["smoothers.diagnostics.drift"],
+    "results.monitor": ["smoothers.diagnostics.monitor"],
     "results.posterior": ["results.trajectories", "results.marginals"],
 }
 
@@ -66,23 +88,32 @@ def restore(instance: Any, state: dict[str, Any]) -> None:
     vars(instance).update({renamed.get(k, k): value for k, value in state.items()})
 
 
+def _homes(name: str) -> list[str] | None:
+    """Return the modules that hold an old one's contents; None if it is not old."""
+    package, dot, rest = name.partition(".")
+    if name in MODULES or package not in PACKAGES:
+        return MODULES.get(name)
+    home = PACKAGES[package] + dot + rest
+    return [home] if find_spec(_PREFIX + home) else None
+
+
 class _OldModules(MetaPathFinder, Loader):
     """Builds an old module when something imports it."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MODULES:
+        if name.startswith(_PREFIX) and _homes(name.removeprefix(_PREFIX)) is not None:
             return ModuleSpec(name, self, is_package=True)
         return None
 
     def exec_module(self, module: ModuleType) -> None:
         names = vars(module)
-        for home in MODULES[module.__name__.removeprefix(_PREFIX)]:
+        for home in _homes(module.__name__.removeprefix(_PREFIX)) or ():
             found = vars(importlib.import_module(_PREFIX + home))
             names |= {k: v for k, v in found.items() if not k.startswith("__")}
         names |= {old: names[new] for old, new in CLASSES.items() if new in names}
 
 
 def serve_old_modules() -> None:
-    """Let the paths in `MODULES` be imported."""
+    """Let the paths in `PACKAGES` and `MODULES` be imported."""
     # First, so that a file which an upgrade left behind is never found instead.
     sys.meta_path.insert(0, _OldModules())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array, plain
 from ..base.compiling import axes_of, jit
-from ..reading.parameters import as_array
+from ..reading.laws.parameters import as_array
 from ..tracing.interpreter import TILE
 from ..tracing.program import Program, copy_rows, play
 from ..tracing.symbols import Count

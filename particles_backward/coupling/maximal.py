@@ -8,8 +8,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import count
 from ..base.sampling import Seed, global_stream
-from ..reading.atoms import log_ratio
-from ..reading.laws import rvs
+from ..reading.laws.atoms import log_ratio
+from ..reading.laws.dispatch import rvs
 
 # A pair at distance TV enters the rejection loop with probability TV and stays for
 # 1 / TV trials. So proper densities pass this limit for about one pair in 1e8.

@@ -9,9 +9,9 @@ from scipy import stats
 from ..base.arrays import Array, coordinates, same_states
 from ..base.checks import count, require_memory
 from ..base.sampling import Seed, global_stream
-from ..reading import methods
-from ..reading.errors import dated
-from ..reading.laws import NoDensityError
+from ..reading.calls import methods
+from ..reading.calls.errors import dated
+from ..reading.laws.dispatch import NoDensityError
 from .maximal import couple_by_rejection
 
 # A call to the model costs about as much as this many draws.

@@ -8,7 +8,7 @@ from particles import mcmc
 from particles import state_space_models as ssms
 
 from ..base.arrays import Array, joined
-from ..reading.data import Series
+from ..reading.data.series import Series
 from ..tracing.noise import Noise
 from ..tracing.trace import KEY
 from .feynman_kac import Bootstrap, GuidedPF

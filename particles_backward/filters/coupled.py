@@ -9,7 +9,7 @@ from particles import smoothing
 from ..base.arrays import Array, same_states
 from ..coupling.adjacent import adjacent_order, neighbours
 from ..coupling.transitions import couple_transitions
-from ..reading.forward import followed, follows
+from ..reading.calls.forward import followed, follows
 from .feynman_kac import Bootstrap
 from .smc import SMC
 

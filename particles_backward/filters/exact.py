@@ -9,11 +9,11 @@ from particles import resampling, smoothing
 
 from ..base.arrays import Array, plain
 from ..base.compiling import jit
-from ..reading import methods
-from ..reading.data import series_of
-from ..reading.laws import logpdf
-from ..reading.pairs import log_moves, log_observations
-from ..reading.support import MODEL_FAULTS, find_states
+from ..reading.calls import methods
+from ..reading.data.series import series_of
+from ..reading.facts.pairs import log_moves, log_observations
+from ..reading.facts.support import MODEL_FAULTS, find_states
+from ..reading.laws.dispatch import logpdf
 from .feynman_kac import Bootstrap
 
 

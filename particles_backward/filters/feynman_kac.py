@@ -8,13 +8,13 @@ from particles import state_space_models as ssms
 
 from ..base import legacy
 from ..base.arrays import Array, coordinates
-from ..reading import methods
-from ..reading.changes import note_model
-from ..reading.data import HoldsSeries, Series
-from ..reading.errors import dated
-from ..reading.forward import follows, guided_step, plain_stages, step
-from ..reading.laws import ppf
-from ..reading.substeps import Stages, count_substeps
+from ..reading.calls import methods
+from ..reading.calls.errors import dated
+from ..reading.calls.forward import follows, guided_step, plain_stages, step
+from ..reading.data.series import HoldsSeries, Series
+from ..reading.facts.changes import note_model
+from ..reading.laws.dispatch import ppf
+from ..reading.laws.substeps import Stages, count_substeps
 
 
 class Bootstrap(HoldsSeries, ssms.Bootstrap):

@@ -6,16 +6,16 @@ import numpy as np
 from particles import collectors, smoothing
 
 from ..base.arrays import Array, all_finite, as_states, coordinates, take
-from ..reading.changes import note_model
-from ..reading.data import series_of
-from ..reading.forward import (
+from ..reading.calls.forward import (
     ChangesType,
     collectors_of,
     is_twisted,
     trace_stages,
     trace_step,
 )
-from ..reading.parameters import function_of
+from ..reading.data.series import series_of
+from ..reading.facts.changes import note_model
+from ..reading.laws.parameters import function_of
 from ..tracing.tape import Untraceable
 from .passes import Block, Moves, advance
 from .stacked import Stacked

@@ -10,7 +10,7 @@ from particles import utils
 from ..base.arrays import Array, take
 from ..base.checks import count, require_memory, warn
 from ..base.compiling import keep_freed_memory
-from ..reading.changes import note_model
+from ..reading.facts.changes import note_model
 from ..tracing.tape import Untraceable
 from .runner import run_in_blocks
 from .weights import SCHEMES, normalise, resample

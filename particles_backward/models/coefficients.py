@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base.arrays import Array, coordinates
 from ..coupling.euler import checked_coefficients
-from ..reading.substeps import substeps_over, substeps_to
+from ..reading.laws.substeps import substeps_over, substeps_to
 from ..tracing.journal import consulted
 from ..tracing.probes import fingerprint
 from ..tracing.program import evaluate

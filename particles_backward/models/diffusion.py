@@ -12,10 +12,10 @@ from ..base.arrays import Array, same_states
 from ..base.checks import warn
 from ..base.sampling import new_key
 from ..coupling.euler import Euler, checked_coefficients, euler_step
-from ..reading import methods
-from ..reading.laws import NoDensityError, logpdf
-from ..reading.observations import OnSurvivors
-from ..reading.substeps import Substeps, substeps_to
+from ..reading.calls import methods
+from ..reading.calls.observations import OnSurvivors
+from ..reading.laws.dispatch import NoDensityError, logpdf
+from ..reading.laws.substeps import Substeps, substeps_to
 from ..tracing.noise import Noise
 from ..tracing.per_time import as_one_step
 from ..tracing.standins import has_stand_in

@@ -7,9 +7,9 @@ import numpy as np
 from ..base.arrays import Array, converted
 from ..base.checks import count
 from ..base.sampling import new_key
-from ..reading import methods
-from ..reading.generator import Generator
-from ..reading.substeps import Stepwise, count_substeps
+from ..reading.calls import methods
+from ..reading.laws.generator import Generator
+from ..reading.laws.substeps import Stepwise, count_substeps
 from ..tracing.noise import Noise
 from ..tracing.symbols import Count
 

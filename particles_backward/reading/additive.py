@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..base.arrays import Array, all_finite
-from .dependence import without_xp
-from .errors import date_error
+from .calls.errors import date_error
+from .facts.dependence import without_xp
 
 AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
 

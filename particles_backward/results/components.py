@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..base.arrays import Array, floating
-from ..display.tables import Table, gap_after, label, shown_rows
+from .display.tables import Table, gap_after, label, shown_rows
 
 # Components in the table that a notebook shows. `to_pandas` has them all.
 _COLUMNS = 4

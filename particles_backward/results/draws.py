@@ -7,13 +7,13 @@ import numpy as np
 from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import optional, warn
-from ..diagnostics import convergence
-from ..diagnostics.report import Diagnostics
-from ..display import plotting
-from ..display.tables import Table, Tabular
-from ..reading.chained import ChainedSeries
-from ..reading.data import Series
-from ..reading.panel import Panel, lengths_of, read_units, with_inputs
+from ..reading.calls.chained import ChainedSeries
+from ..reading.data.panel import Panel, lengths_of, read_units, with_inputs
+from ..reading.data.series import Series
+from . import convergence
+from .display import plotting
+from .display.tables import Table, Tabular
+from .report import Diagnostics
 from .trajectories import Trajectories
 from .units import PanelPaths
 

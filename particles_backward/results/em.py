@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.checks import optional
-from ..display import plotting
-from ..display.tables import Table
+from .display import plotting
+from .display.tables import Table
 
 
 @dataclass(repr=False, eq=False)

@@ -8,9 +8,9 @@ from scipy import special
 from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import optional
-from ..display import plotting
-from ..display.tables import Table, Tabular
-from ..reading.panel import Panel
+from ..reading.data.panel import Panel
+from .display import plotting
+from .display.tables import Table, Tabular
 
 _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
 

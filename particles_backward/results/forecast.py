@@ -6,11 +6,11 @@ import numpy as np
 
 from ..base.arrays import Array, coordinates
 from ..base.checks import warn
-from ..diagnostics.report import Diagnostics
-from ..display import plotting
-from ..display.tables import Table, Tabular
-from ..reading.spacing import following
+from ..reading.data.spacing import following
 from .components import BAND, Components
+from .display import plotting
+from .display.tables import Table, Tabular
+from .report import Diagnostics
 from .trajectories import Trajectories
 
 # The fan's bands.

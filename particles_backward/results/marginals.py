@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..diagnostics.report import Diagnostics
+from .report import Diagnostics
 from .smoothed import Smoothed
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..display.tables import Table, gap_after, shown_rows
+from .display.tables import Table, gap_after, shown_rows
 
 
 @dataclass(repr=False, eq=False)

@@ -8,12 +8,12 @@ from scipy import special
 
 from ..base.arrays import Array, coordinates
 from ..base.checks import optional
-from ..diagnostics.whiteness import autocorrelations, run_tests
-from ..display import plotting
-from ..display.tables import Table, Tabular, label, name_spans
-from ..reading.data import Series
+from ..reading.data.series import Series
 from .components import Components
+from .display import plotting
+from .display.tables import Table, Tabular, label, name_spans
 from .units import ByUnit
+from .whiteness import autocorrelations, run_tests
 
 # The observations that a table names.
 _WORST = 3

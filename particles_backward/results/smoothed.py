@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
 from ..base.checks import optional
-from ..diagnostics.report import Diagnostics
-from ..display import plotting
-from ..reading.data import read_data
+from ..reading.data.series import read_data
 from .components import BAND, Components
+from .display import plotting
+from .report import Diagnostics
 
 
 class Smoothed(ABC):

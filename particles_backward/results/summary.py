@@ -1,15 +1,23 @@
 """The result of online smoothing."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.checks import optional
-from ..diagnostics.monitor import Monitor
-from ..diagnostics.report import Diagnostics
-from ..display import plotting
-from ..display.tables import Table, gap_after, label, shown_rows
+from .display import plotting
+from .display.tables import Table, gap_after, label, shown_rows
+from .report import Diagnostics
+
+
+class Monitor(Protocol):
+    """The record that a collector keeps of its steps."""
+
+    labels: Any
+
+    def diagnostics(self, time_index: Any) -> Diagnostics:
+        """Return it as a report."""
 
 
 class Summary(list[Any]):

@@ -10,9 +10,9 @@ from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import warn
 from ..base.sampling import Seed, global_stream
-from ..diagnostics.report import Diagnostics
 from ..reading.additive import AddFunc, Additive
-from ..reading.simulation import observe_paths
+from ..reading.calls.simulation import observe_paths
+from .report import Diagnostics
 from .smoothed import Smoothed
 
 

@@ -32,6 +32,7 @@ _LIBRARIES = (
     "particles_backward",
     "particles",
 )
+_READING = "particles_backward.reading."
 _MODELS = (
     *("particles.state_space_models", "particles.kalman", "particles.hmm"),
     *(
@@ -48,7 +49,7 @@ class Untraceable(BaseException):
         super().__init__(reason)
         self.reason, self.place = reason, None
         for frame, line in walk_stack(sys._getframe()) if frames is None else frames:
-            if frame.f_globals.get("__package__") == "particles_backward.reading":
+            if str(frame.f_globals.get("__name__")).startswith(_READING):
                 break  # the frames beyond are the callers of the package
             if is_users(frame):
                 self.place = (frame.f_code.co_filename, line)

@@ -83,7 +83,7 @@ def test_an_old_numba_is_refused():
 def test_optional_libraries_are_not_imported():
     program = "import sys, particles_backward; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert "particles_backward.modes.online" in loaded
+    assert "particles_backward.smoothers.modes.online" in loaded
     assert not {"pandas", "matplotlib", "tqdm", "dask"} & set(loaded)
 
 

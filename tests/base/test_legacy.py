@@ -25,6 +25,20 @@ HOMES = {
     "inference.replicates": "replicate",
     "inference.score": "score_function",
     "inference.series": "smooth_series",
+    "lookahead.filter": "Lookahead",
+    "mcmc.gibbs": "ParticleGibbs",
+    "mcmc.posterior": "sample_posterior",
+    "mle.em": "em",
+    "mle.fitting": "fit",
+    "mle.score": "score_function",
+    "modes.collectors": "IMHP ITR ITRC ForwardAdditive Genealogy ParisHybrid",
+    "modes.ffbs": "smooth ffbs_mcmc ffbs_coupled ffbs_direct ffbs_genealogy",
+    "modes.marginal": "marginals",
+    "parallel.replicates": "replicate",
+    "prediction.checking": "residuals",
+    "prediction.forecasting": "forecast",
+    "reading.panel": "Panel",
+    "series.smoothing": "smooth_series",
 }
 
 
@@ -35,7 +49,7 @@ def test_public_names_unpickle_from_their_old_homes(home):
         assert pickle.loads(stored) is getattr(pb, name)
 
 
-@pytest.mark.parametrize("name", legacy.MODULES)
+@pytest.mark.parametrize("name", [*legacy.PACKAGES, *legacy.MODULES])
 def test_an_old_module_imports_and_has_no_file(name):
     module = importlib.import_module(f"particles_backward.{name}")
     path = Path(pb.__file__).parent.joinpath(*name.split("."))
@@ -43,6 +57,7 @@ def test_an_old_module_imports_and_has_no_file(name):
     assert not path.with_suffix(".py").exists() and not (path / "__init__.py").exists()
 
 
-def test_a_module_that_never_was():
+@pytest.mark.parametrize("package", ["inference", "kernels"])
+def test_a_module_that_never_was(package):
     with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("particles_backward.inference.nothing")
+        importlib.import_module(f"particles_backward.{package}.nothing")

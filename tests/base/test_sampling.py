@@ -9,7 +9,7 @@ from particles_backward.base.sampling import (
     draw_within,
     global_stream,
 )
-from particles_backward.reading.laws import rvs
+from particles_backward.reading.laws.dispatch import rvs
 from tests.tools import assert_law
 
 

@@ -4,7 +4,7 @@ from particles import mcmc
 from particles import state_space_models as ssms
 
 import particles_backward as pb
-from tests.lookahead.test_filter import Named
+from tests.filters.lookahead.test_filter import Named
 from tests.tools import assert_invariant, poor_on_purpose
 from tests.zoo import AR, CalledLagged, Lagged, Y
 

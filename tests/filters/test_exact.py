@@ -7,7 +7,7 @@ from particles import hmm
 
 import particles_backward as pb
 from benchmarks.misses import Scalar, Sticky
-from particles_backward.reading.support import find_states
+from particles_backward.reading.facts.support import find_states
 from tests import exact
 from tests.zoo import AR
 

@@ -10,7 +10,7 @@ from particles import state_space_models as ssms
 from scipy import special, stats
 
 import particles_backward as pb
-from particles_backward.reading.laws import logpdf
+from particles_backward.reading.laws.dispatch import logpdf
 from tests.tools import COLLECTORS, SAMPLERS, assert_agrees, poor_on_purpose, run
 from tests.zoo import AR
 

@@ -7,7 +7,7 @@ from particles import distributions as dists
 from scipy import stats
 
 import particles_backward as pb
-from particles_backward.reading.laws import logpdf, rvs
+from particles_backward.reading.laws.dispatch import logpdf, rvs
 from tests.tools import assert_law, run
 from tests.zoo import AR
 

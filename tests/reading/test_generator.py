@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from particles_backward.reading.generator import Generator
-from particles_backward.reading.noises import Given
+from particles_backward.reading.calls.noises import Given
+from particles_backward.reading.laws.generator import Generator
 from particles_backward.tracing.noise import Noise
 
 N = 20_000

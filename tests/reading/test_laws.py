@@ -3,8 +3,8 @@ import pytest
 from particles import distributions as dists
 from scipy import stats
 
-from particles_backward.reading import locscale
-from particles_backward.reading.laws import logpdf, rvs
+from particles_backward.reading.laws.dispatch import logpdf, rvs
+from particles_backward.smoothers.densities import locscale
 from tests import exact
 
 n = 7

@@ -9,7 +9,7 @@ from particles import kalman
 from scipy import stats
 
 import particles_backward as pb
-from particles_backward.reading.observations import log_likelihood
+from particles_backward.reading.calls.observations import log_likelihood
 from tests import exact
 from tests.tools import assert_agrees, assert_smooths, run
 from tests.zoo import AR, OU, Lagged, Y

@@ -6,7 +6,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.reading.spacing import following
+from particles_backward.reading.data.spacing import following
 from tests.tools import poor_on_purpose, warned
 from tests.zoo import AR, OU
 

@@ -6,8 +6,8 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.diagnostics.report import Diagnostics
 from particles_backward.results.marginals import Marginals
+from particles_backward.results.report import Diagnostics
 from tests.tools import bootstrap, product, run, simulate
 from tests.zoo import AR, CalledLagged, Lagged, Y
 

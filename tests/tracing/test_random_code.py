@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from particles_backward.base.arrays import coordinates
-from particles_backward.reading.methods import call
+from particles_backward.reading.calls.methods import call
 from particles_backward.tracing import templates
 from particles_backward.tracing.journal import consulted
 from particles_backward.tracing.program import evaluate

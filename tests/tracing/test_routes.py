@@ -13,7 +13,7 @@ from particles import state_space_models as ssms
 import particles_backward as pb
 from particles_backward.base.arrays import coordinates
 from particles_backward.filters import runner
-from particles_backward.reading.backward import BackwardModel
+from particles_backward.smoothers.densities.model import BackwardModel
 from particles_backward.tracing import templates
 from tests.tools import poor_on_purpose, product, run, simulate, state
 from tests.zoo import AR, Lagged, Moves, Y

@@ -1,0 +1,122 @@
+"""Choose a sampler's filter and its size, for the most effective draws a second.
+
+That trades the variance of the log-likelihood against its cost (Pitt, Silva, Giordani
+and Kohn, 2012). Costs are counted in moves of one particle. Timing them would make the
+choice, and so the draws, differ from one run to the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...reading.data.series import Series
+from ...reading.laws.substeps import count_substeps
+from ..parameters.anchors import AnchoredFilters
+from ..parameters.likelihood import Filters, best_filters, plain_filters
+from ..parameters.space import Space
+
+# What a plain filter costs before any particle moves: its trace, or else each step.
+_TRACE, _CALL = 55_000, 5000
+
+# Twisting multiplies that by the first of these, or by the second if it is borrowed.
+# It multiplies the cost of a move by the third.
+_LEARNT, _BORROWED, _STEERED = 4.0, 1.8, 1.5
+
+# A few runs flatter a filter whose noise has heavy tails. So a plain one must be this
+# many times cheaper than one that learns, and one that borrows the second.
+_MARGINS = {False: 1.5, True: 1.2}
+
+_MIN_N, _MAX_N = 16, 20_000
+
+# With more variance than this a chain hardly moves, so the largest size is best.
+_HOPELESS = 4
+
+
+class Choice(NamedTuple):
+    """Filters of size `N`, with the mean and the variance of their log-likelihood."""
+
+    filters: Filters
+    N: int
+    level: float
+    variance: float
+    cost: float  # of an effective draw
+
+
+class Budget(NamedTuple):
+    """The `most` moves in a run of over 100 particles, and how much noise matters."""
+
+    most: float
+    weight: float
+
+
+#: On the way to the posterior, values differ by far more than their noise.
+TEMPERING = Budget(600_000, 0.2)
+#: Here a history of some hundred megabytes sets the limit.
+SAMPLING = Budget(10**7, 1.0)
+
+
+def choose(
+    space: Space, data: Series, u: Array, points: Array, budget: Budget
+) -> Choice:
+    """Choose filters that learn from `u`, by two runs at each of some `points`."""
+    best = _size(best_filters(space, u, data), points, budget)
+    if not best.filters.twisted:
+        return best
+    return _cheaper(best, plain_filters(space, u, data), points, budget)
+
+
+def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Choice:
+    """Let twisted filters borrow from some of the `draws`, if that pays at `points`."""
+    learning = _size(filters, points, budget)
+    return _cheaper(learning, AnchoredFilters(filters, draws), points, budget)
+
+
+def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
+    budget = budget._replace(most=min(budget.most, best.cost / 8))
+    other = _size(filters, points, budget)
+    # One that misses the posterior may even be steady, and far too low.
+    is_cheaper = _MARGINS[filters.twisted] * other.cost < best.cost
+    return other if is_cheaper and other.level > best.level - 2 else best
+
+
+def _size(filters: Filters, points: Array, budget: Budget) -> Choice:
+    T, setup_factor, move_factor = filters.like.T, 1.0, 1.0
+    if filters.twisted:
+        setup_factor = _BORROWED if isinstance(filters, AnchoredFilters) else _LEARNT
+        move_factor = _STEERED
+    largest = np.clip(budget.most / T, 100, _MAX_N)
+    N = int(np.clip(_TRACE / T / (2 if filters.twisted else 1), _MIN_N, 100))
+    moves = T * max(count_substeps(filters.like.ssm), 1)  # of one particle
+    while True:
+        level, variance, traced = _measure(filters, points, N)
+        # The variance falls as 1 / N only once it is small, so go up by degrees.
+        sizes = np.geomspace(min(8 * N, largest), max(N / 2, _MIN_N), 20).astype(int)
+        variances = variance * N / sizes
+        setup = _TRACE if traced else _CALL * moves
+        work = setup_factor * setup + move_factor * sizes * moves
+        costs = work * _slowing(budget.weight * variances)
+        k = int(np.argmin(costs)) if variances[0] < _HOPELESS else 0
+        if sizes[k] < 2 * N:
+            return Choice(filters, int(sizes[k]), level, variances[k], costs[k])
+        N = int(sizes[k])
+
+
+def _measure(filters: Filters, points: Array, N: int) -> tuple[float, float, bool]:
+    """Return the log-likelihood's mean and variance, and whether runs were traced."""
+    values, traced = np.empty((len(points), 2)), True
+    for row, run in np.ndindex(values.shape):
+        values[row, run], pf = filters.run(points[row], N)
+        traced &= not (pf and pf.obstacle)
+    if not np.isfinite(values).all():
+        return -np.inf, np.inf, traced
+    return values.mean(), values.var(axis=1, ddof=1).mean(), traced
+
+
+def _slowing(variance: Array) -> Array:
+    """Return by what factor noise in the log-likelihood slows a chain.
+
+    Noise of a small sd rejects 0.56 sd of perfect proposals, and so slows by 1.13 sd.
+    More is charged for much noise, since that also makes a chain stick.
+    """
+    return np.exp(np.minimum(1.2 * np.sqrt(variance) + variance, 500))

@@ -1,0 +1,74 @@
+"""A point near the top, with axes that are each one standard error long."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ...base.arrays import Array
+
+# So many standard errors apart, two points may need different filters.
+_FAR = 3.0
+
+
+class Frame(NamedTuple):
+    """The log-likelihood at ``u + axes @ z`` is about ``-|z|^2 / 2`` below the top.
+
+    So neither the parameters' units nor their correlations matter. The columns of
+    `flat` are directions in which it does not bend, and no axis is longer than
+    `longest` in any parameter.
+    """
+
+    u: Array
+    axes: Array
+    flat: Array
+    longest: Array
+
+    @property
+    def size(self) -> int:
+        """The number of axes."""
+        return self.axes.shape[1]
+
+    def at(self, z: Array) -> Array:
+        """Return the points of some rows of coordinates."""
+        return self.u + z @ self.axes.T
+
+    def coordinates(self, points: Array) -> Array:
+        """Undo `at`."""
+        basis = np.hstack([self.axes, self.flat]) / self.longest[:, None]
+        offsets = (points - self.u) / self.longest
+        return np.linalg.lstsq(basis, offsets.T, rcond=None)[0][: self.size].T
+
+    def is_far_from(self, u: Array) -> bool:
+        """Tell whether a point lies more than a few standard errors off."""
+        return bool(np.abs(self.coordinates(u[None])).max(initial=0) > _FAR)
+
+    def flat_towards(self, point: Array) -> "Frame":
+        """Return it with the direction of a point counted as flat."""
+        others = linalg.null_space(self.coordinates(point[None]))
+        flat = np.column_stack([self.flat, point - self.u])
+        return self._replace(axes=self.axes @ others, flat=flat)
+
+    def fitted(
+        self, slope: Array, bend: Array, stride: float, stretch: float
+    ) -> tuple["Frame", Array]:
+        """Return the frame of a quadratic, and Newton's step in its standard errors.
+
+        The step is cut to `stride`, and no axis changes by more than `stretch` times.
+        """
+        curvatures, turn = np.linalg.eigh(bend)
+        lengths = 1 / np.sqrt(np.abs(curvatures).clip(stretch**-2, stretch**2))
+        axes = self.axes @ turn * lengths
+        flat = (np.abs(axes) > self.longest[:, None]).any(axis=0)
+        step = np.where(flat, 0.0, slope @ turn * lengths)
+        cut = step / max(1.0, np.linalg.norm(step) / stride)
+        all_flat = np.hstack([self.flat, axes[:, flat]])
+        frame = Frame(self.u + axes @ cut, axes[:, ~flat], all_flat, self.longest)
+        return frame, step[~flat]
+
+    def is_identified(self) -> Array:
+        """Tell for each parameter whether the flat directions leave it alone."""
+        room = np.abs(self.flat / self.longest[:, None])
+        shares = (room / room.max(axis=0, initial=0)).max(axis=1, initial=0)
+        moves, errors = (np.linalg.norm(a, axis=1) for a in (self.flat, self.axes))
+        return (errors > 0) & ((shares < 0.02) | (moves < errors / 2))

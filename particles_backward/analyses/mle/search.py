@@ -1,0 +1,166 @@
+"""The one search for a maximum: come near, find the top, and check it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...reading.laws.substeps import count_substeps
+from ..parameters.likelihood import ExactFilters
+from ..parameters.space import Space
+from .bounds import look_at_edges, onto_bounds
+from .climbing import approach, find_scales, is_smooth
+from .frame import Frame
+from .likelihood import FINELY, Likelihood
+from .response import Gradients, Values, by_regression
+from .scores import Scores
+from .summit import Top, by_differences
+from .surface import Surface
+from .verdict import check
+
+# Times that the search may start over, from a higher point or by a surer method.
+_ATTEMPTS = 6
+
+# A direction is flat if its standard error is over so many times that of a parameter
+# with the others held, or over so much on the log scale. Noise hides more.
+_LONGEST = {True: (1000.0, 8.0), False: (100.0, 3.0)}
+
+# A run of so many moves costs several times its setting up. With this variance, though,
+# the fewest points of a regression are enough.
+_WORTH_A_RUN, _STEADY = 4e5, 0.015
+
+# New starts from a plateau, by whether values are exact and so quick. One must end this
+# much higher to count.
+_RESTARTS, _BETTER = {True: 8, False: 2}, 0.5
+
+EXACT, SMOOTH = "the exact likelihood", "a smooth estimate of the likelihood"
+SCORES, VALUES = "smoothed scores", "regression on the filter's likelihood"
+
+
+class Found(NamedTuple):
+    """The end of a search."""
+
+    top: Top
+    pinned: Array  # the parameters that are on a bound
+    converged: bool
+    method: str
+    surface: Surface
+
+
+class Search:
+    """It keeps the `trail` of points that it has passed."""
+
+    def __init__(self, likelihood: Likelihood, u: Array) -> None:
+        self.likelihood, self.space, self.trail = likelihood, likelihood.space, [u]
+        nsteps = max(count_substeps(self.space.model(u)), 1)
+        self.moves = nsteps * sum(map(len, likelihood.series))  # of one particle
+
+    def run(self) -> Found:
+        """Return the first top that passes its check, or else the last one."""
+        likelihood, note = self.likelihood, self.trail.append
+        u = approach(likelihood, self.trail[0], note)
+        pinned, by_values = np.zeros(len(u), bool), False
+        for _ in range(_ATTEMPTS):
+            surface = likelihood.surface_at(u, FINELY)
+            found, higher = self._checked_top(surface, u, pinned, by_values)
+            u, has_travelled = found.top.frame.u, found.top.frame.is_far_from(u)
+            if higher is None:
+                edges = look_at_edges(surface, found.top.frame)
+                higher = edges.higher
+            if higher is not None:
+                u, pinned = approach(likelihood, higher, note), np.zeros(len(u), bool)
+                by_values |= found.method == SCORES
+            elif (edges.pinned & ~pinned).any():
+                u = onto_bounds(surface, u, edges.pinned & ~pinned)
+                pinned = pinned | edges.pinned
+            elif found.converged:
+                if (higher := self._off_the_plateau(found)) is None:
+                    return found
+                u, pinned = higher, np.zeros(len(u), bool)
+            elif has_travelled:
+                continue
+            elif found.method in (EXACT, VALUES):
+                return found
+            else:
+                by_values = True
+        frame = found.top.frame._replace(u=u)
+        return found._replace(top=found.top._replace(frame=frame), converged=False)
+
+    def _off_the_plateau(self, found: Found) -> Array | None:
+        """Return a higher point, if new starts for the loose parameters lead to one.
+
+        A regime that is unused, or has merged with another, leaves such a plateau.
+        """
+        frame, likelihood = found.top.frame, self.likelihood
+        if (frame.is_identified() | found.pinned).all():
+            return None
+        for _ in range(_RESTARTS[found.method == EXACT]):
+            start = _shaken(frame, self.trail[0], self.space, likelihood.rng)
+            if found.surface(start) == -np.inf:
+                continue
+            end = approach(likelihood, start, lambda u: None)
+            (rise,), error = found.surface.rises(frame.u, end[None], _BETTER / 3)
+            if rise > _BETTER + 3 * error:
+                self.trail.append(end)
+                return end
+        return None
+
+    def _checked_top(
+        self, surface: Surface, u: Array, pinned: Array, by_values: bool
+    ) -> tuple[Found, Array | None]:
+        """Return the top near `u`, and any point that is higher."""
+        bounded = self.space.bounded
+        scales = find_scales(surface, u, bounded, np.sqrt(self._roughness(surface)))
+        axes = np.diag(scales)[:, (scales > 0) & ~pinned]
+        method = VALUES if by_values else _method(surface, u, axes)
+        smooth = method in (EXACT, SMOOTH)
+
+        times, on_log_scale = _LONGEST[smooth]
+        longest = np.where(bounded, on_log_scale, times * np.where(scales, scales, 1.0))
+        frame = Frame(u, axes, axes[:, :0], longest)
+        while True:
+            top = self._summit(surface, frame, method)
+            surface = surface.near(top.frame.u).but(settled=surface.settled)
+            verdict = check(surface, top.frame, self.likelihood.seen, smooth)
+            if verdict.on_ridge is None:
+                converged = top.settled and verdict.passed
+                found = Found(top, pinned, converged, method, self._long(surface))
+                return found, verdict.higher
+            frame = top.frame.flat_towards(verdict.on_ridge)
+
+    def _long(self, surface: Surface) -> Surface:
+        """Return it for a few long runs, which spend less on setting up than many."""
+        N = min(_WORTH_A_RUN / self.moves, surface.N * surface.variance / _STEADY)
+        return surface.but(N=max(surface.N, int(N)))
+
+    def _roughness(self, surface: Surface) -> float:
+        """Return the variance that one seed leaves in the difference of two values."""
+        return min(surface.variance, 10.0) * surface.resamples
+
+    def _summit(self, surface: Surface, frame: Frame, method: str) -> Top:
+        if method in (EXACT, SMOOTH):
+            return by_differences(surface, frame, self.trail.append)
+        sample = Gradients(surface) if method == SCORES else Values(self._long(surface))
+        return by_regression(
+            sample, frame, self.space.bounded, self.moves, self.trail.append
+        )
+
+
+def _shaken(
+    frame: Frame, first: Array, space: Space, rng: np.random.Generator
+) -> Array:
+    """Return a new start. Loose parameters drift, so they go by the `first` one."""
+    z, shares = rng.standard_normal(len(first)), rng.uniform(-1, 1, len(first))
+    nearby = frame.u + 3 * np.linalg.norm(frame.axes, axis=1) * z
+    has_two_bounds = np.isfinite(space.high - space.low)
+    anew = np.where(space.bounded, z + first * ~has_two_bounds, shares * first)
+    return np.where(frame.is_identified(), nearby, anew)
+
+
+def _method(surface: Surface, u: Array, axes: Array) -> str:
+    if not axes.size or is_smooth(surface.near(u), u, axes):
+        exact = all(isinstance(part.filters, ExactFilters) for part in surface.parts)
+        return EXACT if exact else SMOOTH
+    scores = Scores(surface)
+    wanted = scores.are_needed(axes) or scores.are_steadier(u, axes)
+    return SCORES if wanted and scores.are_valid(u, axes) else VALUES

@@ -1,0 +1,86 @@
+"""Check a top against the likelihood's own values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from .climbing import by_gradient
+from .frame import Frame
+from .surface import Surface
+
+# The errors that a comparison may have: at first, and if that leaves any doubt.
+_ERRORS = (0.15, 0.06)
+
+# A rise of this much, noise aside, shows a point to be higher.
+_HIGHER = 0.1
+
+# One standard error lowers a quadratic by 1/2. On a skewed top the geometric mean of
+# the two sides is still near that, and must lie between these.
+_LEAST, _MOST = 0.25, 1.25
+
+# A direction is flat if neither side is lower than this.
+_FLAT = 0.05
+
+# The highest points seen, which are measured again.
+_RIVALS = 2
+
+
+class Verdict(NamedTuple):
+    """Whether a top has `passed`; any point that is `higher`; any that is as high."""
+
+    passed: bool
+    higher: Array | None = None
+    on_ridge: Array | None = None
+
+
+def check(
+    surface: Surface, frame: Frame, seen: list[tuple[float, Array]], smooth: bool
+) -> Verdict:
+    """Step one standard error along each axis, and look again at the best `seen`."""
+    q, axes, flat = frame.size, frame.axes.T, frame.flat.T
+    ends = frame.u + np.vstack([axes, -axes, flat, -flat])
+    points = np.vstack([ends, *_rivals(frame, seen)])
+    if not len(points):
+        return Verdict(surface(frame.u) > -np.inf)
+    for within in _ERRORS:
+        rises, error = surface.rises(frame.u, points, within)
+        if np.nanmax(rises, initial=0) > _HIGHER + 3 * error:
+            return Verdict(False, higher=points[np.nanargmax(rises)])
+        drops = -rises[: 2 * q].reshape(2, q)
+        if _is_as_due(drops, 0.0) or error <= _ERRORS[-1]:
+            break
+
+    # A ridge may curve away from an axis. Then it is the profile that must fall.
+    for k in np.flatnonzero(_both_sides(drops) > _MOST) if smooth and q > 1 else ():
+        crests = [_crest(surface, frame, k, side) for side in (1, -1)]
+        drops[:, k] = [surface(frame.u) - surface(u) for u in crests]
+        if drops[:, k].max() < _FLAT:
+            return Verdict(False, on_ridge=crests[0])
+    return Verdict(_is_as_due(drops, 2 * error))
+
+
+def _is_as_due(drops: Array, slack: float) -> bool:
+    least, most = _both_sides(drops - slack), _both_sides(drops + slack)
+    return bool(np.all((least <= _MOST) & (most >= _LEAST)))
+
+
+def _rivals(frame: Frame, seen: list[tuple[float, Array]]) -> list[Array]:
+    """Return the highest points seen, of those that are not the top itself."""
+    points = np.array([u for value, u in sorted(seen, key=lambda pair: -pair[0])])
+    others = points - frame.at(frame.coordinates(points))
+    apart = np.linalg.norm(frame.coordinates(points), axis=1) > 1
+    apart |= (np.abs(others) > 1e-6 * frame.longest).any(axis=1)
+    return list(points[apart][:_RIVALS])
+
+
+def _both_sides(drops: Array) -> Array:
+    """Return their geometric mean, or one of them if the model ends on the other."""
+    drops = np.where(drops == np.inf, drops[::-1], drops).clip(0)
+    return np.sqrt(drops[0] * drops[1])
+
+
+def _crest(surface: Surface, frame: Frame, k: int, side: int) -> Array:
+    """Return the highest point of those that are one step out along axis `k`."""
+    start, others = frame.u + side * frame.axes[:, k], np.delete(frame.axes, k, axis=1)
+    return by_gradient(surface, start, others, np.inf)

@@ -1,0 +1,173 @@
+"""Filters for any value of the parameters, and their estimates of the likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array, coordinates
+from ...base.checks import held_warnings
+from ...filters.coupled import CoupledBootstrap
+from ...filters.exact import exact_filter
+from ...filters.feynman_kac import Bootstrap
+from ...filters.lookahead.approximation import ROUGH, approximate, approximate_nearby
+from ...filters.lookahead.guess import Guess
+from ...filters.lookahead.linearisation import Lineariser
+from ...filters.lookahead.twisted import TwistedFK, twisted_by
+from ...filters.smc import SMC
+from ...filters.stacked import Stacked
+from ...reading.calls import methods
+from ...reading.calls.chained import model_for
+from ...reading.calls.joint import INVALID
+from ...reading.data.series import Series, series_of
+from ...reading.laws.moves import CannotSteer
+from ...tracing.reuse import reusing_traces
+from ..series.choice import choose_filter
+from .space import Space
+
+# One round of learning would not do: sharp observations that shift with a parameter may
+# leave the guess far behind.
+_MAX_ROUNDS = 12
+
+#: In the place of `settled`: learn in a way that is smooth in the parameters.
+SMOOTHLY = 0.0
+
+# A plain filter's pilot run may beat a steered one that is ten times steadier. These
+# filters will run many times, so steering gets several tries.
+_TRIES = 4
+
+
+class Undefined(ZeroDivisionError):
+    """A filter has died because its model gave NaN, and not for want of particles."""
+
+
+class _Brief(SMC):
+    """A filter that gives up as soon as its estimate of the likelihood is zero."""
+
+    def add_weights(self, logG: Array) -> None:
+        if np.isnan(logG).all() or np.isnan(coordinates(self.X)).any(axis=1).all():
+            raise Undefined(f"At t={self.t}, the model gives NaN.")
+        self.wgts = self.wgts.add(logG)
+        if not self.wgts.ESS > 0:
+            raise ZeroDivisionError(f"At t={self.t}, no particle fits the observation.")
+
+
+class Filters:
+    """Filters of one kind for all parameters: that of `like`.
+
+    A twisted one learns anew for each, starting from `guess`. For as long as that stays
+    fixed, the estimate is unbiased, and a function of the parameters and seed alone.
+
+    Attributes
+    ----------
+    fault : Exception or None
+        Why the last estimate was zero.
+    """
+
+    def __init__(self, space: Space, like: Any) -> None:
+        self.space, self.like = space, like
+        self.fault: Exception | None = None
+        self.guess: Guess | None = None
+        if isinstance(like, TwistedFK) and like.approximation:
+            self.guess = like.approximation.guess
+
+    @property
+    def twisted(self) -> bool:
+        """Whether these are look-ahead filters."""
+        return self.guess is not None
+
+    def model(self, u: Array) -> Any:
+        """Return the model of some parameters, for all units of the series."""
+        return model_for(self.space.model(u), series_of(self.like))
+
+    def at(self, u: Array, settled: float = ROUGH) -> Any:
+        """Return the Feynman-Kac model of some parameters, once it has `settled`."""
+        model, series = self.model(u), series_of(self.like)
+        if self.guess is None:
+            return type(self.like)(model, series)
+        lineariser = Lineariser(model, series, self.like.states, self.like.hints)
+        try:
+            if settled == SMOOTHLY:
+                found = approximate_nearby(lineariser, self.guess)
+            else:
+                found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
+            return twisted_by(lineariser, found)
+        except (*INVALID, IndexError, CannotSteer):  # the plain filter is not at fault
+            return twisted_by(lineariser, None)
+
+    def run(
+        self,
+        u: Array,
+        N: int,
+        settled: float = ROUGH,
+        stacked: bool = False,
+        **options: Any,
+    ) -> tuple[float, Any]:
+        """Return the log-likelihood and the filter; -inf and None if it is zero.
+
+        With N=0, return instead that of the linear approximation, and the filter unrun.
+        """
+        try:
+            with np.errstate(all="ignore"), reusing_traces():
+                fk = self.at(u, settled)
+                if not N:
+                    found = fk.approximation
+                    return _if_finite(found.solution.loglik if found else -np.inf, fk)
+                pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
+                pf.hist = Stacked(fk) if stacked else pf.hist
+                pf.run()
+        except INVALID as error:
+            self.fault = error
+            return -np.inf, None
+        return _if_finite(pf.logLt, pf)
+
+    def spread(self, u: Array, N: int, runs: int) -> tuple[float, float]:
+        """Return the mean and the variance of the log-likelihood over some runs."""
+        values = np.array([self.run(u, N)[0] for _ in range(runs)])
+        if not np.isfinite(values).all():
+            return -np.inf, np.inf
+        return values.mean(), values.var(ddof=1)
+
+
+class ExactFilters(Filters):
+    """The exact likelihood, of a model that had few `states` at some parameters."""
+
+    def __init__(self, space: Space, like: Any, states: Array) -> None:
+        super().__init__(space, like)
+        self.states = states
+
+    def run(self, u: Array, N: int, *args: Any, **options: Any) -> tuple[float, Any]:
+        """See `Filters.run`, which is used where the states are too many."""
+        try:
+            with np.errstate(all="ignore"), reusing_traces():
+                pf = exact_filter(self.at(u), self.states)
+        except INVALID:
+            pf = None
+        if pf and pf.logLt > -np.inf:
+            return pf.logLt, pf
+        return super().run(u, N, *args, **options)  # it also finds the fault
+
+
+def _if_finite(loglik: float, source: Any) -> tuple[float, Any]:
+    return (float(loglik), source) if np.isfinite(loglik) else (-np.inf, None)
+
+
+def plain_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return bootstrap filters, or coupled ones for a model that has no other move."""
+    model = model_for(space.model(u), data)
+    kind = Bootstrap if methods.has_transition(model) else CoupledBootstrap
+    return Filters(space, kind(model, data))
+
+
+def best_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return the filters that `smooth_series` would choose at `u`, coupling aside."""
+    plain = plain_filters(space, u, data)
+    try:
+        with held_warnings(), np.errstate(all="ignore"), reusing_traces():
+            if exact := exact_filter(plain.like):
+                return ExactFilters(space, plain.like, exact.states)
+            for _ in range(_TRIES):
+                if not (choice := choose_filter(plain.like)).by_pilots:
+                    break
+    except INVALID:
+        return plain
+    return plain if choice.name == "coupled" else Filters(space, choice.fk)

@@ -1,0 +1,138 @@
+"""Forecasts: simulate the model onward from its last state."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array, coordinates
+from ...base.checks import count, held_warnings, require_memory
+from ...base.progress import bar
+from ...base.sampling import Seed, global_stream
+from ...reading.calls import simulation
+from ...reading.data.panel import in_unit, warn_by_unit
+from ...results.forecast import Forecast
+from ...results.units import ByUnit
+from .origins import Origin, as_the_model_has_them, origins
+from .scenarios import Feedback, with_future
+
+
+def forecast(
+    result: Any,
+    horizon: int,
+    M: int = 10_000,
+    *,
+    inputs: Mapping[Any, Any] | None = None,
+    feedback: str | None = None,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> Any:
+    """Forecast the states and the observations of the next `horizon` times.
+
+    Parameters
+    ----------
+    result : object
+        A finished filter or `ParticleGibbs`, or the result of `smooth_series`, `fit` or
+        `sample_posterior`. The two samplers carry the parameters' uncertainty. The
+        first half of a Gibbs chain is left out.
+    horizon : int
+    M : int
+        The number of simulated futures, roughly.
+    inputs : dict, optional
+        Future rows for attributes that the model indexes by t, by their names. They
+        are put after the rows that a copy of the model has. For a panel, a dict of
+        those by unit.
+    feedback : str, optional
+        The attribute from which the model reads past observations. In the forecast it
+        has a last axis for the paths, so that ``self.cases[t - 1]`` and
+        ``w @ self.cases[t - 7 : t]`` give each path its own past.
+    rng, progress
+        As for `smooth`.
+
+    Returns
+    -------
+    Forecast
+        With ``states`` and ``observations``, each a `Trajectories`, and ``plot()``.
+        For a panel, a mapping with that of each unit.
+    """
+    horizon, M = count("horizon", horizon), count("M", M)
+    jobs, by = origins(result, M)
+    given = {None: inputs} if by is None else _by_unit(inputs, list(jobs))
+    found, warned = {}, {}
+    with global_stream(rng), bar(len(jobs), "Forecasting", progress, True) as advance:
+        for name, job in jobs.items():
+            with in_unit(name), held_warnings() as warned[name]:
+                origin = job()
+                _require_room(origin, horizon, len(jobs), feedback is not None)
+                tick = partial(advance, 1 / (horizon * len(origin.starts)))
+                found[name] = _forecast(origin, horizon, given[name], feedback, tick)
+    warn_by_unit(warned)
+    return found[None] if by is None else ByUnit(found, by)
+
+
+def _require_room(origin: Origin, horizon: int, units: int, feedback: bool) -> None:
+    """All units keep their futures. With feedback, one at a time has its past too."""
+    rows = 4.0 * horizon * units + len(origin.data) * feedback
+    size = rows * sum(x.nbytes for _, x in origin.starts)
+    require_memory(size, f"A horizon of {horizon}", "Lower horizon or M.")
+
+
+def _by_unit(inputs: Any, names: list[Any]) -> Mapping[Any, Any]:
+    if inputs is None:
+        return dict.fromkeys(names)
+    if not isinstance(inputs, Mapping) or set(inputs) != set(names):
+        raise ValueError(
+            "For a panel, inputs must be a dict with an entry for each unit, as in "
+            f'{{{names[0]!r}: {{"u": future_values}}, ...}}.'
+        )
+    return inputs
+
+
+def _forecast(
+    origin: Origin, horizon: int, inputs: Any, feedback: str | None, tick: Any
+) -> Forecast:
+    starts, past, data, index = origin
+    times = range(len(data), len(data) + horizon)
+    runs: list[tuple[Array, Array]] = []
+    for model, x in as_the_model_has_them(starts, len(data)):
+        if inputs is not None:
+            model = with_future(model, inputs, times)
+        loop = None
+        if feedback is not None:
+            loop = Feedback(model, feedback, data, times.stop, len(x))
+        runs.append(_simulate(model, x, times, loop, tick, check=not runs))
+    states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
+    if observations.shape[2:] == (1,):
+        observations = observations[..., 0]
+    return Forecast(states, observations, past, data, index)
+
+
+def _simulate(
+    model: Any, x: Array, times: range, loop: Feedback | None, tick: Any, check: bool
+) -> tuple[Array, Array]:
+    model, states, observations = loop.model if loop else model, [], []
+    for t in times:
+        try:
+            if loop and check and t in (*times[:2], times[-1]):
+                loop.check(t, x)
+            xp, x = x, simulation.move(model, t, x)
+            y = simulation.observe(model, t, xp, x)
+        except LookupError as error:
+            raise ValueError(
+                f"The model's inputs end before the horizon: they do not reach t={t}. "
+                'Pass their future rows as inputs={"name": rows}, or feedback="name" '
+                f"if they are past observations, or lower the horizon to {t - times[0]}"
+                f". {error}"
+            ) from error
+        if np.isnan(coordinates(x)).any() or np.isnan(coordinates(y)).any():
+            raise ValueError(
+                f"At t={t} the forecast holds NaN. Check that the model, and any "
+                "inputs that it takes, are defined up to the horizon."
+            )
+        if loop:
+            loop.add(t, y)
+        states.append(x)
+        observations.append(y)
+        tick()
+    return np.array(states), np.array(observations)

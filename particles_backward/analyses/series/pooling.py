@@ -1,0 +1,138 @@
+"""Pool independent runs by their likelihoods, and measure how far they disagree.
+
+A run's paths, weighted by its estimate of the likelihood, are an importance sample from
+the posterior (Andrieu, Doucet and Holenstein, 2010). The runs' spread is measured with
+no weights, so that one run which outweighs the others cannot pass for agreement.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...base.arrays import Array, coordinates, plain
+from ...base.compiling import jit
+from ...results.trajectories import Trajectories
+from ...smoothers.diagnostics.coalescence import coalescence
+
+# A coordinate whose sd is below this share of its size is constant, but for rounding.
+_ROUNDING = 1e-9
+
+# An error is counted up to this many sd. Runs that have each collapsed have no sd.
+_HUGE = 10.0
+
+
+class _Moments(NamedTuple):
+    mean: Array  # (T, d)
+    variance: Array
+    M: int
+
+
+class Errors(NamedTuple):
+    """The Monte Carlo errors of pooled runs. They are infinite if a run died."""
+
+    means: Array  # (T, d)
+    by_time: Array  # (T,): the root mean square of those, in posterior sd
+    overall: float  # and that over all times
+    loglik: float
+
+
+class Pool:
+    """`M` paths from runs of `N` particles each. It holds no run's history."""
+
+    def __init__(self, N: int, M: int) -> None:
+        self.N, self.M = N, M
+        self.logliks: list[float] = []
+        self.deaths: list[int] = []  # the times at which runs lost all their particles
+        self._moments: list[_Moments] = []
+
+    @property
+    def loglik(self) -> float:
+        """The log of the mean of the runs' likelihoods."""
+        return float(np.logaddexp.reduce(self.logliks) - np.log(len(self.logliks)))
+
+    def share_of(self, loglik: float) -> int:
+        """Return how many of the paths a new run would give."""
+        total = np.logaddexp.reduce([*self.logliks, loglik])
+        return round(self.M * np.exp(loglik - total))
+
+    def add_death(self, t: int) -> None:
+        """Note a run in which no particle fitted the data at time `t`."""
+        self.logliks.append(-np.inf)
+        self.deaths.append(t)
+
+    def add(self, run: Trajectories) -> None:
+        """Take a run's share of the paths, in the places of some that are there."""
+        assert run.loglik is not None
+        states, indices = np.asarray(run), run.indices + self.N * len(self.logliks)
+        if self._moments:
+            share = self.share_of(run.loglik)
+            places = np.sort(np.random.permutation(self.M)[:share])
+            self._states[:, places] = states[:, :share]
+            self._indices[:, places] = indices[:, :share]
+        else:
+            self._states: Array = states
+            self._indices: Array = indices
+        if run.loglik > max(self.logliks, default=-np.inf):
+            self._report, self._method = run.diagnostics, run.method
+        self._moments.append(_moments(states))
+        self.logliks.append(run.loglik)
+
+    def errors(self) -> Errors:
+        """Return the errors of the pooled means and likelihood."""
+        if self.deaths:
+            shape = self._moments[0].mean.shape if self._moments else (1, 1)
+            unknown = np.full(shape, np.inf)
+            return Errors(unknown, unknown[:, 0], np.inf, np.inf)
+
+        # The runs' means vary because their filters do, and because their paths do.
+        means, variances, sizes = map(np.array, zip(*self._moments))
+        within = variances.mean(axis=0)
+        between = means.var(axis=0, ddof=1)
+        of_filters = np.maximum(between - within * np.mean(1 / sizes), 0)
+        concentration = np.sum(special.softmax(self.logliks) ** 2)
+        stderr = np.sqrt(concentration * of_filters + within / self.M)
+
+        random = stderr > _ROUNDING * np.abs(means).max(axis=0) / np.sqrt(self.M)
+        with np.errstate(all="ignore"):
+            squares = np.where(random, np.minimum(stderr**2 / within, _HUGE**2), 0.0)
+        by_time = np.sqrt(squares.sum(axis=1) / np.maximum(random.sum(axis=1), 1))
+        overall = np.sqrt(squares.sum() / max(random.sum(), 1))
+        loglik = np.sqrt(concentration * np.var(self.logliks, ddof=1))
+        return Errors(stderr * random, by_time, float(overall), float(loglik))
+
+    def paths(self, n: int, data: Any) -> Trajectories:
+        """Return `n` of the paths, with the report of the run that weighs most."""
+        states = np.ascontiguousarray(self._states[:, :n])
+        indices = np.ascontiguousarray(self._indices[:, :n])
+        distinct, _ = coalescence(indices, self.N * len(self.logliks))
+        report = dataclasses.replace(self._report, distinct=distinct)
+        paths = Trajectories(states, indices, report, data)
+        paths.loglik, paths.method = self.loglik, self._method
+        errors = self.errors()
+        means = _moments(self._states).mean if n < self.M else None
+        paths.note_accuracy(means, errors.means, errors.loglik)
+        return paths
+
+
+def _moments(states: Array) -> _Moments:
+    T, M = states.shape[:2]
+    points = coordinates(states.reshape(T * M, *states.shape[2:])).reshape(T, M, -1)
+    means, variances = np.empty((2, T, points.shape[2]))
+    _fill_moments(plain(points), means, variances)
+    return _Moments(means, variances, M)
+
+
+@jit
+def _fill_moments(points: Array, means: Array, variances: Array) -> None:
+    """Work from the first path, so that a constant has no variance at all."""
+    T, M, d = points.shape
+    for t in range(T):
+        for k in range(d):
+            origin, total, squares = points[t, 0, k], 0.0, 0.0
+            for m in range(M):
+                gap = points[t, m, k] - origin
+                total, squares = total + gap, squares + gap * gap
+            means[t, k] = origin + total / M
+            variances[t, k] = max(squares / M - (total / M) ** 2, 0.0)

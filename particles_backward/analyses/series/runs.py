@@ -1,0 +1,92 @@
+"""One run: a chosen filter, and then the backward kernel that suits it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import coordinates, is_whole
+from ...base.checks import held_warnings
+from ...filters.exact import ExactFilter
+from ...filters.smc import SMC
+from ...results.trajectories import Trajectories
+from ...smoothers.modes.ffbs import ffbs_mcmc
+from ...smoothers.modes.history import History
+from ...smoothers.modes.marginal import marginals
+from ...smoothers.modes.offline import sample_paths
+from .choice import Choice
+
+# If fewer of a pilot's backward draws than this move, each gets more MCMC steps.
+_SLOW, _MORE_STEPS = 0.1, 5
+
+
+class _Kernel(NamedTuple):
+    method: str
+    options: dict[str, int]
+    name: str
+    reason: str
+
+
+def run_filter(choice: Choice, N: int) -> SMC:
+    """Run a chosen filter with `N` particles, and keep its history."""
+    pf = SMC(fk=choice.fk, N=N, store_history=True)
+    pf.run()
+    return pf
+
+
+def run_smoother(
+    choice: Choice, pf: SMC, M: int, progress: bool | None, quiet: bool = False
+) -> Trajectories:
+    """Draw `M` paths. If `quiet`, only a fault of the model is warned of."""
+    chosen, history = _choose_kernel(choice, pf), History(pf)
+    kernel = history.kernel(chosen.method, chosen.method, chosen.options)
+    paths = sample_paths(history, kernel, M, None, progress, quiet)
+    paths.loglik = float(pf.logLt)
+    paths.method = f"{choice.name} filter, {chosen.name}"
+    paths.diagnostics.notes = (
+        f"Filter: {choice.name}, since {choice.reason}.",
+        f"Kernel: {chosen.name}, since {chosen.reason}.",
+    )
+    return paths
+
+
+def run_exact(pf: ExactFilter, M: int, progress: bool | None) -> Trajectories:
+    """Draw `M` paths after an exact filter, and give them the exact means."""
+    hist = pf.history()
+    with held_warnings():  # they would be of too few particles
+        means = marginals(hist, "direct", progress=False).means()
+    history = History(hist)
+    kernel = history.kernel("direct", "direct", {})
+    paths = sample_paths(history, kernel, M, None, progress, quiet=True)
+    paths.loglik, paths.method = pf.logLt, "exact filter, direct kernel"
+    points = coordinates(means)
+    paths.note_accuracy(points, np.zeros_like(points), 0.0)
+    paths.diagnostics.notes = (
+        f"Filter: exact, since the model has only {len(pf.states)} states.",
+        "Check: none is needed, so mc_stderr and loglik_stderr are 0.",
+    )
+    return paths
+
+
+def _choose_kernel(choice: Choice, pf: SMC) -> _Kernel:
+    def genealogy(reason: str) -> _Kernel:
+        return _Kernel("genealogy", {}, "genealogy", reason)
+
+    if choice.name == "look-ahead" and not any(pf.summaries.rs_flags):
+        return genealogy("the filter never had to resample")
+    if not choice.has_density:
+        if choice.name == "coupled" or is_whole(pf.X):
+            reason = "equal states can share them"
+            return _Kernel("coupled", {}, "pooled ancestors", reason)
+        return genealogy("there is neither a density nor a coupling")
+    if choice.name == "look-ahead" and pf.fk.has_dirac:
+        return genealogy("the state has deterministic components")
+
+    pilot = choice.pilot
+    nsteps, reason = 1, "the filter resampled, and one step undoes that"
+    if pilot and pilot.pf.hist is not None and pilot.loglik > -np.inf and pf.t > 1:
+        with held_warnings():
+            rate = ffbs_mcmc(pilot.pf, progress=False).diagnostics.move_rate[1:].mean()
+        nsteps = _MORE_STEPS if 0 < rate < _SLOW else 1
+        reason = f"one step moved {rate:.0%} of a pilot's paths"
+    name = "1 MCMC step" if nsteps == 1 else f"{nsteps} MCMC steps"
+    return _Kernel("mcmc", {"nsteps": nsteps}, name, reason)

@@ -1,0 +1,145 @@
+"""Smooth a series in one call, by the filter and the kernel that suit it."""
+
+import numbers
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...base.checks import count, held_warnings, release
+from ...base.sampling import Seed, global_stream
+from ...filters.exact import exact_filter
+from ...filters.feynman_kac import Bootstrap
+from ...reading.data.panel import Panel, with_inputs
+from ...reading.data.series import Series, read_data
+from ...reading.facts.trials import check_units
+from ...results.trajectories import Trajectories
+from ...results.units import PanelPaths
+from ...smoothers.diagnostics.coalescence import check_coalescence, coalescence
+from ...tracing.reuse import reusing_traces
+from ..parallel.units import map_units, new_seed
+from .choice import choose_filter
+from .rounds import Rounds
+from .runs import run_exact, run_filter, run_smoother
+from .verdict import describe, judge
+
+
+def smooth_series(
+    ssm: Any,
+    data: Any,
+    N: int = 1000,
+    tolerance: float | None = 0.1,
+    *,
+    n_jobs: int | None = None,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> Any:
+    """Draw smoothed trajectories, by the method that suits the model and the data.
+
+    Short pilot runs choose among the look-ahead, guided, plain and coupled filters, and
+    then the kernel. Independent runs are compared, with more particles until they
+    agree. If they still disagree after some tens of seconds' work, it warns.
+    A model with few states is smoothed exactly. ``print(paths.diagnostics)``
+    says what was done, and why.
+
+    Parameters
+    ----------
+    ssm : particles.state_space_models.StateSpaceModel
+    data : as for `Bootstrap`, or a `Panel`
+    N : int
+        The number of trajectories. The first runs have twice as many particles in all.
+    tolerance : float or None
+        The root mean square Monte Carlo error that the means may have, in posterior
+        standard deviations. With None there is one run of N particles, and no check.
+    n_jobs : int, optional
+        As for `replicate`. Only a large panel uses workers.
+    rng, progress
+        As for `smooth`.
+
+    Returns
+    -------
+    Trajectories
+        With ``loglik``, ``method``, ``mc_stderr`` and ``loglik_stderr``. For a panel,
+        a mapping with those of each unit.
+    """
+    N = count("N", N)
+    tolerance = None if tolerance is None else _read_tolerance(tolerance)
+    if not isinstance(data, Panel):
+        return _smooth(ssm, N, tolerance, data, rng, progress)
+    check_units(ssm, data.units)
+    with global_stream(rng):
+        job, seed = partial(_smooth, ssm, N, tolerance), new_seed()
+        found = map_units(job, data.units, seed, n_jobs, progress)
+    return PanelPaths(found, data.by)
+
+
+def _smooth(
+    ssm: Any,
+    N: int,
+    tolerance: float | None,
+    data: Any,
+    rng: Seed = None,
+    progress: bool | None = False,
+) -> Trajectories:
+    inputs = data.inputs if isinstance(data, Series) else {}
+    plain = Bootstrap(with_inputs(ssm, inputs), data)
+    with global_stream(rng), reusing_traces():
+        if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
+            paths = run_exact(exact, N, progress)
+        elif tolerance is None:
+            paths = _one_run(plain, N, progress)
+        else:
+            paths = _checked_runs(plain, N, tolerance, progress)
+    paths.source = plain
+    return paths
+
+
+def _read_tolerance(tolerance: Any) -> float:
+    message = (
+        "tolerance must be a positive number of posterior standard deviations, or "
+        f"None for one unchecked run, not {tolerance!r}."
+    )
+    if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real):
+        raise TypeError(message)
+    if not 0 < float(tolerance) < np.inf:
+        raise ValueError(message)
+    return float(tolerance)
+
+
+def _checked_runs(
+    plain: Bootstrap, N: int, tolerance: float, progress: bool | None
+) -> Trajectories:
+    found = Rounds(plain, N, tolerance, progress).run()
+    judge(found, tolerance, plain.time_index)
+    release(found.warnings)
+    paths = found.pool.paths(N, read_data(plain.data))
+    paths.diagnostics.notes += (describe(found),)
+    return paths
+
+
+def _one_run(plain: Bootstrap, N: int, progress: bool | None) -> Trajectories:
+    with held_warnings() as held:
+        choice = choose_filter(plain)
+        paths = run_smoother(choice, run_filter(choice, N), N, progress)
+        if paths.method == "plain filter, genealogy":
+            _check_variety(paths)
+
+    # Those warnings advise a call to smooth_series, which has been made.
+    advice = f"The filter is {choice.name}, since {choice.reason}. Raise N."
+    pointer = re.compile(r"(?<=\. )[^.]*pb\.smooth_series.*")
+    release((pointer.sub(lambda _: advice, message), kind) for message, kind in held)
+    return paths
+
+
+def _check_variety(paths: Trajectories) -> None:
+    """Warn if paths from the genealogy have coalesced."""
+    N = len(paths[0])
+    _, shared = coalescence(paths.indices, N)
+    verdict = (
+        "the paths have degenerated",
+        "Raise N, or give the model a coupled_transition.",
+    )
+    check_coalescence(
+        shared, np.full(len(paths), N), N, N, paths.time_index, verdict=verdict
+    )

@@ -1,0 +1,55 @@
+"""Tell the user how far the runs of `smooth_series` can be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from ...base.checks import warn
+from ...results.display.tables import name_span, name_spans
+from .rounds import LOCAL, Round
+
+
+def describe(found: Round) -> str:
+    """Return the report's line on the check."""
+    errors = found.errors
+    return (
+        f"Check: {_runs(found)}. mc_stderr is {errors.overall:.2g} posterior sd on "
+        f"average, and loglik_stderr is {errors.loglik:.2g}."
+    )
+
+
+def judge(found: Round, tolerance: float, labels: Any) -> None:
+    """Raise if every run died, and warn if the runs disagree."""
+    pool, errors = found.pool, found.errors
+    if pool.deaths:
+        t = max(pool.deaths)
+        fact = (
+            f"In {len(pool.deaths)} of {_runs(found)}, the filter's weights all "
+            f"became zero or NaN, by {name_span(labels, t, t)} at the latest"
+        )
+        cure = "Check the data and PY at that time."
+        if len(pool.deaths) == len(pool.logliks):
+            raise ValueError(f"{fact}. {cure}")
+        warn(f"{fact}, so the result could not be checked. {cure} {_advice(found)}")
+    elif found.error > tolerance:
+        worst = errors.by_time.max()
+        times = np.flatnonzero(errors.by_time >= min(worst / 2, LOCAL * tolerance))
+        warn(
+            f"The budget of work is spent, and {_runs(found)} still disagree, most "
+            f"around {name_spans(labels, times, errors.by_time[times])}. The error of "
+            f"the means is {errors.overall:.2g} posterior sd on average and up to "
+            f"{worst:.2g}, for a tolerance of {tolerance:g}. It may be far more, if "
+            f"all runs missed the posterior. {_advice(found)}"
+        )
+
+
+def _runs(found: Round) -> str:
+    return f"{len(found.pool.logliks)} independent runs of {found.pool.N} particles"
+
+
+def _advice(found: Round) -> str:
+    choice = found.choices[0]
+    return (
+        f"The filter is {choice.name}, since {choice.reason}. Check that the model can "
+        "explain the data there, or give it a proposal or a coupled_transition."
+    )

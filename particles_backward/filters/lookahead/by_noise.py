@@ -1,0 +1,142 @@
+"""Steer any move through its noise.
+
+A sub-step is a function of standard normals z. They are drawn from their law in the
+linear model, given the state and all the data, and weighed by the ratio of the two
+normal densities. That is exact for any function, whole numbers included.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...reading.calls.errors import dated
+from ...reading.calls.noises import Given, move_by
+from ...reading.data.series import Series
+from ...reading.laws.moves import CannotSteer, rows_of
+from ...reading.laws.substeps import (
+    Stages,
+    count_substeps,
+    finish_move,
+    is_stepwise,
+    substeps_to,
+)
+from ...tracing.noise import Noise
+from ...tracing.trace import KEY
+from .approximation import Approximation
+from .dynamics import NoisyMoves
+from .twisting import Psi, log_weight
+
+# The branch of a key that z comes from. A simulator's own calls count up from zero.
+_BRANCH = 2**30
+
+# In the linear model the feedback has an sd of at most 1. With heavy tails and no
+# limit, each correction of a stray particle would overshoot by more.
+_REACH = 6.0
+
+
+class NoiseTwisting(Psi):
+    """A sub-step's noise is its usual value, a feedback on the state, and a spread."""
+
+    def __init__(self, moves: NoisyMoves, approximation: Approximation) -> None:
+        super().__init__(approximation, moves.nsteps)
+        solution, self.nsteps = approximation.solution, moves.nsteps
+        r, first = moves.draws, moves.first_draws
+        self.gain = solution.gain[:, :r, :-1]
+        before = np.roll(approximation.centre, 1, axis=0)[:, :, None]
+        self.usual = solution.noise()[:, 0, :r, None]
+        self.offset = solution.gain[:, :r, -1:] - self.gain @ before - self.usual
+        self.spread = solution.spread[:, :r, :r]
+        self.log_det = np.log(np.einsum("tii->ti", self.spread)).sum(axis=1)
+        self.first = solution.gain[0, :first, -1:], solution.spread[0, :first, :first]
+
+    def suits(self, ssm: Any, X: Any) -> bool:
+        """Tell whether a model has as many sub-steps. Its draws may be any."""
+        return max(count_substeps(ssm), 1) == self.nsteps
+
+    def tilted(self, law: Any, t: int, Xp: Any) -> None:
+        """See `Twisting.tilted`. There is no such normal law."""
+
+    def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "NoiseMove":
+        """Return the proposal at time t; `xp` is None at t=0."""
+        return NoiseMove(self, ssm, t, xp, n)
+
+    def start(self, ssm: Any, n: int, key: int) -> tuple[Any, Any]:
+        """Return initial states, and their log-density over that of the proposal."""
+        shift, spread = self.first
+        e = Noise(n, key).branch(_BRANCH).normal(len(shift) + 1)[1:]
+        x, log_ratio = _move(ssm, 0, None, shift + spread @ e, e, n, key)
+        return x, log_ratio + np.log(np.diag(spread)).sum()
+
+    def substep(self, ssm: Any, s: Any, x: Any, key: int) -> tuple[Any, Any]:
+        """Do the same for sub-step `s`."""
+        n = x.shape[0]
+        e = Noise(n, key).branch(_BRANCH).normal(self.spread.shape[1])
+        feedback = self.gain[s] @ np.stack(rows_of(x)) + self.offset[s]
+        z = self.usual[s] + np.clip(feedback, -_REACH, _REACH) + self.spread[s] @ e
+        x, log_ratio = _move(ssm, s, x, z, e, n, key)
+        return x, log_ratio + self.log_det[s]
+
+
+def _move(
+    ssm: Any, s: Any, x: Any, z: Any, e: Any, n: Any, key: int
+) -> tuple[Any, Any]:
+    noise = Given(n, key, z)
+    x = move_by(ssm, s, x, noise)
+    return x, sum(noise.log_weights, 0.5 * (e * e - z * z).sum(axis=0))
+
+
+class NoiseMove(NamedTuple):
+    """A steered move to time `t`, which can be drawn but has no density."""
+
+    twisting: NoiseTwisting
+    ssm: Any
+    t: Any
+    xp: Any
+    n: Any
+
+    def sample(self, key: int) -> tuple[Any, Any]:
+        """Return states, and the log-density of their noise over the proposal's."""
+        twisting, ssm, t, x, n = self
+        if x is None:
+            return twisting.start(ssm, n, key)
+        if not is_stepwise(ssm, t):
+            return twisting.substep(ssm, t, x, key)
+        total = 0.0
+        with dated(t, "PX"):
+            for j, s in enumerate(substeps_to(t, twisting.nsteps)):
+                x, log_ratio = twisting.substep(ssm, s, x, key + j)
+                total = total + log_ratio
+            return finish_move(ssm, t, x), total
+
+    def log_ratio(self, x: Any) -> Any:
+        """Refuse, since states do not tell their noise."""
+        raise CannotSteer(
+            "This look-ahead filter can weigh only the moves that it has just made, so "
+            "it cannot be conditioned on a path. Use pb.Bootstrap or pb.GuidedPF."
+        )
+
+
+def steered_stages(nsteps: int) -> Stages:
+    """Return the step of a twisted filter in stages."""
+    return Stages(nsteps, _substep, _finish)
+
+
+def _substep(
+    ssm: Any,
+    data: Series,
+    twisting: NoiseTwisting,
+    s: Any,
+    x: Any,
+    total: Any,
+    *,
+    key: int = KEY,
+) -> tuple[Any, Any]:
+    x, log_ratio = twisting.substep(ssm, s, x, key)
+    return x, total + log_ratio
+
+
+def _finish(
+    ssm: Any, data: Series, twisting: NoiseTwisting, t: Any, xp: Any, x: Any, total: Any
+) -> tuple[Any, Any]:
+    x = finish_move(ssm, t, x)
+    return x, log_weight(ssm, data, twisting, t, xp, x, total)

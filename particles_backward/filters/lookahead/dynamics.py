@@ -1,0 +1,236 @@
+"""The linear fit of a model's moves, ``u[t] = drift[t] @ [u[t-1], 1] + root[t] @ z``.
+
+Any move is a function of the state and of normal noise z, and is fitted in both. A
+Gaussian one is linear in z already, so its mean and its root are read off its law.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from particles import state_space_models as ssms
+
+from ...base.arrays import Array, converted, coordinates, floating, is_whole
+from ...base.differences import stencil
+from ...reading.calls import methods
+from ...reading.calls.batches import Batch
+from ...reading.calls.chained import first_restart
+from ...reading.calls.errors import dated
+from ...reading.calls.noises import (
+    Given,
+    Smooth,
+    is_steerable,
+    move_by,
+    require_steerable,
+)
+from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of
+from ...reading.laws.substeps import count_substeps, substeps_over
+from ...smoothers.densities.model import BackwardModel
+from .guess import SIGMA_POINT, Guess, around, chunks
+from .linear import inverse_transposed
+
+# Sub-steps whose draws are counted. Learning takes too long with more draws than this.
+_PROBES, _MOST_DRAWS = 5, 100
+
+# Draws that give the mean and the covariance of an initial law that is not steered.
+_FIRST_DRAWS = 500
+
+
+def read_dynamics(
+    ssm: Any, T: int, X: Array, draws: int | None = None
+) -> "GaussianMoves | NoisyMoves":
+    """Return a model's moves, given a few finite states, or raise `CannotSteer`.
+
+    If they are known to be noisy ones with so many `draws`, that is not tried again.
+    """
+    if draws:
+        return NoisyMoves(ssm, T, X, draws)
+    if T > 1:
+        require_steerable(ssm, X)
+    try:
+        return GaussianMoves(ssm, T, X)
+    except CannotSteer:
+        return NoisyMoves(ssm, T, X)
+
+
+def _move(ssm: Any, noisy: list[int], t: Any, xp: Any) -> list[Any]:
+    with dated(t, "PX"):
+        move = read_move(methods.transition(ssm, t, xp), xp.shape[0], xp)
+    if move.noisy != noisy:
+        raise CannotSteer(
+            f"At t={t} other coordinates have noise than at t=1, and the look-ahead "
+            "filter cannot follow that. Use pb.Bootstrap, or pb.smooth_series."
+        )
+    return [np.stack(move.mean, axis=1), *([move.root()] if noisy else [])]
+
+
+@functools.cache
+def _mover(*noisy: int) -> Callable[..., list[Any]]:
+    """Return `_move` for some noisy coordinates, as one function that can be reused."""
+    return lambda ssm, t, xp: _move(ssm, list(noisy), t, xp)
+
+
+def first_moves(ssm: Any, T: int, X: Array) -> tuple[Move, list[int]]:
+    """Return the initial law, and the coordinates that have normal noise after it."""
+    first = read_move(methods.transition(ssm, 0, None), 1)
+    if T == 1:
+        return first, []
+    return first, read_move(methods.transition(ssm, 1, X), len(X), X).noisy
+
+
+class GaussianMoves:
+    """The moves of a model whose `PX0` and `PX` are normal, but for `Dirac` parts.
+
+    Attributes
+    ----------
+    first : Move
+        The initial law.
+    noisy : list of int
+        The coordinates that have noise after that.
+    """
+
+    nsteps = 1
+
+    def __init__(self, ssm: Any, T: int, X: Array) -> None:
+        self.first, self.noisy = first_moves(ssm, T, X)
+        if first_restart(ssm) and self.first.noisy != self.noisy:
+            raise CannotSteer("PX0 and PX have noise in different coordinates.")
+        self._moves = Batch(_mover(*self.noisy), (ssm,), range(1, T), [X])
+
+    def is_rigid(self) -> bool:
+        """Tell whether a state can have only one ancestor."""
+        return len(self.noisy) < len(self.first.mean)
+
+    def start(self, guess: Guess) -> Guess:
+        """Return a guess at the observations as the one that `fit` takes."""
+        return guess
+
+    def fit(self, guess: Guess) -> tuple[Array, Array]:
+        """Return the drift and the root, for offsets from the guess's mean."""
+        T, d, start, r = len(guess.mean), len(guess.unit), self.first, len(self.noisy)
+        drift = np.zeros((T, d, d + 1))
+        root = np.zeros((T, d, max(r, len(start.noisy))))
+        drift[0, :, d] = np.concatenate(start.mean)
+        if start.noisy:
+            root[0, start.noisy, : len(start.noisy)] = start.root()[0]
+        steps = SIGMA_POINT * guess.factor(slice(d))
+        for rows in chunks(T - 1, (2 * d + 1) * (2 * d + r * r)):
+            times = slice(rows.start + 1, rows.stop + 1)
+            moves = functools.partial(self._moves, times.start)
+            mean, L, axes = guess.mean[times, :d], steps[times], stencil(d)[: 2 * d + 1]
+            values = around(moves, mean, L, axes, slice(d))
+            drift[times] = _affine(values[..., :d], L)
+            root[times, self.noisy, :r] = values[:, 0, d:].reshape(len(L), r, r)
+        drift[:, :, d] -= guess.mean[:, d:]
+        return drift, root
+
+
+def _smooth_move(ssm: Any, s: Any, x: Any, z: Any) -> list[Any]:
+    noise = Smooth(z.shape[0], 0, rows_of(z))
+    return [row.astype(float) for row in rows_of(move_by(ssm, s, x, noise))]
+
+
+class NoisyMoves:
+    """The moves of any model that draws from our noise. Each sub-step is a time.
+
+    Attributes
+    ----------
+    draws, first_draws : int
+        The normals that a sub-step takes, and those of the initial law; none if that
+        is a law of the user's own.
+    """
+
+    def __init__(self, ssm: Any, T: int, X: Array, draws: int | None = None) -> None:
+        self.ssm, self.nsteps = ssm, max(count_substeps(ssm), 1)
+        self.states, times = X, substeps_over(range(1, T), self.nsteps)
+        probes = list(times[:: max(1, len(times) // _PROBES)])
+        if restart := first_restart(ssm):
+            probes.append(restart * self.nsteps)
+        self.draws = draws or max([1, *(_count_draws(ssm, s, X) for s in probes)])
+        if self.draws > _MOST_DRAWS:
+            raise CannotSteer(f"A step of the model makes over {_MOST_DRAWS} draws.")
+        steerable = is_steerable(methods.transition(ssm, 0, None))
+        self.first_draws = _count_draws(ssm, 0, None) if steerable else 0
+        self._starts_known = steerable and not self.first_draws
+        samples = [converted(X, floating(X.dtype)), np.zeros((len(X), self.draws))]
+        self._moves = Batch(_smooth_move, (ssm,), times, samples)
+
+    def is_rigid(self) -> bool:
+        """See `GaussianMoves.is_rigid`. Whole numbers may coincide."""
+        X = self.states
+        if is_whole(X):
+            return False
+        model = BackwardModel(ssms.Bootstrap(self.ssm, []))
+        return not model.can_smooth(1, X, X) or model.is_deterministic(1, X)
+
+    def start(self, guess: Guess) -> Guess:
+        """See `GaussianMoves.start`."""
+        width = max(self.draws, self.first_draws or len(guess.unit))
+        return guess.refined(self.nsteps, width)
+
+    def fit(self, guess: Guess) -> tuple[Array, Array]:
+        """See `GaussianMoves.fit`."""
+        assert guess.noise is not None
+        T, d, r = len(guess.mean), len(guess.unit), self.draws
+        drift, root = np.zeros((T, d, d + 1)), np.zeros((T, d, guess.noise.shape[2]))
+        drift[0, :, d], first_root = self._fit_first(
+            *guess.noise[0, :, : self.first_draws]
+        )
+        root[0, :, : first_root.shape[1]] = first_root
+
+        z, spread = guess.noise[:, 0, :r], guess.noise[:, 1, :r]
+        factor, axes = guess.factor(slice(d)), stencil(d + r)[: 2 * (d + r) + 1]
+        for rows in chunks(T - 1, len(axes) * (2 * d + r)):
+            times = slice(rows.start + 1, rows.stop + 1)
+            steps = np.zeros((rows.stop - rows.start, d + r, d + r))
+            steps[:, :d, :d] = SIGMA_POINT * factor[times]
+            steps[:, range(d, d + r), range(d, d + r)] = SIGMA_POINT * spread[times]
+            moves = functools.partial(self._moves, times.start)
+            centre = np.hstack([guess.mean[times, :d], z[times]])
+            fitted = _affine(around(moves, centre, steps, axes, slice(None)), steps)
+            drift[times, :, :d], root[times, :, :r] = fitted[..., :d], fitted[..., d:-1]
+            drift[times, :, d] = fitted[..., -1]
+        # The root acts on z itself, and not on its offset from the guess.
+        at_guess = np.einsum("tkr,tr->tk", root, guess.noise[:, 0])
+        at_guess[0] *= self.first_draws > 0
+        drift[:, :, d] -= at_guess
+        drift[:, :, d] -= guess.mean[:, d:]
+        return drift, root
+
+    def _fit_first(self, z: Array, spread: Array) -> tuple[Array, Array]:
+        """Return the initial states' mean when their noise is at z, and the root."""
+        if not len(z):
+            return self._first_moments
+        steps = np.diag(SIGMA_POINT * spread)
+        points = z + stencil(len(z))[: 2 * len(z) + 1] @ steps
+        x = move_by(self.ssm, 0, None, Smooth(len(points), 0, points.T))
+        fitted = _affine(self._coordinates(x)[None], steps[None])[0]
+        return fitted[:, -1], fitted[:, :-1]
+
+    @functools.cached_property
+    def _first_moments(self) -> tuple[Array, Array]:
+        n = 1 if self._starts_known else _FIRST_DRAWS
+        x = self._coordinates(methods.move(self.ssm, None, 0, None, n))
+        if self._starts_known:
+            return x[0], np.zeros((x.size, 0))
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
+        return x.mean(axis=0), axes * np.sqrt(variances.clip(0))
+
+    def _coordinates(self, x: Array) -> Array:
+        return coordinates(converted(x, floating(self.states.dtype)))
+
+
+def _count_draws(ssm: Any, s: int, X: Array | None) -> int:
+    noise = Given(1 if X is None else len(X), 0)
+    move_by(ssm, s, X, noise)
+    return len(noise.places)
+
+
+def _affine(values: Array, steps: Array) -> Array:
+    """Fit slopes and a mean to values at the centre and both ends of each axis."""
+    d = steps.shape[1]
+    centre, up, down = np.split(values, [1, d + 1], axis=1)
+    slopes = inverse_transposed(steps) @ (up - down) / 2
+    mean = centre[:, 0] + (up + down - 2 * centre).sum(axis=1) / (2 * SIGMA_POINT**2)
+    return np.dstack([slopes.transpose(0, 2, 1), mean])

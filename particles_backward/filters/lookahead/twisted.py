@@ -1,0 +1,138 @@
+"""The twisted Feynman-Kac model (Whiteley and Lee, 2014), for a psi that is given."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...base.arrays import Array, same_states
+from ...base.sampling import new_key
+from ...reading.calls.forward import Twistable, follows
+from ...reading.laws.substeps import Stages
+from ...smoothers.densities.model import log_move
+from ..feynman_kac import Bootstrap
+from .approximation import Approximation
+from .by_noise import NoiseTwisting, steered_stages
+from .dynamics import GaussianMoves, NoisyMoves
+from .linearisation import Hints, Lineariser
+from .masking import mask_early_values
+from .twisting import Twisting, log_weight, step
+
+
+class TwistedFK(Twistable, Bootstrap):
+    """The bootstrap filter, until it is given a `twisting`.
+
+    Attributes
+    ----------
+    approximation : Approximation or None
+        What the twisting was made from. It is large, and is not pickled.
+    states : array
+        A few finite states, of a type that holds those of all times.
+    has_dirac : bool
+        Whether the transition has deterministic components, or for another reason no
+        density and no equal states, so that paths must come from the genealogy.
+    """
+
+    twisting: Twisting | NoiseTwisting | None = None
+    approximation: Approximation | None = None
+    states: Array
+    has_dirac = False
+    hints: Hints | None = None
+    _drawn: tuple[int, Array, Array] | None = None  # the last move, and its log-ratio
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            k: v for k, v in vars(self).items() if k not in ("approximation", "_drawn")
+        }
+
+    def for_model(self, ssm: Any) -> "TwistedFK | None":
+        """Return another model's filter with this twisting, if that suits it."""
+        twisting = self.twisting
+        if not (twisting and twisting.suits(ssm, self.states)):
+            return None
+        fk = TwistedFK(ssm, self._series)
+        fk.twisting, fk.states, fk.has_dirac = twisting, self.states, self.has_dirac
+        return fk
+
+    def done(self, smc: Any) -> bool:
+        """See `Bootstrap.done`."""
+        if smc.t == 0 and self.twisting:
+            mask_early_values(smc)
+        return super().done(smc)
+
+    def M0(self, N: int) -> Array:
+        """Draw `N` initial states."""
+        if self.twisting is None:
+            return super().M0(N)
+        return self._sample(0, None, N)
+
+    def M(self, t: int, xp: Array) -> Array:
+        """Move the states `xp` to time `t`."""
+        if self.twisting is None:
+            return super().M(t, xp)
+        return self._sample(t, xp, len(xp))
+
+    def _sample(self, t: int, xp: Array | None, n: int) -> Array:
+        assert self.twisting
+        x, log_ratio = self.twisting.move(self.ssm, t, xp, n).sample(new_key())
+        self._drawn = t, x.copy(), log_ratio  # logG may be unable to work it out
+        return x
+
+    def Gamma0(self, u: Array) -> Array:
+        """Turn uniforms into initial states, for SQMC."""
+        return self.Gamma(0, None, u) if self.twisting else super().Gamma0(u)
+
+    def Gamma(self, t: int, xp: Array | None, u: Array) -> Array:
+        """Turn uniforms into states at time `t`, for SQMC."""
+        if self.twisting is None:
+            return super().Gamma(t, xp, u)
+        if isinstance(self.twisting, NoiseTwisting):  # it takes more normals than that
+            return self._sample(t, xp, len(u))
+        move = self.twisting.move(self.ssm, t, xp, len(u))
+        normals = special.ndtri(u.reshape(len(u), -1).T[: move.r])
+        return move.draw(normals)[0]
+
+    def logG(self, t: int, xp: Array | None, x: Array) -> Array:
+        """Return the log importance weights at time `t`."""
+        if self.twisting is None:
+            return super().logG(t, xp, x)
+        time, states, ratio = self._drawn or (None, x, None)
+        if not (time == t and states.shape == x.shape and same_states(states, x).all()):
+            ratio = self.twisting.move(self.ssm, t, xp, len(x)).log_ratio(x)
+        return log_weight(self.ssm, self._series, self.twisting, t, xp, x, ratio)
+
+    @follows("PX")
+    def logpt(self, t: int, xp: Array, x: Array) -> Array:
+        """Return what a backward step must add to the log-weights of the ancestors."""
+        x = np.broadcast_to(x, np.shape(xp))  # the smoothers of particles pass a lone x
+        return log_move(self.ssm, self.twisting, t, xp, x)
+
+    def upper_bound_trans(self, t: int) -> float:
+        """Return the model's bound, which does not hold for a steered `logpt`."""
+        if self.twisting:
+            raise NotImplementedError("Smooth a look-ahead filter with pb.ffbs_hybrid.")
+        return super().upper_bound_trans(t)
+
+    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
+        """See `Bootstrap.traceable_step`."""
+        if self.twisting is None:
+            return super().traceable_step()
+        return step, (self.ssm, self._series, self.twisting)
+
+    def traceable_stages(self) -> Stages | None:
+        """See `Bootstrap.traceable_stages`."""
+        stages = super().traceable_stages()
+        return steered_stages(stages.nsteps) if stages and self.twisting else stages
+
+
+def twisted_by(lineariser: Lineariser, found: Approximation | None) -> TwistedFK:
+    """Return the filter of a lineariser's model, twisted by an approximation if any."""
+    fk, moves = TwistedFK(lineariser.ssm, lineariser.data), lineariser.moves
+    fk.states, fk.approximation = lineariser.states, found
+    fk.hints = lineariser.hints()
+    fk.has_dirac = fk.T > 1 and moves.is_rigid()
+    if found and isinstance(moves, GaussianMoves):
+        fk.twisting = Twisting(moves, found)
+    elif found and isinstance(moves, NoisyMoves):
+        fk.twisting = NoiseTwisting(moves, found)
+    return fk

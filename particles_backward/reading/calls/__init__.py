@@ -1,0 +1,1 @@
+"""The calls to a model's methods, on arrays or on stand-ins."""

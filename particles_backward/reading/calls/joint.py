@@ -1,0 +1,81 @@
+"""The joint log-density of states and data, as a function of the model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...base.arrays import Array, coordinates
+from ...base.sampling import global_stream
+from ..data.series import Series, read_series
+from ..laws.atoms import left_an_atom
+from ..laws.dispatch import NoDensityError
+from . import methods
+from .batches import Batch
+
+MakeModel = Callable[[Array], Any]
+
+#: What a model raises when its parameters are out of range.
+INVALID = (ValueError, ArithmeticError, AssertionError, np.linalg.LinAlgError)
+
+
+def read_theta(theta: ArrayLike) -> Array:
+    """Return parameters as a new vector of floats."""
+    vector = np.array(theta, dtype=float, ndmin=1)
+    if vector.ndim > 1 or not vector.size or not np.isfinite(vector).all():
+        raise ValueError(f"theta must be a vector of finite numbers, not {theta!r}.")
+    return vector
+
+
+def require_density(model: Any, T: int) -> None:
+    """Raise now, not after a long filter, if the transition has no density."""
+    with global_stream(0):
+        x = methods.move(model, None, 0, None, 2)
+    try:
+        with np.errstate(all="ignore"):
+            methods.log_transition(model, int(T > 1), x if T > 1 else None, x)
+    except NoDensityError as error:
+        raise NoDensityError(
+            "The score and EM need the transition density, and this model can only be "
+            "simulated. A DiffusionModel has a density only with nsteps=1. Otherwise "
+            "use pb.fit or pb.sample_posterior."
+        ) from error
+
+
+def require_same_atoms(k: int, before: Any, after: Any) -> None:
+    """Raise if a tiny change of ``theta[k]`` took terms off their atoms."""
+    if left_an_atom(before, after):
+        raise ValueError(
+            f"theta[{k}] moves a Dirac law, so Fisher's identity does not hold, and "
+            "neither the score nor EM applies to it. Use pb.fit or pb.sample_posterior"
+        )
+
+
+def log_term(model: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return ``log p(x | xp) + log p(y | xp, x)`` for each pair."""
+    move = methods.log_transition(model, t, xp, x)
+    return move + methods.log_observation(model, data, t, xp, x)
+
+
+def _log_terms(*args: Any) -> list[Any]:
+    return [log_term(*args)]
+
+
+class LogJoint:
+    """The joint log-density of some paths, of shape (T, M, ...), under any model."""
+
+    def __init__(self, paths: Array, data: Any) -> None:
+        self.paths, self.data = paths, read_series(data)
+        T, M = paths.shape[:2]
+        points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+        self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)
+
+    def __call__(self, model: Any) -> Array:
+        """Return the terms of each time and path."""
+        paths, times = self.paths, range(1, len(self.paths))
+        first = log_term(model, self.data, 0, None, paths[0].copy())[None]
+        if not times:
+            return first
+        terms = Batch(_log_terms, (model, self.data), times, list(paths[:2]))
+        return np.concatenate([first, terms(1, self._pairs)[..., 0]])

@@ -1,0 +1,142 @@
+"""The calls to a state-space model's methods, and the densities made of them.
+
+All of it runs on arrays for one time, and on stand-ins for many.
+"""
+
+from functools import partial
+from typing import Any
+
+from particles import state_space_models as ssms
+
+from ...tracing.journal import consulted
+from ...tracing.per_time import at_each_time
+from ...tracing.probes import with_tables
+from ...tracing.timed import Timed
+from ..data.series import Series
+from ..laws.atoms import spiked_logpdf
+from ..laws.dispatch import NoDensityError, logpdf, rvs
+from ..laws.parameters import function_of
+from .errors import dated
+from .observations import log_likelihood
+
+
+def call(
+    method: Any, t: Any, *args: Any, copies: bool = False, through: Any = None
+) -> Any:
+    """Return ``method(t, *args)``, or ``through(method, t, *args)``.
+
+    With `copies`, it may write to its arguments.
+    """
+    if type(t) is not Timed:
+        args = tuple([arg.copy() for arg in args]) if copies else args
+        return through(method, t, *args) if through else method(t, *args)
+    if code := getattr(method, "__code__", None):
+        t.tape.origin = (code.co_filename, code.co_firstlineno)
+        method = with_tables(method)
+    func = partial(through, method) if through else method
+    return at_each_time(func, t, args, copies)
+
+
+@consulted
+def transition(ssm: Any, t: Any, xp: Any) -> Any:
+    """Return the law of the state at t; `xp` is None at t=0."""
+    return ssm.PX0() if xp is None else call(ssm.PX, t, xp, copies=True)
+
+
+@consulted
+def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
+    """Return the law of the observation at t."""
+    return call(ssm.PY, t, xp, x)
+
+
+def has_transition(ssm: Any) -> bool:
+    """Tell whether a model has a PX. One with a coupling may do without."""
+    return function_of(ssm, "PX") is not ssms.StateSpaceModel.PX
+
+
+def has_proposal(ssm: Any) -> bool:
+    """Tell whether a model has proposals that were written for its own laws.
+
+    One that a subclass inherits, with other laws, may not fit them at all.
+    """
+    order = [vars(ssm), *map(vars, type(ssm).__mro__)]
+    stock = (
+        order.index(vars(ssms.StateSpaceModel))
+        if isinstance(ssm, ssms.StateSpaceModel)
+        else len(order)
+    )
+    found = {
+        name: next((k for k, names in enumerate(order[:stock]) if name in names), stock)
+        for name in ("proposal0", "proposal", "PX", "PY")
+    }
+    return found["proposal0"] < stock and found["proposal"] <= min(
+        found["PX"], found["PY"], stock - 1
+    )
+
+
+@consulted
+def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
+    """Return the law by which a guided filter moves: at a gap, the transition."""
+    if data.has_gap(t):
+        return transition(ssm, t, xp)
+    method = ssm.proposal0 if xp is None else ssm.proposal
+
+    def law(data: Any) -> Any:
+        if xp is None:
+            return method(data)
+        return call(method, t, xp, copies=True, through=lambda f, t, xp: f(t, xp, data))
+
+    stock = getattr(method, "__module__", "").startswith("particles.")
+    if not stock and data.given is not None:
+        try:
+            return law(data.given)
+        except (TypeError, ValueError, IndexError, AttributeError):
+            pass  # it may be written for the data as we tidy them
+    return law(data.values)
+
+
+def move(
+    ssm: Any, data: Series | None, t: Any, xp: Any, n: Any, key: Any = None
+) -> Any:
+    """Draw `n` states at t, by the proposal if there are `data` to guide it."""
+    with dated(t, "PX" if data is None else "the proposal"):
+        law = transition(ssm, t, xp) if data is None else proposal(ssm, data, t, xp)
+        return rvs(law, n, key)
+
+
+def log_transition(
+    ssm: Any, t: Any, xp: Any, x: Any, density: Any = spiked_logpdf
+) -> Any:
+    """Return ``log p(x | xp)`` for each pair, by default with spikes for atoms."""
+    with dated(t, "PX"):
+        try:
+            law = transition(ssm, t, xp)
+            if not hasattr(law, "logpdf"):
+                raise NotImplementedError
+            return density(law, x, x.shape[0])
+        except NotImplementedError as error:
+            raise NoDensityError from error
+
+
+def log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return ``log p(y | xp, x)`` for each pair."""
+    with dated(t, "PY"):
+        law, n = observation(ssm, t, xp, x), x.shape[0]
+        given = None if type(t) is Timed else data.row(t)
+        return log_likelihood(law, data.values[t], n, t, given)
+
+
+def log_proposal(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return the log-density of a guided filter's moves."""
+    with dated(t, "the proposal"):
+        return logpdf(proposal(ssm, data, t, xp), x, x.shape[0])
+
+
+def log_guided_weight(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+    """Return the log importance weights of a guided filter's moves."""
+    value = log_observation(ssm, data, t, xp, x)
+    if data.has_gap(t):
+        return value
+    # A proposal has the atoms of the transition, and may be a law of the user's own.
+    move = log_transition(ssm, t, xp, x, logpdf)
+    return value + move - log_proposal(ssm, data, t, xp, x)

@@ -1,0 +1,148 @@
+"""A move as a function of normal noise z that is given to it.
+
+`Given` noise makes the true move, so a law for z steers it. `Smooth` noise makes one
+that is near it and has no steps, to learn from.
+"""
+
+from typing import Any
+
+import numpy as np
+from particles import distributions as dists
+from scipy import special
+
+from ...base.arrays import floating
+from ...tracing.noise import Noise
+from ..laws import gaussian
+from ..laws.dispatch import draw, parts
+from ..laws.families import FAMILIES
+from ..laws.moves import CannotSteer, in_order, refusal
+from ..laws.parameters import density_family, sampler_family
+from ..laws.substeps import count_substeps, is_stepwise, take_substep
+from . import methods
+from .errors import dated
+
+_STEERABLE = {kind for kind, rules in FAMILIES.items() if rules.draw}
+_STEERABLE |= {*gaussian.NORMALS, dists.Dirac, dists.IndepProd, dists.StructDist}
+
+# Below this variance a count is mostly zero, and a normal law's skewness is no guide.
+_FEW = 0.5
+
+
+class Given(Noise):
+    """Noise whose first normals are the rows of `z`. All else comes from the key.
+
+    Attributes
+    ----------
+    places : dict
+        The row of `z` that each stream has taken, in the order of the first use.
+    log_weights : list
+        The log-density of each draw's true law over that of the one it was given.
+    """
+
+    def __init__(self, n: Any, key: int, z: Any = ()) -> None:
+        super().__init__(n, key)
+        self.z = z
+        self.places: dict[int, int] = {}
+        self.log_weights: list[Any] = []
+
+    def normal(self, d: int | None = None) -> Any:
+        """See `Noise.normal`."""
+        if d:
+            return np.stack([self.normal() for _ in range(d)])
+        row = self.places.setdefault(self._streams, len(self.places))
+        if row >= len(self.z):
+            return self._beyond()
+        self._streams += 1
+        return self.z[row].copy()
+
+    def _beyond(self) -> Any:
+        return super().normal()
+
+    def uniform(self) -> Any:
+        """See `Noise.uniform`."""
+        return np.minimum(special.ndtr(self.normal()), 1 - 2.0**-53)
+
+    def tail(self) -> tuple[Any, Any]:
+        """See `Noise.tail`. It is accurate however far out z lies."""
+        z = self.normal()
+        return np.sign(z), special.log_ndtr(-abs(z)) + np.log(2.0)
+
+    def student(self, df: Any) -> Any:
+        """Stretch z to nearly Student's law, and make up the rest with a weight.
+
+        The quantile would cost far more. With this `width` the weight is
+        flat to fourth order in z, and falls in the tails.
+        """
+        z, width = self.normal(), np.maximum(df - 0.5, df / 2)
+        y = np.maximum(z * z / width, 1e-300)
+        square = np.expm1(y)  # t**2 / df
+        constant = 0.5 * np.log(2 * np.pi / width) - special.betaln(0.5, df / 2)
+        slope = 0.5 * np.log(y / square) + y
+        self.log_weights.append(constant + slope + (z * z - (df + 1) * y) / 2)
+        return np.sign(z) * np.sqrt(df * square)
+
+
+class Smooth(Given):
+    """Noise that gives each law's mean and spread, and real numbers for counts."""
+
+    exact = False
+
+    def _beyond(self) -> Any:
+        raise CannotSteer("The number of the model's draws is not fixed.")
+
+    def gamma(self, shape: Any) -> Any:
+        """Return the quantile at z: SciPy's is slow, and only learning needs it."""
+        z = np.clip(self.normal(), -8.0, 8.0)
+        return special.gammaincinv(shape, special.ndtr(z))
+
+    def poisson(self, rate: Any) -> Any:
+        """See `binomial`."""
+        return self._count(rate, rate, 1.0)
+
+    def binomial(self, n: Any, p: Any) -> Any:
+        """Return the first terms of the expansion of Cornish and Fisher."""
+        return self._count(n * p, n * p * (1 - p), 1 - 2 * p)
+
+    def _count(self, mean: Any, variance: Any, skew: Any) -> Any:
+        z, share = self.normal(), variance / (variance + _FEW)
+        return mean + np.sqrt(variance) * z + share * skew * (z * z - 1) / 6
+
+    def empty(self, dtype: Any) -> Any:
+        """See `Noise.empty`."""
+        return super().empty(floating(np.dtype(dtype)))
+
+
+def is_steerable(law: Any) -> bool:
+    """Tell whether all of a law's draws come from the noise that it is given."""
+    return _stranger(law, None) is None
+
+
+def _stranger(law: Any, x: Any) -> Any:
+    for part in parts(law, x):
+        family = density_family(part)
+        conditional = isinstance(part, dists.Cond)  # it is read once there are states
+        if not conditional and (
+            family is not sampler_family(part) or family not in _STEERABLE
+        ):
+            return part
+    return None
+
+
+def require_steerable(ssm: Any, X: Any) -> None:
+    """Raise `CannotSteer` unless the moves from states like `X` are of our noise."""
+    if not count_substeps(ssm):
+        with dated(1, "PX"):
+            law = methods.transition(ssm, 1, X)
+            part = _stranger(law, None) or _stranger(law, X)
+            if part is not None:
+                raise refusal(part)
+
+
+def move_by(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
+    """Return the states after sub-step `s`; a move that has none is one sub-step."""
+    if x is None:
+        return draw(methods.transition(ssm, 0, None), noise)
+    if is_stepwise(ssm, s):
+        return take_substep(ssm, s, x, noise)
+    with dated(s, "PX"):
+        return draw(in_order(methods.transition(ssm, s, x), x.dtype.names or ()), noise)

@@ -1,0 +1,201 @@
+"""The likelihood of one observation, which may be wholly or partly missing."""
+
+import math
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+from particles import distributions as dists
+
+from ...base.arrays import Array
+from ...base.checks import warn
+from ...tracing.symbols import Count, Symbol, spread
+from ..laws import gaussian
+from ..laws.dispatch import is_known, logpdf, parts
+from ..laws.families import Unusual
+from ..laws.parameters import as_array, density_family, sampler_family
+
+# These laws, like most users' own, keep the default dim of 1 whatever they wrap.
+_WRAPPERS = (dists.Mixture, dists.TransformedDist, dists.StructDist)
+
+
+class OnSurvivors(dists.ProbDist):
+    """An observation law under which lost particles have likelihood zero."""
+
+    def __init__(self, law: Any, alive: Array, t: int) -> None:
+        self.law, self.alive, self.t = law, alive, t
+
+    def logpdf(self, x: Any) -> Array:
+        """Return the log-likelihood of the observation `x`."""
+        return log_likelihood(self, x, len(self.alive), self.t, x)
+
+    def rvs(self, size: int | None = None) -> Array:
+        """Refuse: a lost path has no observation."""
+        raise ValueError(
+            f"The simulated path blew up, or left the admissible states, by "
+            f"t={self.t}. Raise nsteps, or check the drift."
+        )
+
+
+def log_likelihood(dist: Any, y: Any, n: Any, t: Any, given: Any = None) -> Any:
+    """Return the log-density of observation `y` for `n` particles; NaN is a gap.
+
+    A law of the user's own gets a complete observation as it was `given`.
+    """
+    if isinstance(dist, OnSurvivors):
+        value = 0.0 if dist.law is None else log_likelihood(dist.law, y, n, t, given)
+        return np.where(dist.alive, value, -np.inf)
+    y = as_array(y, n, None) if type(n) is Count else np.asarray(y)
+    _check_width(dist, y, t)
+    value = (
+        _with_gaps(dist, y, n, t, given)
+        if _has_gap(y)
+        else _complete(dist, y, n, given)
+    )
+    if type(n) is Count:
+        return spread(value, n)
+    value = np.asarray(value, dtype=float)
+    if value.shape == (n,):
+        return value
+    if value.size == 1:  # PY does not depend on the state at this time
+        return np.full(n, value.item())
+    raise ValueError(
+        f"At t={t}, the logpdf of PY has shape {value.shape}, not ({n},). It must give "
+        "one number per particle: for vector data, use MvNormal or IndepProd."
+    )
+
+
+def without_gaps(dist: Any) -> Any:
+    """Return the law of what would be seen if nothing went missing."""
+    family = sampler_family(dist)
+    if family is dists.MixMissing:
+        return without_gaps(dist.base_dist)
+    if family is dists.IndepProd:
+        return dists.IndepProd(*map(without_gaps, dist.dists))
+    if family is dists.Mixture:
+        return dists.Mixture(dist.pk, *map(without_gaps, dist.components))
+    if family is dists.StructDist:
+        laws = [(name, without_gaps(law)) for name, law in dist.laws.items()]
+        return dists.StructDist(OrderedDict(laws))
+    return dist
+
+
+def _has_gap(y: Any) -> bool:
+    """Tell whether an entry is missing; in a trace, at any of its times."""
+    if type(y) is Symbol:
+        return any(y.tape.decide(_has_nan, node) for node in y.cells.flat)
+    return y.dtype.kind == "f" and (_has_nan(y) if y.ndim else math.isnan(y))
+
+
+def _has_nan(values: Any) -> bool:
+    return np.count_nonzero(np.isnan(values)) > 0
+
+
+def _check_width(dist: Any, y: Any, t: Any) -> None:
+    if (family := density_family(dist)) is dists.MixMissing:
+        family = density_family(dist := dist.base_dist)
+    if family and y.size != dist.dim and not isinstance(dist, _WRAPPERS):
+        raise ValueError(
+            f"At t={t}, the data have width {y.size} and PY has dimension {dist.dim}. "
+            "Pass one row per time, and one column per coordinate of PY."
+        )
+
+
+def _factors(dist: Any, y: Any, given: Any) -> Any:
+    """Pair the factors of a product with their entries, as `particles` indexes them."""
+    y, rows = y.ravel(), isinstance(given, np.ndarray) and given.shape[-1:] == (y.size,)
+    return [
+        (law, y[k], given[..., k] if rows else None) for k, law in enumerate(dist.dists)
+    ]
+
+
+def _complete(dist: Any, y: Any, n: Any, given: Any) -> Any:
+    family = density_family(dist)
+    if family is dists.IndepProd:
+        return sum(
+            _complete(law, v, n, own) for law, v, own in _factors(dist, y, given)
+        )
+    if family is dists.MixMissing:
+        return np.log1p(-as_array(dist.pmiss, n)) + _complete(
+            dist.base_dist, y, n, given
+        )
+    if type(n) is Count:
+        return logpdf(dist, y, n)
+    # Gaps make floats of counts, and some discrete laws index arrays with them.
+    if (
+        isinstance(dist, dists.DiscreteDist)
+        and y.dtype.kind == "f"
+        and (y % 1 == 0).all()
+    ):
+        y = y.astype(np.int64)
+    if given is None or all(map(density_family, parts(dist))):
+        return logpdf(dist, y[()], n)
+    return _either_form(dist, given, y[()], n)
+
+
+def _either_form(dist: Any, given: Any, tidy: Any, n: int) -> Any:
+    """Try the observation as `particles` would pass it, and then as we tidied it."""
+    try:
+        value = logpdf(dist, given, n)
+        if np.shape(value) == (n,) or np.size(value) == 1:
+            return value
+    except (TypeError, ValueError, IndexError, AttributeError):
+        pass
+    return logpdf(dist, tidy, n)
+
+
+def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
+    y, family = y.ravel(), density_family(dist)
+    seen = ~np.isnan(y)
+    if family is dists.IndepProd:
+        factors = _factors(dist, y, given)
+        return sum(log_likelihood(law, v, n, t, own) for law, v, own in factors)
+    if family is dists.MixMissing:
+        chance, some = as_array(dist.pmiss, n), seen.any(axis=0)
+        if type(n) is not Count and not some:
+            return np.log(chance)
+        rest = np.log1p(-chance) + _with_gaps(dist.base_dist, y, n, t, given)
+        return np.where(some, rest, np.log(chance))
+    if family in gaussian.NORMALS:
+        try:
+            with np.errstate(all="ignore"):
+                return gaussian.logpdf(dist, family, y, n, seen)
+        except Unusual:
+            pass
+    elif len(y) == 1 and is_known(dist):
+        return np.where(seen[0], logpdf(dist, y[0], n), 0.0)
+    if type(n) is Count:
+        n.tape.refuse(f"gaps are not traced for {type(dist).__name__}")
+    if (own := _own_treatment(dist, y)) is not None:
+        return own
+    if seen.any():
+        raise ValueError(
+            f"The observation at t={t} is partly missing, and {type(dist).__name__} "
+            "cannot be marginalised. Use MvNormal or IndepProd for PY, handle NaN in "
+            "its logpdf, or set the whole row to NaN."
+        )
+    return 0.0
+
+
+def _own_treatment(dist: Any, y: Array) -> Array | None:
+    """Return what the law itself makes of a gap; None if it makes nothing of it."""
+    y = y[0] if len(y) == 1 else y
+    if (declared := getattr(dist, "handles_missing", None)) is not None:
+        return dist.logpdf(y) if declared else None
+    try:
+        with np.errstate(all="ignore"):
+            value = np.asarray(dist.logpdf(y), dtype=float)
+    except (ValueError, TypeError, IndexError):
+        return None
+    finite = value[np.isfinite(value)]
+    if not finite.size:
+        return None
+    # A censored law, say, takes NaN down one branch of a comparison by accident.
+    if np.ptp(finite) > 0:
+        name = type(dist).__name__
+        warn(
+            f"{name}.logpdf treats a missing observation as information on the state, "
+            f"and is taken at its word. Set {name}.handles_missing = True if that is "
+            "intended, or False to have gaps ignored."
+        )
+    return value

@@ -1,0 +1,53 @@
+"""Draw from a model: its next states, and what would be seen of them."""
+
+from typing import Any
+
+import numpy as np
+
+from ...base.arrays import Array, as_states, common_type, coordinates
+from ...base.sampling import new_key
+from ...tracing.trace import KEY
+from ..laws.dispatch import rvs
+from . import methods
+from .batches import Batch
+from .errors import dated
+from .observations import without_gaps
+
+
+def move(ssm: Any, t: int, xp: Array, key: int | None = None) -> Array:
+    """Return states at time `t`, even of a model that has only a coupling."""
+    if methods.has_transition(ssm):
+        return methods.move(ssm, None, t, xp, len(xp), key)
+    return ssm.coupled_transition(t, xp.copy(), xp.copy())[0]
+
+
+def observe(ssm: Any, t: Any, xp: Any, x: Any, key: int | None = None) -> Any:
+    """Return an observation of each state, as if nothing went missing."""
+    with dated(t, "PY"):
+        law = methods.observation(ssm, t, None if xp is None else xp.copy(), x.copy())
+        try:
+            return rvs(without_gaps(law), x.shape[0], key)
+        except NotImplementedError:
+            raise NotImplementedError(
+                f"this takes draws from {type(law).__name__}. Give it rvs(size)."
+            ) from None
+
+
+def _observe(ssm: Any, t: Any, xp: Any, x: Any, key: int = KEY) -> list[Any]:
+    return [observe(ssm, t, xp, x, key)]
+
+
+def observe_paths(ssm: Any, paths: Array) -> Array:
+    """Return observations of states of shape (T, M, ...), in the same form."""
+    (T, M), first = paths.shape[:2], observe(ssm, 0, None, paths[0])
+    if T == 1:
+        return first[None]
+    second = observe(ssm, 1, paths[0], paths[1])
+    like = np.empty((0, *first.shape[1:]), common_type([first.dtype, second.dtype]))
+    points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+    batch = Batch(_observe, (ssm,), range(1, T), list(paths[:2]))
+    later = batch(1, np.concatenate([points[:-1], points[1:]], axis=2), new_key())
+    seen = np.concatenate([coordinates(first)[None], later])
+    if like.dtype.kind in "iub" and np.any(seen != seen.round()):
+        like = like.astype(float)  # PY changes its family later on
+    return as_states(seen, like)

@@ -1,0 +1,185 @@
+"""Independent series that share a model."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ...base.checks import kind_of, say_where, warn
+from .series import Series, Several, is_pandas, read_series
+
+# A warning names this many more of the units that gave it.
+_NAMED = 5
+
+
+class Panel(Several):
+    """Independent series, of any lengths, that share a model's parameters.
+
+    `fit`, `sample_posterior` and `smooth_series` take one as their data. Results are
+    then indexed by unit, and ``to_pandas()`` gives a long table.
+
+    Parameters
+    ----------
+    data : dict or pandas.DataFrame
+        Each unit's series by its name, in any form that `Bootstrap` takes. Or a long
+        table, with its dates in the index.
+    by : label, optional
+        The column, or the level of the index, that names the unit in a long table.
+    inputs : dict or list, optional
+        ``inputs[unit][name]`` becomes an attribute of that unit's copy of the model.
+        For a long table, it may be a list of the columns that are inputs.
+
+    Attributes
+    ----------
+    names : list
+        Those of the units, in the order of their first rows.
+    """
+
+    def __init__(self, data: Any, by: Any = None, inputs: Any = None) -> None:
+        self.by = "unit" if by is None else by
+        if is_pandas(data):
+            data, inputs = _split_table(data, by, inputs)
+        elif not isinstance(data, Mapping) or by is not None:
+            raise TypeError(
+                "Panel takes a dict of series by unit, or a pandas table and in `by` "
+                f"its column of units, not a {type(data).__name__}"
+                + ("." if by is None else f" and by={by!r}.")
+            )
+        if not data:
+            raise ValueError("The panel has no units.")
+        inputs = _read_inputs(inputs, list(data))
+        self.units: dict[Any, Series] = {}
+        for name, series in data.items():
+            with in_unit(name):
+                self.units[name] = copy.copy(read_series(series))
+            self.units[name].inputs = inputs[name]
+
+    @property
+    def names(self) -> list[Any]:
+        """See the class."""
+        return list(self.units)
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    def __repr__(self) -> str:
+        lengths = list(map(len, self.units.values()))
+        ends = map(str, sorted({min(lengths), max(lengths)}))
+        return f"Panel({len(self)} units, T={' to '.join(ends)})"
+
+
+def read_units(data: Any) -> dict[Any, Series]:
+    """Return the series of a panel by name. Any other is a lone unit, named None."""
+    return data.units if isinstance(data, Panel) else {None: read_series(data)}
+
+
+def lengths_of(data: Series | Panel) -> list[int]:
+    """Return the length of each unit."""
+    return list(map(len, read_units(data).values()))
+
+
+def with_inputs(model: Any, inputs: Mapping[str, Any]) -> Any:
+    """Return a copy of a model that has some further attributes, if there are any."""
+    if not inputs:
+        return model
+    twin = copy.copy(model)
+    for name, value in inputs.items():
+        setattr(twin, name, value)
+    return twin
+
+
+def name_unit(error: BaseException, name: Any) -> None:
+    """Add to an error the unit in which it arose, and keep its type."""
+    where = f"In unit {name!r}"
+    if name is not None and where not in str(error):
+        say_where(error, where)
+
+
+@contextmanager
+def in_unit(name: Any) -> Iterator[None]:
+    """Have the errors of a block name a unit."""
+    try:
+        yield
+    except Exception as error:
+        name_unit(error, name)
+        raise
+
+
+def warn_by_unit(warned: dict[Any, list[tuple[str, type[Warning]]]]) -> None:
+    """Issue each kind of warning once, in the words of the first unit that gave it."""
+    kinds: dict[str, tuple[str, type[Warning], dict[Any, None]]] = {}
+    for name, held in warned.items():
+        for message, category in held:
+            kinds.setdefault(kind_of(message), (message, category, {}))[2][name] = None
+    for message, category, (first, *others) in kinds.values():
+        more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
+        if others:
+            message += f" Likewise in {', '.join(map(repr, others[:_NAMED]))}{more}."
+        warn(message if first is None else f"In unit {first!r}: {message}", category)
+
+
+def read_input(value: Any) -> Any:
+    """Return a copy of an input that a model can index by t."""
+    if is_pandas(value):
+        return value.to_numpy(copy=True)
+    return np.array(value) if isinstance(value, np.ndarray) else copy.copy(value)
+
+
+def _split_table(table: Any, by: Any, inputs: Any) -> tuple[dict[Any, Any], Any]:
+    table = table.to_frame() if table.ndim == 1 else table
+    levels = [name for name in table.index.names if name is not None]
+    if by not in [*table.columns, *levels]:
+        raise ValueError(
+            "by must name the column or the index level that holds the units: one of "
+            f"{[*table.columns, *levels]}, not {by!r}. For a column for each unit, "
+            "pass dict(table)."
+        )
+    if by in levels:
+        table = table.drop(columns=by, errors="ignore")
+    else:
+        table = table.set_index(by, append=True)
+    if table.index.get_level_values(by).hasnans:
+        raise ValueError(f"Some rows have no {by!r}. Fill it in, or drop them.")
+
+    named = not (inputs is None or isinstance(inputs, Mapping))
+    columns = ([inputs] if isinstance(inputs, str) else list(inputs)) if named else []
+    if unknown := [name for name in columns if name not in table.columns]:
+        raise ValueError(
+            f"inputs names {unknown[0]!r}, which is not among {list(table.columns)}."
+        )
+    dated = table.index.nlevels > 1 and not _counts_rows(table.index.droplevel(by))
+    data, found = {}, {}
+    for name, rows in table.groupby(level=by, sort=False, observed=True):
+        rows = rows.droplevel(by) if dated else rows.reset_index(drop=True)
+        data[name] = rows.drop(columns=columns)
+        found[name] = {column: rows[column] for column in columns}
+    return data, found if named else inputs
+
+
+def _counts_rows(index: Any) -> bool:
+    """Tell whether an index merely numbers the rows of the whole table."""
+    return index.names == [None] and index.dtype.kind in "iu" and index.is_unique
+
+
+def _read_inputs(inputs: Any, names: list[Any]) -> dict[Any, dict[str, Any]]:
+    if inputs is None:
+        return {name: {} for name in names}
+    form = 'inputs must be a dict by unit, as in {"north": {"u": values}}'
+    if not isinstance(inputs, Mapping):
+        raise TypeError(f"{form}, not a {type(inputs).__name__}.")
+    for name in set(inputs) ^ set(names):
+        fault = "has none for" if name in names else "names the unknown"
+        raise ValueError(f"{form}. It {fault} unit {name!r}.")
+    found = {}
+    for name in names:
+        if not hasattr(inputs[name], "items"):
+            raise TypeError(f"{form}. Those of unit {name!r} have no names.")
+        found[name] = {key: read_input(value) for key, value in inputs[name].items()}
+        if found[name].keys() != found[names[0]].keys():
+            raise ValueError(
+                f"Unit {name!r} has the inputs {list(found[name])}, and unit "
+                f"{names[0]!r} has {list(found[names[0]])}. Give all units the same."
+            )
+    return found

@@ -1,0 +1,1 @@
+"""What can be found out about a model, by proofs and by trial calls."""

@@ -1,0 +1,86 @@
+"""A model's densities on all pairs of a few states, at all times from t=1.
+
+They come in blocks ``(first, logs)``, where `logs` has the axes (time, before, after).
+A model that is not traced is called once for all times, if it makes no use of `t`.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...base import arrays
+from ...base.arrays import Array, coordinates
+from ..calls import methods
+from ..calls.batches import Batch
+from ..data.series import Series
+from ..laws.dispatch import is_known, logpdf
+from .dependence import ignores_t
+
+_PAIRS = 2**16  # in one call to the model
+
+Blocks = Iterator[tuple[int, Array]]
+
+
+def all_pairs(Xp: Array, X: Array) -> tuple[Array, Array]:
+    """Return each state of `Xp` beside each of `X`, with `X` changing fastest."""
+    return arrays.all_pairs(X, Xp)[::-1]
+
+
+def log_moves(ssm: Any, T: int, Xp: Array, X: Array) -> Blocks:
+    """Yield ``log p(x | xp)``."""
+    xp, x = all_pairs(Xp, X)
+    batch, same = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp]), None
+    if batch.is_refused and ignores_t(ssm, "PX", range(1, T), xp):
+        first, last = (_log_move(ssm, t, xp, x)[0] for t in (1, T - 1))
+        same = first if np.array_equal(first, last, equal_nan=True) else None
+    for times in _blocks(T, len(x)):
+        logs = _by(batch, times, xp, x) if same is None else np.tile(same, len(times))
+        yield times.start, logs.reshape(-1, len(Xp), len(X))
+
+
+def log_observations(ssm: Any, data: Series, X: Array) -> Blocks:
+    """Yield ``log p(y | xp, x)``."""
+    (xp, x), T = all_pairs(X, X), len(data)
+    batch = Batch(_log_observation, (ssm, data), range(1, T), [X, X])
+    at_once = batch.is_refused and _can_go_at_once(ssm, data, xp, x)
+    for times in _blocks(T, len(x)):
+        logs = (
+            _at_once(ssm, data, times, xp, x) if at_once else _by(batch, times, xp, x)
+        )
+        yield times.start, logs.reshape(-1, len(X), len(X))
+
+
+def _blocks(T: int, pairs: int) -> list[range]:
+    size = max(1, _PAIRS // pairs)
+    return [range(first, min(first + size, T)) for first in range(1, T, size)]
+
+
+def _by(batch: Batch, times: range, xp: Array, x: Array) -> Array:
+    pairs = np.hstack([coordinates(xp), coordinates(x)])
+    return batch(times.start, np.tile(pairs, (len(times), 1, 1)))
+
+
+def _log_move(ssm: Any, t: Any, xp: Any, x: Any) -> list[Any]:
+    return [methods.log_transition(ssm, t, xp, x, logpdf)]
+
+
+def _log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
+    return [methods.log_observation(ssm, data, t, xp, x)]
+
+
+def _can_go_at_once(ssm: Any, data: Series, xp: Array, x: Array) -> bool:
+    """Tell whether PY is one known law, and no observation is partly missing."""
+    gaps, times = np.isnan(coordinates(data.values)), range(1, len(data))
+    if (gaps.any(axis=1) != gaps.all(axis=1)).any() or data.values.dtype.names:
+        return False
+    if not ignores_t(ssm, "PY", times, xp, x):
+        return False
+    return is_known(methods.observation(ssm, 1, xp.copy(), x.copy()))
+
+
+def _at_once(ssm: Any, data: Series, times: range, xp: Array, x: Array) -> Array:
+    rows = np.tile(np.arange(len(x)), len(times))
+    y = data.values[times.start : times.stop].repeat(len(x), axis=0)
+    logs = logpdf(methods.observation(ssm, 1, xp[rows], x[rows]), y, len(y))
+    return np.where(np.isnan(coordinates(y)[:, 0]), 0.0, logs)

@@ -1,0 +1,273 @@
+"""``logpdf`` and ``rvs`` for any distribution: by our rules, or else by its own."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+from particles import distributions as dists
+
+from ...base.arrays import coordinates, quiet
+from ...base.checks import warn
+from ...base.sampling import new_key
+from ...tracing.noise import Noise
+from ...tracing.symbols import Count, Symbol, spread
+from . import gaussian
+from .families import FAMILIES, Unusual, require
+from .parameters import as_array, density_family, fitted, function_of, sampler_family
+from .substeps import Substeps
+
+_COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
+_ROUNDING = 1e-9  # what is left of 1 may be so far below zero
+_RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
+
+
+class NoDensityError(NotImplementedError):
+    """The model's transition density cannot be computed."""
+
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "This smoother needs the transition density, and the model gives none. "
+            "Give the law that PX returns a logpdf, or your Feynman-Kac class a logpt. "
+            "If the dynamics can only be simulated, run a coupled filter "
+            "(pb.CoupledBootstrap or pb.CoupledSMC) and use pb.ITRC or pb.ffbs_coupled."
+        )
+
+
+def parts(dist: Any, x: Any = None) -> Iterator[Any]:
+    """Yield a law and all that it is built from. Conditional fields need states `x`."""
+    yield dist
+    family = density_family(dist)
+    if family is dists.StructDist:
+        inner = [
+            law(x) if callable(law) and x is not None else law
+            for law in dist.laws.values()
+        ]
+    elif family in _COMPOSITE:
+        inner = dist.dists if family is dists.IndepProd else dist.components
+    else:
+        inner = [dist.base_dist] if family and hasattr(dist, "base_dist") else []
+    for law in inner:
+        yield from parts(law, x)
+
+
+def is_known(dist: Any, x: Any = None) -> bool:
+    """Tell whether our rules cover all of a law's density."""
+    return all(density_family(part) in _RULED for part in parts(dist, x))
+
+
+def is_discrete(dist: Any) -> bool:
+    """Tell whether `dist` is a stock law of integers, so that its density is <= 1."""
+    if density_family(dist) is dists.IndepProd:
+        return all(map(is_discrete, dist.dists))
+    return isinstance(dist, dists.DiscreteDist) and density_family(dist) is not None
+
+
+def factors(dist: Any, x: Any, n: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield the laws that `dist` is the product of, each with its part of `x`."""
+    family = density_family(dist)
+    if family is dists.IndepProd:
+        x = as_array(x, n, None)
+        for k, law in enumerate(dist.dists):
+            yield from factors(law, x[..., k], n)
+    elif family is dists.StructDist:
+        for name, law in dist.laws.items():
+            yield from factors(law(x) if callable(law) else law, x[name], n)
+    else:
+        yield dist, x
+
+
+def is_all_atoms(dist: Any) -> bool:
+    """Tell whether a law that is no composite gives masses, as its type declares."""
+    if density_family(dist) is dists.Dirac:
+        return True
+    return np.dtype(getattr(dist, "dtype", float)).kind in "iub"
+
+
+def is_mixed(dist: Any) -> bool:
+    """Tell whether a law is a `Mixture` of masses and densities."""
+    if density_family(dist) is not dists.Mixture:
+        return False
+    simple = [law for law in parts(dist) if density_family(law) not in _COMPOSITE]
+    return len(set(map(is_all_atoms, simple))) > 1
+
+
+def count_atoms(dist: Any, x: Any, n: Any) -> Any:
+    """Return in how many coordinates each point of `x` lies on an atom of a law."""
+    counts = []
+    for law, part in factors(dist, x, n):
+        if density_family(law) is dists.Mixture:
+            each = [count_atoms(component, part, n) for component in law.components]
+            counts.append(functools.reduce(np.maximum, each))
+        elif is_all_atoms(law):
+            counts.append(np.where(logpdf(law, part, n) > -np.inf, 1.0, 0.0))
+    return sum(counts, 0.0)
+
+
+def logpdf(dist: Any, x: Any, n: Any) -> Any:
+    """Return ``dist.logpdf(x)`` for `n` particles, given one point or one each."""
+    family = density_family(dist)
+    if family in _RULED:
+        try:
+            with _quiet(n):
+                value = _ruled_logpdf(dist, family, x, n)
+            return spread(value, n) if type(n) is Count or value.size == 1 else value
+        except Unusual:
+            pass
+    return _own(dist, n).logpdf(x)
+
+
+def _quiet(n: Any) -> Any:
+    """Let rules compute with NaN and infinity in peace, as a trace does already."""
+    return nullcontext() if type(n) is Count else quiet()
+
+
+def _own(dist: Any, n: Any) -> Any:
+    """Return a law whose own method is about to run, which no trace can follow."""
+    if type(n) is Count:
+        n.tape.refuse(f"this {type(dist).__name__} is not of a traced family")
+    return dist
+
+
+def _ruled_logpdf(dist: Any, family: Any, x: Any, n: Any) -> Any:
+    if family in FAMILIES:
+        rules = FAMILIES[family]
+        values = [fitted(getattr(dist, name), n) for name in rules.parameters]
+        return rules.logpdf(fitted(x, n), *values)
+    if family in gaussian.NORMALS:
+        return gaussian.logpdf(dist, family, as_array(x, n), n)
+    if family is dists.Dirac:
+        return np.where(fitted(x, n, dtype=None) == _place(dist, n), 0.0, -np.inf)
+    if family is dists.Categorical:
+        p, k = _chances(dist.p, n), fitted(x, n)
+        chosen = (k[:, None] if k.ndim else k) == np.arange(p.shape[-1])
+        return np.log(np.where(chosen, p, 0.0).sum(axis=-1))
+    if family is dists.Mixture:
+        return _mixture_logpdf(dist, x, n)
+    if family is dists.IndepProd:
+        x = as_array(x, n, None)
+        return _total([logpdf(law, x[..., k], n) for k, law in enumerate(dist.dists)])
+    laws = dist.laws.items()
+    return _total(
+        [logpdf(law(x) if callable(law) else law, x[k], n) for k, law in laws]
+    )
+
+
+def _mixture_logpdf(dist: Any, x: Any, n: Any) -> Any:
+    p, laws = _chances(dist.pk, n), dist.components
+    terms = [np.log(p[..., k]) + logpdf(law, x, n) for k, law in enumerate(laws)]
+    if is_mixed(dist):  # at an atom, the components with a density count for nothing
+        _check_declared(laws, x)
+        counts = [count_atoms(law, x, n) for law in laws]
+        most = functools.reduce(np.maximum, counts)
+        terms = [np.where(k < most, -np.inf, term) for k, term in zip(counts, terms)]
+    top = functools.reduce(np.maximum, terms, -1e300)  # finite, even if no term is
+    return top + np.log(_total([np.exp(term - top) for term in terms]))
+
+
+def _check_declared(laws: Any, x: Any) -> None:
+    """Warn of a law of the user's own that has whole values, and the default dtype."""
+    for law in laws:
+        default = getattr(law, "dtype", None) is dists.ProbDist.dtype
+        said = "dtype" in vars(type(law)) or "dtype" in vars(law)
+        own = density_family(law) is None and default and not said
+        if own and np.all(np.floor(x) == x) and np.any(x):
+            name = type(law).__name__
+            warn(
+                f"{name} is mixed with an atom, and is taken to have a density. If it "
+                f'is a law of counts, set {name}.dtype = "int64", and else "float64".'
+            )
+
+
+def _total(terms: list[Any]) -> Any:
+    return sum(terms[1:], terms[0])
+
+
+def _chances(p: Any, n: Any) -> Any:
+    p = as_array(p, n)
+    if not p.ndim:
+        raise Unusual
+    return fitted(p, n, p.shape[-1])
+
+
+def _place(dist: Any, n: Any) -> Any:
+    """Return where a Dirac law lies. All routes must agree on it to the last bit."""
+    loc = fitted(dist.loc, n, dtype=None)
+    if type(loc) is Symbol and not all(node.exact for node in loc.thin().flat):
+        loc.tape.refuse("a Dirac law lies at a sum that NumPy may round otherwise")
+    return loc
+
+
+def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
+    """Return a sample with the law of ``dist.rvs(size=n)``, keyed by ``np.random``."""
+    key = new_key() if key is None else key
+    if isinstance(dist, Substeps) and function_of(dist, "rvs") is Substeps.rvs:
+        return _own(dist, n).draw(n, key)
+    return draw(dist, Noise(n, key))
+
+
+def draw(dist: Any, noise: Noise) -> Any:
+    """Return a draw for each particle: from the `noise`, if our rules cover the law."""
+    family = sampler_family(dist)
+    if family in _RULED:
+        try:
+            with _quiet(noise.n):
+                return _ruled_draw(dist, family, noise)
+        except Unusual:
+            pass
+    return _own(dist, noise.n).rvs(size=noise.n)
+
+
+def _ruled_draw(dist: Any, family: Any, noise: Noise) -> Any:
+    n = noise.n
+    if family in FAMILIES:
+        names, _, sampler = FAMILIES[family]
+        if sampler is None or dist.dim != 1:
+            raise Unusual
+        return sampler(noise, *[fitted(getattr(dist, name), n) for name in names])
+    if family in gaussian.NORMALS:
+        return gaussian.draw(dist, family, noise)
+    if family is dists.Dirac:
+        return spread(_place(dist, n), n).copy()
+    if family is dists.Categorical:
+        return _choose(_chances(dist.p, n), noise)
+    if family is dists.Mixture:
+        if any(law.dim != 1 for law in dist.components):
+            raise Unusual
+        which = _choose(_chances(dist.pk, n), noise)
+        x, *others = (draw(law, noise) for law in dist.components)
+        for k, other in enumerate(others, 1):
+            x = np.where(which == k, other, x)
+        return x
+    if family is dists.IndepProd:
+        return np.stack([draw(law, noise) for law in dist.dists], axis=1)
+    x = noise.empty(dist.dtype)
+    for name, law in dist.laws.items():
+        x[name] = draw(law(x) if callable(law) else law, noise)
+    return x
+
+
+def ppf(dist: Any, u: Any) -> Any:
+    """Return ``dist.ppf(u)``, which `particles` lacks for a `StructDist`."""
+    named = sampler_family(dist) is dists.StructDist
+    if not (named and function_of(dist, "ppf") is dists.ProbDist.ppf):
+        return dist.ppf(u)
+    x, columns, used = np.empty(len(u), dist.dtype), u.reshape(len(u), -1), 0
+    for name, law in dist.laws.items():
+        width = coordinates(x[name]).shape[1]
+        own = columns[:, used] if x[name].ndim == 1 else columns[:, used : used + width]
+        x[name] = ppf(law(x) if callable(law) else law, own)
+        used += width
+    return x
+
+
+def _choose(p: Any, noise: Noise) -> Any:
+    if type(p) is Symbol:
+        p = require(p, -_ROUNDING)
+    elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero
+        raise ValueError(f"A chance is {np.nanmin(p):g}. Keep all between 0 and 1.")
+    edges = p.cumsum(axis=-1)
+    level = noise.uniform() * require(edges[..., -1], 1 - 1e-6, 1 + 1e-6)
+    return (edges <= level[:, None]).sum(axis=1)

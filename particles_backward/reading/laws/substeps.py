@@ -1,0 +1,126 @@
+"""Models that move in sub-steps, each a function of its noise.
+
+Sub-steps are numbered from 1, so that number ``t * nsteps`` ends at time t. The j-th
+sub-step of a move, from 0, draws from the move's key plus j.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from particles import distributions as dists
+from particles import state_space_models as ssms
+
+from ...base.arrays import Array
+from ...base.sampling import new_key
+from ...tracing.journal import consulted
+from ...tracing.noise import Noise
+from .parameters import function_of
+
+
+class Stepwise(ssms.StateSpaceModel):
+    """What the filters need of a simulator."""
+
+    nsteps: int
+
+    def PX(self, t: int, xp: Array) -> Any:
+        """Return the law of the state at time `t`, which can be drawn from."""
+        return self.law_of_substeps(t, xp)
+
+    def law_of_substeps(self, t: int, xp: Array) -> "Substeps":
+        """Return what `PX` does."""
+        return Substeps(self, t, xp)
+
+    def take_substep(self, s: Any, x: Any, noise: Noise) -> Any:
+        """Return the states after sub-step number `s`, in code that can be traced."""
+        raise NotImplementedError
+
+    def finish_move(self, x: Any) -> Any:
+        """Return the last sub-step's states, as an observation sees them."""
+        return x
+
+    def finish_move_to(self, t: Any, x: Any) -> Any:
+        """Do the same, given the time of that observation."""
+        return self.finish_move(x)
+
+
+def count_substeps(ssm: Any) -> int:
+    """Return a model's sub-steps in a move; zero if it has a `PX` of its own."""
+    return ssm.nsteps if function_of(ssm, "PX") is Stepwise.PX else 0
+
+
+@consulted
+def is_stepwise(ssm: Any, t: Any) -> bool:
+    """Tell, in traced code at time `t`, whether a model moves in sub-steps."""
+    return count_substeps(ssm) > 0
+
+
+@consulted
+def take_substep(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
+    """Call `Stepwise.take_substep`, in traced code."""
+    return ssm.take_substep(s, x, noise)
+
+
+@consulted
+def finish_move(ssm: Any, t: Any, x: Any) -> Any:
+    """Call `Stepwise.finish_move_to`, in traced code."""
+    return ssm.finish_move_to(t, x)
+
+
+def substeps_to(t: int, nsteps: int) -> range:
+    """Return the numbers of the sub-steps that lead to time `t`."""
+    return substeps_over(range(t, t + 1), nsteps)
+
+
+def substeps_over(times: range, nsteps: int) -> range:
+    """Do the same for consecutive `times`."""
+    return range((times.start - 1) * nsteps + 1, (times.stop - 1) * nsteps + 1)
+
+
+class Substeps(dists.ProbDist):
+    """The law of a move by sub-steps. It has no density."""
+
+    def __init__(self, model: Any, t: int, xp: Array) -> None:
+        self.model, self.t, self.xp = model, t, xp
+
+    @property
+    def dim(self) -> int:
+        """The length of a state that is a vector, and else 1."""
+        return self.xp[0].size
+
+    @property
+    def dtype(self) -> Any:
+        """The type of the states that it starts from."""
+        return self.xp.dtype
+
+    def draw(self, n: int, key: int) -> Array:
+        """Draw `n` states. Those of one row and one key share their noise."""
+        x = self.starts(n)
+        for j, s in enumerate(substeps_to(self.t, self.model.nsteps)):
+            x = self.model.take_substep(s, x, Noise(n, key + j))
+        return self.model.finish_move_to(self.t, x)
+
+    def starts(self, n: int) -> Array:
+        """Return the states that `n` draws start from."""
+        xp = np.atleast_1d(self.xp)
+        return np.broadcast_to(xp, (n, *xp.shape[1:]))
+
+    def rvs(self, size: int | None = None) -> Array:
+        """Draw a state for each one that it starts from."""
+        return self.draw(size or len(np.atleast_1d(self.xp)), new_key())
+
+    def ppf(self, u: Array) -> Array:
+        """Draw at random. That is valid in SQMC, whose uniforms are too few."""
+        return self.rvs(len(u))
+
+
+class Stages(NamedTuple):
+    """A filter's step in two parts, so that a trace need hold only one sub-step.
+
+    Both take the arguments of the whole step first. ``substep(s, x, log_ratio, key)``
+    returns the last two anew, and ``finish(t, xp, x, log_ratio)`` what the step does.
+    """
+
+    nsteps: int
+    substep: Callable[..., tuple[Any, Any]]
+    finish: Callable[..., tuple[Any, Any]]

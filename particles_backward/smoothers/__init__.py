@@ -1,0 +1,1 @@
+"""The smoothers: a backward kernel, used in a mode."""

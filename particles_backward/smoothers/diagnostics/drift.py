@@ -1,0 +1,131 @@
+"""A sign that the filter lags behind the posterior, which needs no paths.
+
+`benchmarks/lag.py` measures how often it is right.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...base.arrays import Array, plain
+from ...base.checks import warn
+from ...base.compiling import jit_sums
+from ...results.display.tables import name_span
+from .coalescence import CURE
+
+# Old shifts fade by this factor a step, or a still state would add up its errors.
+_MEMORY = 0.95
+# In sd. One surprise is left to the warning of a collapse: a rare discrete state that
+# turns out true is a shift of many sd.
+_MAX_SHIFT = 2.0
+# Smaller filters get the limit of this size, or chance alone would pass it.
+_SMALL_N = 100
+# The limit, over the distance from the mean to the outermost of N normal draws.
+_MARGIN = 1.05
+
+
+class Drift:
+    """Warns when new data keep pushing the past state one way, beyond the particles.
+
+    Each observation shifts the mean of the state before it. Under the model these
+    shifts average zero. Their sum, in the filter's standard deviations and fading as
+    the state forgets, is how far smoothing moves the filter. This sign needs no paths
+    and no history, but sees only the grosser misses, along coordinates.
+    """
+
+    def __init__(self) -> None:
+        self._warned = False
+        self._sums: Array | None = None
+
+    def look(
+        self,
+        first: int,
+        past: tuple[Array, Array],
+        now: tuple[Array, Array],
+        A: Array,
+        labels: Sequence[Any] | None = None,
+    ) -> None:
+        """Note the steps into k times from `first` on, and warn once if they drift.
+
+        Parameters
+        ----------
+        first : int
+        past, now : tuple of arrays
+            The filter's states, (k, N, d), and weights, (k, N), before and after.
+        A : (k, N) int array
+            The ancestors in `past` of the particles in `now`.
+        labels : sequence, optional
+            Names every time.
+        """
+        if self._warned:
+            return
+        _, N, d = now[0].shape
+        if self._sums is None:
+            self._sums = np.zeros(d)
+        arrays = (*map(plain, (*past, *now)), plain(A, np.int64))
+        step = _add_shifts(*arrays, self._sums, _limit(N))
+        if step >= 0:
+            self._warned, t = True, first + step
+            warn(
+                f"Around {name_span(labels, t, t)}, the filter missed the posterior or "
+                "nearly so: the data kept pulling the state one way, further than its "
+                f"{N} particles reach. Estimates there may be off by several posterior "
+                f"standard deviations. {CURE}"
+            )
+
+
+@functools.lru_cache(maxsize=16)
+def _limit(N: int) -> float:
+    return -_MARGIN * special.ndtri(1 / max(N, _SMALL_N))
+
+
+@jit_sums
+def _add_shifts(
+    Xp: Array,
+    Wp: Array,
+    X: Array,
+    W: Array,
+    A: Array,
+    sums: Array,
+    limit: float,
+) -> int:
+    """Add each step's shifts to `sums`. Return the step that passes `limit`, or -1."""
+    k, N, d = X.shape
+    for t in range(k):
+        # Measuring from a particle that counts keeps the sums of squares accurate, and
+        # makes those of a constant exactly zero.
+        heavy = 0
+        while heavy < N - 1 and W[t, heavy] * N < 0.5:
+            heavy += 1
+        for j in range(d):
+            past_origin, origin = Xp[t, A[t, heavy], j], X[t, heavy, j]
+            # Moments of the past as it was (p), as it is now (a), and of the present.
+            p = pp = a = aa = x = xx = ax = 0.0
+            for n in range(N):
+                # Those of weight zero may hold NaN. Selecting lets the loop vectorise.
+                u = Xp[t, n, j] - past_origin if Wp[t, n] > 0 else 0.0
+                p += Wp[t, n] * u
+                pp += Wp[t, n] * u * u
+            for n in range(N):
+                parent, own = Xp[t, np.uint64(A[t, n]), j], X[t, n, j]
+                u = parent - past_origin if W[t, n] > 0 else 0.0
+                v = own - origin if W[t, n] > 0 else 0.0
+                wu, wv = W[t, n] * u, W[t, n] * v
+                a += wu
+                aa += wu * u
+                x += wv
+                xx += wv * v
+                ax += wu * v
+            shift = (a - p) / math.sqrt(pp - p * p)
+            correlation = (ax - a * x) / math.sqrt((aa - a * a) * (xx - x * x))
+            # Without spread they are NaN, or rounding error.
+            sums[j] *= _MEMORY * correlation if abs(correlation) < 1.001 else 0.0
+            if abs(shift) < math.inf:
+                sums[j] += min(max(shift, -_MAX_SHIFT), _MAX_SHIFT)
+            if abs(sums[j]) > limit:
+                return t
+    return -1

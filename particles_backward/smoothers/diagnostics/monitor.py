@@ -1,0 +1,154 @@
+"""The record of one run of a kernel, and the warnings that follow from it."""
+
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...base import legacy
+from ...base.arrays import Array
+from ...base.checks import warn
+from ...results.display.tables import name_span
+from ...results.report import Diagnostics
+from ..kernels.protocol import Info, Kernel
+
+# A smoother that moves less than this, over a window, is in effect the genealogy. At
+# twice the rate it is often accurate, and the paths' coalescence tells when it is not.
+_STUCK_RATE = 0.01
+_WINDOW_STEPS = 50
+_WINDOW_DRAWS = 250  # fewer would trip the test by chance
+
+# A healthy filter of a few hundred particles has the odd step with an effective sample
+# size below 3. That is a collapse if the filter is large, if it happens at one step in
+# ten, or if one particle stands alone and the tenth best is far behind, as it is after
+# an outlier.
+LOW_ESS, _ALONE = 3.0, 2.0
+_LARGE_N = 3000
+_OFTEN, _SEVERAL = 0.1, 5
+_FAR_BEHIND = 10.0  # in log-weight
+
+# Fewer leave an error of a third of a posterior standard deviation.
+_FEW_EVES = 10
+
+_NO_NOISE = (
+    "A component of the state is deterministic (Dirac), so no backward kernel can do "
+    "better, however many steps or particles it has. Call pb.smooth_series, whose "
+    "look-ahead filter needs no backward draws."
+)
+
+
+class Monitor:
+    """Keeps the record of one run of a kernel, and warns once of each poor sign."""
+
+    #: The data's index, for naming times.
+    labels: Any = None
+    _eves: Array | None = None
+    _route: str | None = None
+    _obstacle: str | None = None
+
+    __setstate__ = legacy.restore
+
+    def __init__(self, kernel: Kernel, labels: Any = None) -> None:
+        self._advice, self.labels = kernel.advice, labels
+        self._shown = ("evaluations", "move_rate", *kernel.reports)
+        self._records = array("d")  # the fields of each step's Info, end to end
+        self._steps = 0
+        self._collapsed, self._low_steps = False, 0
+
+    def look_at(self, t: int, ESS: float, lw: Array) -> None:
+        """Warn if the filter has collapsed."""
+        if ESS >= LOW_ESS or self._collapsed:
+            return
+        self._low_steps += 1
+        if (
+            not LOW_ESS < len(lw) < _LARGE_N
+            or self._low_steps >= max(_SEVERAL, _OFTEN * self._steps)
+            or (ESS < _ALONE and np.ptp(np.sort(lw)[-10:]) > _FAR_BEHIND)
+        ):
+            self._collapsed = True
+            warn(
+                f"At {name_span(self.labels, t, t)} the filter collapsed: its "
+                f"effective sample size is {ESS:.1f} of {len(lw)} particles. No "
+                "smoother can recover what it missed. Call pb.smooth_series, raise N, "
+                "or check that observation for an outlier."
+            )
+
+    def record(
+        self, info: Info, t: int, draws: int, last: bool, no_noise: Callable[[], bool]
+    ) -> None:
+        """Note a step, and warn if the latest ones hardly left the genealogy."""
+        self._records.extend(info)
+        self._steps += 1
+        if last or self._steps % _WINDOW_STEPS == 0:
+            self._review(t, draws, no_noise)
+
+    def record_block(
+        self,
+        evaluations: float,
+        move_rates: Array,
+        times: range,
+        draws: int,
+        last: bool,
+        no_noise: Callable[[], bool],
+    ) -> None:
+        """Do as `record` does, for the steps to several `times`."""
+        infos = np.zeros((len(times), len(Info._fields)))
+        infos[:, 0], infos[:, 1] = evaluations, move_rates
+        done = 0
+        while done < len(times):
+            part = infos[done : done + _WINDOW_STEPS - self._steps % _WINDOW_STEPS]
+            self._records.frombytes(part.tobytes())
+            self._steps, done = self._steps + len(part), done + len(part)
+            if (last and done == len(times)) or self._steps % _WINDOW_STEPS == 0:
+                self._review(times[done - 1], draws, no_noise)
+
+    def _review(self, t: int, draws: int, no_noise: Callable[[], bool]) -> None:
+        if not self._advice:
+            return
+        window = max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // draws))
+        width = len(Info._fields)
+        recent = self._records[-window * width :][1::width]
+        rate = sum(recent) / len(recent)
+        if rate < _STUCK_RATE and len(recent) * draws >= _WINDOW_DRAWS:
+            advice, self._advice = self._advice, None
+            warn(
+                f"Around {name_span(self.labels, t, t)}, only {rate:.1%} of backward "
+                "draws left the filter's ancestor, so the result degenerates as the "
+                "genealogy does. " + (_NO_NOISE if no_noise() else advice)
+            )
+
+    def follow_eves(self, A: Array, W: Array, last: bool) -> None:
+        """Warn at the `last` step if draws that stayed put lead to few particles.
+
+        A particle's Eve is its ancestor at t=0 (Lee and Whiteley, 2018).
+        """
+        self._eves = A if self._eves is None else self._eves[A]
+        if last and np.mean(self._records[1 :: len(Info._fields)]) < _STUCK_RATE:
+            count = 1 / (np.bincount(self._eves, W) ** 2).sum()
+            if count < _FEW_EVES:
+                warn(
+                    "The look-ahead filter's paths have degenerated: at t=0 the sum "
+                    f"rests on {count:.1f} of its {len(W)} particles. Raise N."
+                )
+
+    def keep_quiet(self) -> None:
+        """Warn of nothing from now on."""
+        self._advice, self._collapsed = None, True
+
+    def advise(self, advice: str | None) -> None:
+        """Change what to tell a user whose draws almost never move."""
+        self._advice = advice
+
+    def note_route(self, route: str | None, obstacle: str | None) -> None:
+        """Note how the model's density was last evaluated, and why not faster."""
+        self._route, self._obstacle = route, obstacle
+
+    def diagnostics(self, time_index: Any, backward: bool = False) -> Diagnostics:
+        """Return the record in time order; say if the steps ran `backward`."""
+        rows = np.array(self._records).reshape(-1, len(Info._fields))
+        columns = dict(zip(Info._fields, rows[:: -1 if backward else 1].T))
+        arrays: Any = {name: np.append(0.0, columns[name]) for name in self._shown}
+        return Diagnostics(
+            **arrays, time_index=time_index, route=self._route, obstacle=self._obstacle
+        )
