@@ -5,6 +5,8 @@ import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+from particles_backward import tracing
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "particles_backward"
 TREES = {
@@ -64,3 +66,13 @@ def test_private_names_stay_private():
                     found.append((module, name.value))
     private = {pair for pair in found if re.match("_[a-zA-Z]", pair[1])}
     assert {pair for pair in private if pair[1] not in FOREIGN} == EXCEPTIONS
+
+
+def test_the_tracer_is_used_through_its_front_door():
+    outside = [module for module in TREES if module[0] != "tracing"]
+    used = {pair for m in outside for pair in imports(m) if pair[0][0] == "tracing"}
+    assert {module[1] for module, _ in used} == {"__init__", "program"}
+    names = {name for module, name in used if module[1] == "__init__"}
+    assert names == set(tracing.__all__)
+    nodes = [node for module in outside for node in ast.walk(TREES[module])]
+    assert not any(getattr(node, "attr", None) == "tape" for node in nodes)

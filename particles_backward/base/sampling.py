@@ -5,6 +5,8 @@ depends on a key and on i alone, so results do not depend on how a loop is split
 among threads. Keys come from a `numpy.random.Generator`, or from ``np.random``.
 """
 
+import ctypes
+import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +24,7 @@ Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _ONE_BITS = np.float64(1.0).view(np.uint64)
+_MT19937_BYTES = 4 * 624 + 4  # its key and its position
 _SLOT = 2**32  # the mass of one slot of an alias table
 
 
@@ -259,3 +262,16 @@ def borrowed_stream() -> Iterator[None]:
         yield
     finally:
         np.random.set_state(state)
+
+
+def stream_mark() -> Any:
+    """Return a value that changes with ``np.random``'s state. get_state is slow."""
+    source = np.random.get_bit_generator()
+    if type(source) is np.random.MT19937:
+        return _memory_of(source).raw
+    return repr(source.state)
+
+
+@functools.lru_cache(maxsize=1)  # which also keeps the source alive
+def _memory_of(source: Any) -> Any:
+    return (ctypes.c_char * _MT19937_BYTES).from_address(source.ctypes.state_address)

@@ -10,10 +10,8 @@ import numpy as np
 from ..base.arrays import Array, plain
 from ..base.compiling import axes_of, jit
 from ..reading.laws.parameters import as_array
-from ..tracing.interpreter import TILE
-from ..tracing.program import Program, copy_rows, play
-from ..tracing.symbols import Count
-from ..tracing.trace import Trace
+from ..tracing import Trace, is_traced
+from ..tracing.program import TILE, Program, copy_rows, play
 from .reflection import MODIFIED, couple_gaussians
 
 
@@ -102,7 +100,7 @@ def _lengths(a: Any) -> tuple[Any, ...]:
     """Return a shape that can be compared, even in a trace."""
     if type(a) is np.ndarray:
         return a.shape
-    return tuple("n" if type(k) is Count else k for k in a.shape)
+    return tuple("n" if is_traced(k) else k for k in a.shape)
 
 
 @jit

@@ -9,8 +9,7 @@ from particles import state_space_models as ssms
 
 from ..base.arrays import Array, joined
 from ..reading.data.series import Series
-from ..tracing.noise import Noise
-from ..tracing.trace import KEY
+from ..tracing import KEY, Noise
 from .feynman_kac import Bootstrap, GuidedPF
 from .smc import SMC
 

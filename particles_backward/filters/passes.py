@@ -6,8 +6,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiling import inline, is_worth_threads, jit, map_slices
-from ..tracing.interpreter import TILE
-from ..tracing.program import Program, copy_rows, for_thread, gather, play, store
+from ..tracing.program import TILE, Program, copy_rows, for_thread, gather, play, store
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
 
 # What an instruction costs for one particle, on average, as far as threads can gain.

@@ -16,7 +16,7 @@ from ..reading.calls.forward import (
 from ..reading.data.series import series_of
 from ..reading.facts.changes import note_model
 from ..reading.laws.parameters import function_of
-from ..tracing.tape import Untraceable
+from ..tracing import Untraceable
 from .passes import Block, Moves, advance
 from .stacked import Stacked
 from .weights import SCHEMES

@@ -11,7 +11,7 @@ from ..base.arrays import Array, take
 from ..base.checks import count, require_memory, warn
 from ..base.compiling import keep_freed_memory
 from ..reading.facts.changes import note_model
-from ..tracing.tape import Untraceable
+from ..tracing import Untraceable
 from .runner import run_in_blocks
 from .weights import SCHEMES, normalise, resample
 

@@ -16,11 +16,8 @@ import numpy as np
 from ..base.arrays import Array, coordinates
 from ..coupling.euler import checked_coefficients
 from ..reading.laws.substeps import substeps_over, substeps_to
-from ..tracing.journal import consulted
-from ..tracing.probes import fingerprint
+from ..tracing import Trace, Untraceable, consulted, fingerprint, trace
 from ..tracing.program import evaluate
-from ..tracing.tape import Untraceable
-from ..tracing.trace import Trace, trace
 
 # Moves in one trace. The length of the series is not known here.
 _MOVES = 64

@@ -12,13 +12,10 @@ from ..base.arrays import Array, same_states
 from ..base.checks import warn
 from ..base.sampling import new_key
 from ..coupling.euler import Euler, checked_coefficients, euler_step
-from ..reading.calls import methods
 from ..reading.calls.observations import OnSurvivors
 from ..reading.laws.dispatch import NoDensityError, logpdf
 from ..reading.laws.substeps import Substeps, substeps_to
-from ..tracing.noise import Noise
-from ..tracing.per_time import as_one_step
-from ..tracing.standins import has_stand_in
+from ..tracing import Noise, as_one_step, call, is_traced
 from .coefficients import traced_coefficients
 from .simulator import Simulator
 
@@ -92,8 +89,8 @@ class DiffusionModel(Simulator):
 
         x = _read_only(x)
         with np.errstate(all="ignore"):
-            b = methods.call(self.drift, s, x, through=at_time)
-            sigma = methods.call(self.diffusion, s, x, through=at_time)
+            b = call(self.drift, s, x, through=at_time)
+            sigma = call(self.diffusion, s, x, through=at_time)
         return b, sigma
 
     def finish_move(self, x: Any) -> Any:
@@ -156,7 +153,7 @@ class DiffusionModel(Simulator):
 def _skip_lost_paths(PY: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(PY)
     def guarded(self: DiffusionModel, t: int, xp: Array | None, x: Array) -> Any:
-        if has_stand_in(x):  # no program goes on with a lost path
+        if is_traced(x):  # no program goes on with a lost path
             return PY(self, t, xp, x)
         alive = self._alive(x)
         if alive.all():
@@ -183,7 +180,7 @@ def _step_by(noise: Noise, t: Any, h: Any, x: Any, b: Any, sigma: Any) -> Any:
 
 
 def _read_only(x: Any) -> Any:
-    if not has_stand_in(x):
+    if not is_traced(x):
         x = x.view()
         x.setflags(write=False)
     return x

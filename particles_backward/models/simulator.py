@@ -7,11 +7,9 @@ import numpy as np
 from ..base.arrays import Array, converted
 from ..base.checks import count
 from ..base.sampling import new_key
-from ..reading.calls import methods
 from ..reading.laws.generator import Generator
 from ..reading.laws.substeps import Stepwise, count_substeps
-from ..tracing.noise import Noise
-from ..tracing.symbols import Count
+from ..tracing import Noise, call, is_traced
 
 
 class Simulator(Stepwise):
@@ -90,9 +88,7 @@ class Simulator(Stepwise):
             return advance(time, x, h, Generator(noise, x, time))
 
         x = self._restart_counters(s, x)
-        return self._checked(
-            methods.call(self.advance, s, x, copies=True, through=run), x
-        )
+        return self._checked(call(self.advance, s, x, copies=True, through=run), x)
 
     def _require_own_law(self) -> None:
         if not count_substeps(self):
@@ -153,7 +149,7 @@ class Simulator(Stepwise):
             isinstance(x, np.ndarray)
             and x.shape[1:] == like.shape[1:]
             and x.ndim == like.ndim
-            and (type(x.shape[0]) is Count or len(x) == len(like))
+            and (is_traced(x.shape[0]) or len(x) == len(like))
             and set(x.dtype.names or ()) == set(names or ())
         ):
             found = (

@@ -10,7 +10,7 @@ from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import warn
 from ..base.sampling import Seed, global_stream
-from ..reading.additive import AddFunc, Additive
+from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
 from .report import Diagnostics
 from .smoothed import Smoothed

@@ -3,8 +3,45 @@
 `trace` calls a function with stand-ins: `Timed` for t, and `Symbol` for particles.
 They write nodes on a `Tape`, by the tables in `rules`, `shapes` and `sums`. The nodes
 are assembled into a `Program`, which the one compiled `interpreter` runs.
+
+Other packages use the names below, and `program` to play a record. They never see a
+tape or the type of a stand-in.
 """
 
-from . import rules, shapes, sums
+from . import rules, shapes, sums  # noqa: F401
+from .affine import is_affine
+from .batches import Batch
+from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp
+from .journal import consulted
+from .noise import Noise
+from .per_time import as_one_step, call
+from .probes import Watch, fingerprint, shadow
+from .reuse import reusing_traces
+from .sums import within
+from .symbols import WHOLE, derived, is_constant, spread
+from .tables import Tables
+from .tape import Untraceable
+from .trace import KEY, Trace, trace
+from .values import (
+    at_any_time,
+    indexable,
+    is_traced,
+    refuse_to_trace,
+    rounds_as_numpy,
+    traced_like,
+)
 
-__all__ = ["rules", "shapes", "sums"]
+# fmt: off
+__all__ = [  # noqa: RUF022
+    # To make a trace.
+    "trace", "Trace", "Batch", "KEY", "Untraceable", "reusing_traces",
+    # To reach the model, our own tables and random numbers, in code that is traced.
+    "call", "consulted", "as_one_step", "shadow", "indexable", "Tables", "Noise",
+    # To compute there.
+    "is_traced", "refuse_to_trace", "traced_like", "spread", "within", "WHOLE",
+    "is_constant", "derived", "at_any_time", "rounds_as_numpy",
+    # To learn what a user's code does.
+    "ignores_t", "ignores_xp", "never_names_xp", "without_xp", "is_affine", "Watch",
+    "fingerprint",
+]
+# fmt: on

@@ -7,11 +7,12 @@ merged, with the constants that differ as `Timed` values, and replayed once on s
 import operator
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .probes import watched
+from .probes import watched, with_tables
 from .standins import StandIn
 from .symbols import Count, Record, Symbol
 from .tape import Split, Tape, Untraceable
@@ -24,7 +25,28 @@ _FEW_BRANCHES, _FEW_SPLITS = 8, 3
 _IMMUTABLE = {float, np.float64, int, bool, str, type(None)}
 
 
-def at_each_time(
+def call(
+    method: Callable[..., Any],
+    t: Any,
+    *args: Any,
+    copies: bool = False,
+    through: Callable[..., Any] | None = None,
+) -> Any:
+    """Return ``method(t, *args)``, or ``through(method, t, *args)``, for any t.
+
+    With `copies`, it may write to its arguments.
+    """
+    if type(t) is not Timed:
+        args = tuple([arg.copy() for arg in args]) if copies else args
+        return through(method, t, *args) if through else method(t, *args)
+    if code := getattr(method, "__code__", None):
+        t.tape.origin = (code.co_filename, code.co_firstlineno)
+        method = with_tables(method)
+    func = partial(through, method) if through else method
+    return _at_each_time(func, t, args, copies)
+
+
+def _at_each_time(
     func: Callable[..., Any], t: Timed, args: Sequence[Any], copies: bool
 ) -> Any:
     """Return ``func(t, *args)`` for a stand-in `t`, whatever the code does with it.

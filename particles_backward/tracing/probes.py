@@ -1,7 +1,6 @@
 """Calls that look for what a stand-in cannot see, on copies of the user's objects."""
 
 import copy
-import ctypes
 import dis
 import functools
 import random
@@ -22,8 +21,10 @@ from typing import Any
 
 import numpy as np
 
+from ..base.sampling import stream_mark
+from ..base.users import is_users
 from .standins import StandIn
-from .tape import NeedsInteger, Tape, Untraceable, is_users
+from .tape import NeedsInteger, Tape, Untraceable
 from .timed import Rows, Table
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -31,7 +32,6 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 # With these, code can ask what an object is, and a stand-in would answer for itself.
 _INSPECTORS = {"id", "is_", "is_not", "getattr", "hasattr", "dir", "vars"}
 _INSPECTORS |= {"Iterable", "Sized", "Container", "Collection", "Hashable"}
-_MT19937_BYTES = 4 * 624 + 4  # its key and its position
 _OTHERS: set[str] = set()  # modules that have run under a watch, and are not the user's
 
 
@@ -102,19 +102,6 @@ def _mark(value: Any, depth: int = 2) -> Any:
         return _mark(value.to_numpy(), depth)
     members = value if isinstance(value, dict) else getattr(value, "__dict__", {})
     return [_mark(item, depth - 1) for item in members.values()]
-
-
-def stream_mark() -> Any:
-    """Return a value that changes with ``np.random``'s state. get_state is slow."""
-    source = np.random.get_bit_generator()
-    if type(source) is np.random.MT19937:
-        return _memory_of(source).raw
-    return repr(source.state)
-
-
-@functools.lru_cache(maxsize=1)  # which also keeps the source alive
-def _memory_of(source: Any) -> Any:
-    return (ctypes.c_char * _MT19937_BYTES).from_address(source.ctypes.state_address)
 
 
 def _state(generator: Any) -> str:

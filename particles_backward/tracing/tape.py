@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from traceback import walk_stack
-from types import CodeType, FrameType, FunctionType
+from types import CodeType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy import special
 
 from ..base.arrays import Array
 from ..base.foreign import float_loop
+from ..base.users import is_users
 from . import interpreter as ops
 from .recipe import Fold, Guard, Place, Step, Values, as_scalar, mark
 
@@ -23,23 +24,8 @@ INPUT, SCALAR, UNSET = -1, -2, -3
 # Programs are shorter for knowing these numbers, or models use them as flags.
 _SPECIAL = {number.hex() for number in (0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan)}
 
-_LIBRARIES = (
-    "numpy",
-    "scipy",
-    "pandas",
-    "numba",
-    "llvmlite",
-    "particles_backward",
-    "particles",
-)
-_READING = "particles_backward.reading."
-_MODELS = (
-    *("particles.state_space_models", "particles.kalman", "particles.hmm"),
-    *(
-        "particles_backward.models.guarniero",
-        "particles_backward.models.lotka_volterra",
-    ),
-)
+# The frames beyond these are the callers of the package, and not the model.
+_CALLERS = ("particles_backward.reading.", "particles_backward.tracing.times")
 
 
 class Untraceable(BaseException):
@@ -49,8 +35,8 @@ class Untraceable(BaseException):
         super().__init__(reason)
         self.reason, self.place = reason, None
         for frame, line in walk_stack(sys._getframe()) if frames is None else frames:
-            if str(frame.f_globals.get("__name__")).startswith(_READING):
-                break  # the frames beyond are the callers of the package
+            if str(frame.f_globals.get("__name__")).startswith(_CALLERS):
+                break
             if is_users(frame):
                 self.place = (frame.f_code.co_filename, line)
                 break
@@ -77,24 +63,6 @@ class Split(Untraceable):
 
 class NeedsInteger(Untraceable):
     """Code could tell a stand-in for `t` from an integer, so it must get real ones."""
-
-
-def is_users(frame: FrameType) -> bool:
-    """Tell whether a frame runs a model's code, and not a library's."""
-    return _is_users(frame.f_globals.get("__name__") or "")
-
-
-def is_users_function(func: Any) -> bool:
-    """Tell whether `func` is a plain function of a model's, and not a library's."""
-    return type(func) is FunctionType and _is_users(func.__module__ or "")
-
-
-@functools.cache
-def _is_users(module: str) -> bool:
-    package = module.partition(".")[0]
-    library = package in _LIBRARIES or package in sys.stdlib_module_names
-    library |= module.startswith("namedtuple_")  # what makes one is written on the spot
-    return module.startswith(_MODELS) or not library
 
 
 class Node:

@@ -10,7 +10,7 @@ from ...base.arrays import Array
 from ...filters.conditional import COMPILED_FORMS, CSMC
 from ...filters.smc import SMC
 from ...filters.stacked import Stacked
-from ...tracing.reuse import reusing_traces
+from ...tracing import reusing_traces
 from .paths import one_path
 
 

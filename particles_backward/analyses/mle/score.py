@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.arrays import Array
-from ...reading.additive import AddFunc
+from ...reading.calls.additive import AddFunc
 from ...reading.calls.joint import (
     INVALID,
     MakeModel,

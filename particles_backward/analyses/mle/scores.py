@@ -14,7 +14,7 @@ from ...reading.data.series import series_of
 from ...reading.laws.atoms import left_an_atom
 from ...reading.laws.dispatch import NoDensityError
 from ...smoothers.modes.ffbs import smooth
-from ...tracing.reuse import reusing_traces
+from ...tracing import reusing_traces
 from .surface import Part, Surface
 
 # With more parameters or units than these, a regression needs too many values.

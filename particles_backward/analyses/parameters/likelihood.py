@@ -20,7 +20,7 @@ from ...reading.calls.chained import model_for
 from ...reading.calls.joint import INVALID
 from ...reading.data.series import Series, series_of
 from ...reading.laws.moves import CannotSteer
-from ...tracing.reuse import reusing_traces
+from ...tracing import reusing_traces
 from ..series.choice import choose_filter
 from .space import Space
 

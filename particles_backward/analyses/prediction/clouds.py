@@ -28,7 +28,7 @@ from ...reading.laws.substeps import count_substeps
 from ...reading.laws.tails import scales_of, tails_by_column
 from ...results.components import BAND
 from ...results.residuals import OneStep
-from ...tracing.reuse import reusing_traces
+from ...tracing import reusing_traces
 from ..series.choice import choose_filter
 
 # Independent runs: the fewest whose spread is a usable estimate of the error.

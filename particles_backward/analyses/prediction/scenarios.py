@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
-from ...base.sampling import global_stream
+from ...base.sampling import global_stream, stream_mark
 from ...reading.calls import simulation
 from ...reading.data.panel import read_input, with_inputs
 from ...reading.data.series import is_pandas
-from ...tracing.probes import stream_mark
 
 # Draws by which a model is seen to keep the paths' pasts apart.
 _TRIALS = 8

@@ -17,7 +17,7 @@ from ...reading.facts.trials import check_units
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
 from ...smoothers.diagnostics.coalescence import check_coalescence, coalescence
-from ...tracing.reuse import reusing_traces
+from ...tracing import reusing_traces
 from ..parallel.units import map_units, new_seed
 from .choice import choose_filter
 from .rounds import Rounds

@@ -20,8 +20,7 @@ from ...reading.laws.substeps import (
     is_stepwise,
     substeps_to,
 )
-from ...tracing.noise import Noise
-from ...tracing.trace import KEY
+from ...tracing import KEY, Noise
 from .approximation import Approximation
 from .dynamics import NoisyMoves
 from .twisting import Psi, log_weight

@@ -14,7 +14,6 @@ from particles import state_space_models as ssms
 from ...base.arrays import Array, converted, coordinates, floating, is_whole
 from ...base.differences import stencil
 from ...reading.calls import methods
-from ...reading.calls.batches import Batch
 from ...reading.calls.chained import first_restart
 from ...reading.calls.errors import dated
 from ...reading.calls.noises import (
@@ -27,6 +26,7 @@ from ...reading.calls.noises import (
 from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of
 from ...reading.laws.substeps import count_substeps, substeps_over
 from ...smoothers.densities.model import BackwardModel
+from ...tracing import Batch
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import inverse_transposed
 

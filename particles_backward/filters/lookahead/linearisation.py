@@ -8,8 +8,8 @@ import numpy as np
 from ...base.arrays import Array, all_finite, as_states, coordinates
 from ...base.differences import differences, stencil
 from ...reading.calls import methods
-from ...reading.calls.batches import Batch
 from ...reading.data.series import Series
+from ...tracing import Batch
 from .dynamics import NoisyMoves, read_dynamics
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import Linear, inverse_transposed

@@ -17,9 +17,7 @@ from ...reading.calls.errors import dated
 from ...reading.data.series import Series
 from ...reading.laws import gaussian
 from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of, times
-from ...tracing.noise import Noise
-from ...tracing.tables import Tables
-from ...tracing.trace import KEY
+from ...tracing import KEY, Noise, Tables
 from .approximation import Approximation
 from .dynamics import GaussianMoves, first_moves
 from .linear import inverse_transposed

@@ -11,11 +11,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array
-from ...tracing.noise import Noise
-from ...tracing.per_time import as_one_step
-from ...tracing.probes import shadow
-from ...tracing.standins import has_stand_in
-from ...tracing.timed import Rows, Table
+from ...tracing import Noise, as_one_step, call, indexable, is_traced, shadow
 from ..data.panel import in_unit, with_inputs
 from ..data.series import Series
 from ..laws.dispatch import draw
@@ -121,11 +117,13 @@ class _Chained(ssms.StateSpaceModel):
     def _ask(self, t: Any, func: Any) -> Any:
         """Return ``func(model, time)``, for the unit of row `t` and its own time."""
         layout = self.layout
-        if has_stand_in(t):  # then each input stands for that of every row's unit
-            unit = layout.unit.view(Table)[t]
-            inputs = {name: Rows(each)[unit] for name, each in layout.inputs.items()}
+        if is_traced(t):  # then each input stands for that of every row's unit
+            unit = indexable(layout.unit)[t]
+            inputs = {
+                name: indexable(each)[unit] for name, each in layout.inputs.items()
+            }
             model = with_inputs(shadow(self.model), inputs)
-            return func(model, Rows(layout.time)[t])
+            return func(model, indexable(layout.time)[t])
         k, made = int(layout.unit[t]), self._copies.made
         if k not in made:
             inputs = {name: each[k] for name, each in layout.inputs.items()}
@@ -169,7 +167,7 @@ class _ChainedSteps(_Chained, Stepwise):
 
             return self._ask(t, substep)
 
-        return methods.call(run, s, x)
+        return call(run, s, x)
 
     def finish_move_to(self, t: Any, x: Any) -> Any:
         def finish(t: Any, x: Any) -> Any:
@@ -177,7 +175,7 @@ class _ChainedSteps(_Chained, Stepwise):
                 t, lambda model, time: x if time == 0 else model.finish_move(x)
             )
 
-        return methods.call(finish, t, x)
+        return call(finish, t, x)
 
 
 def _restart(noise: Noise, law: Any, like: Any) -> Any:

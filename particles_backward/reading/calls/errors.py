@@ -5,8 +5,8 @@ import traceback
 from typing import Any
 
 from ...base.checks import say_where
-from ...tracing.tape import is_users
-from ...tracing.timed import Timed
+from ...base.users import is_users
+from ...tracing import is_traced
 from ..data.series import is_pandas
 from ..laws.dispatch import NoDensityError
 
@@ -23,7 +23,7 @@ _SINGULAR = re.compile(r"pos\. definite matrix|must be symmetric and positive")
 
 def date_error(error: Exception, t: Any, name: str) -> None:
     """Add to an error the time at which it arose and any cure, and keep its type."""
-    if type(t) is Timed or re.search(r"\bt=\d", str(error)):
+    if is_traced(t) or re.search(r"\bt=\d", str(error)):
         return
     if isinstance(error, KeyError) and (cure := _labelled_input(error)):
         error.args = (cure,)

@@ -9,10 +9,8 @@ import numpy as np
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array
-from ...tracing.noise import Noise
+from ...tracing import KEY, Noise, Trace, Untraceable, call, trace
 from ...tracing.program import Program
-from ...tracing.tape import Untraceable
-from ...tracing.trace import KEY, Trace, trace
 from ..data.series import Series
 from ..laws.parameters import function_of
 from ..laws.substeps import Stages, finish_move, substeps_over, take_substep
@@ -114,7 +112,7 @@ def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
 
     def terms(twin: Any, t: Any, xp: Any, x: Any) -> list[Any]:
         func = add_func if owner is None else MethodType(add_func.__func__, twin)  # type: ignore[attr-defined]
-        return [methods.call(func, t, xp, x, copies=True)]
+        return [call(func, t, xp, x, copies=True)]
 
     return trace(terms, [owner], times, [X, X])
 

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from ...base.arrays import Array, coordinates
 from ...base.sampling import global_stream
+from ...tracing import Batch
 from ..data.series import Series, read_series
 from ..laws.atoms import left_an_atom
 from ..laws.dispatch import NoDensityError
 from . import methods
-from .batches import Batch
 
 MakeModel = Callable[[Array], Any]
 

@@ -3,38 +3,17 @@
 All of it runs on arrays for one time, and on stand-ins for many.
 """
 
-from functools import partial
 from typing import Any
 
 from particles import state_space_models as ssms
 
-from ...tracing.journal import consulted
-from ...tracing.per_time import at_each_time
-from ...tracing.probes import with_tables
-from ...tracing.timed import Timed
+from ...tracing import call, consulted, is_traced
 from ..data.series import Series
 from ..laws.atoms import spiked_logpdf
 from ..laws.dispatch import NoDensityError, logpdf, rvs
 from ..laws.parameters import function_of
 from .errors import dated
 from .observations import log_likelihood
-
-
-def call(
-    method: Any, t: Any, *args: Any, copies: bool = False, through: Any = None
-) -> Any:
-    """Return ``method(t, *args)``, or ``through(method, t, *args)``.
-
-    With `copies`, it may write to its arguments.
-    """
-    if type(t) is not Timed:
-        args = tuple([arg.copy() for arg in args]) if copies else args
-        return through(method, t, *args) if through else method(t, *args)
-    if code := getattr(method, "__code__", None):
-        t.tape.origin = (code.co_filename, code.co_firstlineno)
-        method = with_tables(method)
-    func = partial(through, method) if through else method
-    return at_each_time(func, t, args, copies)
 
 
 @consulted
@@ -122,7 +101,7 @@ def log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
     """Return ``log p(y | xp, x)`` for each pair."""
     with dated(t, "PY"):
         law, n = observation(ssm, t, xp, x), x.shape[0]
-        given = None if type(t) is Timed else data.row(t)
+        given = None if is_traced(t) else data.row(t)
         return log_likelihood(law, data.values[t], n, t, given)
 
 

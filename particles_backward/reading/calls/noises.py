@@ -11,7 +11,7 @@ from particles import distributions as dists
 from scipy import special
 
 from ...base.arrays import floating
-from ...tracing.noise import Noise
+from ...tracing import Noise
 from ..laws import gaussian
 from ..laws.dispatch import draw, parts
 from ..laws.families import FAMILIES

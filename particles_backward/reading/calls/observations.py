@@ -9,7 +9,7 @@ from particles import distributions as dists
 
 from ...base.arrays import Array
 from ...base.checks import warn
-from ...tracing.symbols import Count, Symbol, spread
+from ...tracing import at_any_time, is_traced, refuse_to_trace, spread
 from ..laws import gaussian
 from ..laws.dispatch import is_known, logpdf, parts
 from ..laws.families import Unusual
@@ -45,14 +45,14 @@ def log_likelihood(dist: Any, y: Any, n: Any, t: Any, given: Any = None) -> Any:
     if isinstance(dist, OnSurvivors):
         value = 0.0 if dist.law is None else log_likelihood(dist.law, y, n, t, given)
         return np.where(dist.alive, value, -np.inf)
-    y = as_array(y, n, None) if type(n) is Count else np.asarray(y)
+    y = as_array(y, n, None) if is_traced(n) else np.asarray(y)
     _check_width(dist, y, t)
     value = (
         _with_gaps(dist, y, n, t, given)
         if _has_gap(y)
         else _complete(dist, y, n, given)
     )
-    if type(n) is Count:
+    if is_traced(n):
         return spread(value, n)
     value = np.asarray(value, dtype=float)
     if value.shape == (n,):
@@ -82,8 +82,8 @@ def without_gaps(dist: Any) -> Any:
 
 def _has_gap(y: Any) -> bool:
     """Tell whether an entry is missing; in a trace, at any of its times."""
-    if type(y) is Symbol:
-        return any(y.tape.decide(_has_nan, node) for node in y.cells.flat)
+    if is_traced(y):
+        return at_any_time(_has_nan, y)
     return y.dtype.kind == "f" and (_has_nan(y) if y.ndim else math.isnan(y))
 
 
@@ -119,7 +119,7 @@ def _complete(dist: Any, y: Any, n: Any, given: Any) -> Any:
         return np.log1p(-as_array(dist.pmiss, n)) + _complete(
             dist.base_dist, y, n, given
         )
-    if type(n) is Count:
+    if is_traced(n):
         return logpdf(dist, y, n)
     # Gaps make floats of counts, and some discrete laws index arrays with them.
     if (
@@ -152,7 +152,7 @@ def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
         return sum(log_likelihood(law, v, n, t, own) for law, v, own in factors)
     if family is dists.MixMissing:
         chance, some = as_array(dist.pmiss, n), seen.any(axis=0)
-        if type(n) is not Count and not some:
+        if not is_traced(n) and not some:
             return np.log(chance)
         rest = np.log1p(-chance) + _with_gaps(dist.base_dist, y, n, t, given)
         return np.where(some, rest, np.log(chance))
@@ -164,8 +164,7 @@ def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
             pass
     elif len(y) == 1 and is_known(dist):
         return np.where(seen[0], logpdf(dist, y[0], n), 0.0)
-    if type(n) is Count:
-        n.tape.refuse(f"gaps are not traced for {type(dist).__name__}")
+    refuse_to_trace(n, f"gaps are not traced for {type(dist).__name__}")
     if (own := _own_treatment(dist, y)) is not None:
         return own
     if seen.any():

@@ -6,10 +6,9 @@ import numpy as np
 
 from ...base.arrays import Array, as_states, common_type, coordinates
 from ...base.sampling import new_key
-from ...tracing.trace import KEY
+from ...tracing import KEY, Batch
 from ..laws.dispatch import rvs
 from . import methods
-from .batches import Batch
 from .errors import dated
 from .observations import without_gaps
 

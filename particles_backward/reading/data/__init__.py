@@ -1,5 +1,5 @@
 """Series and panels, from the forms in which users have them."""
 
-from .series import Series  # pickles look for it here
+from .series import Series
 
 __all__ = ["Series"]

@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...tracing.journal import consulted
-from ...tracing.standins import StandIn
-from ...tracing.tables import Tables
+from ...tracing import Tables, consulted, is_traced
 from .rows import check_rows, check_spacing
 
 
@@ -54,7 +52,7 @@ class Series(Tables):
         values = self.values
         if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
             return False
-        if not isinstance(t, StandIn):
+        if not is_traced(t):
             return bool(np.isnan(values[t]).any())
         return bool(np.isnan(values).reshape(len(values), -1).any(axis=1)[t])
 

@@ -13,12 +13,11 @@ from particles import smoothing
 from ...base.arrays import Array
 from ...base.checks import warn
 from ...base.sampling import global_stream
-from ...tracing.probes import fingerprint
+from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
 from ..calls.forward import followed
 from ..data.series import Series, series_of
-from .dependence import without_xp
 from .soundness import differ_in_law, draws_at_random
 
 #: ``pairs(t, n)`` returns up to n of the filter's moves to time t, as ``(xp, x)``.

@@ -6,10 +6,8 @@ import numpy as np
 
 from ...base.arrays import Array, converted, coordinates, floating
 from ...base.sampling import global_stream
-from ...tracing.affine import is_affine
+from ...tracing import Untraceable, is_affine, trace
 from ...tracing.program import evaluate
-from ...tracing.tape import Untraceable
-from ...tracing.trace import trace
 from ..calls import methods
 from ..laws.moves import CannotSteer, read_move
 

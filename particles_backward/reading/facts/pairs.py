@@ -11,11 +11,10 @@ import numpy as np
 
 from ...base import arrays
 from ...base.arrays import Array, coordinates
+from ...tracing import Batch, ignores_t
 from ..calls import methods
-from ..calls.batches import Batch
 from ..data.series import Series
 from ..laws.dispatch import is_known, logpdf
-from .dependence import ignores_t
 
 _PAIRS = 2**16  # in one call to the model
 

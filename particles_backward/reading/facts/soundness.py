@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...base.arrays import Array, coordinates, take
-from ...tracing.probes import Watch
+from ...tracing import Watch
 from ..laws.dispatch import NoDensityError
 
 LogFactor = Callable[[int, Array, Array], Array]

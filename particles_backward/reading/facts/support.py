@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, as_states, coordinates, group_states, is_whole, joined
-from ...base.sampling import borrowed_stream, new_key
-from ...tracing.probes import stream_mark
+from ...base.sampling import borrowed_stream, new_key, stream_mark
 from ..calls import methods
 from ..laws.dispatch import is_known, logpdf
 from .pairs import all_pairs, log_moves

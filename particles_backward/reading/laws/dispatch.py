@@ -11,8 +11,7 @@ from particles import distributions as dists
 from ...base.arrays import coordinates, quiet
 from ...base.checks import warn
 from ...base.sampling import new_key
-from ...tracing.noise import Noise
-from ...tracing.symbols import Count, Symbol, spread
+from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
 from . import gaussian
 from .families import FAMILIES, Unusual, require
 from .parameters import as_array, density_family, fitted, function_of, sampler_family
@@ -113,7 +112,7 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
         try:
             with _quiet(n):
                 value = _ruled_logpdf(dist, family, x, n)
-            return spread(value, n) if type(n) is Count or value.size == 1 else value
+            return spread(value, n) if is_traced(n) or value.size == 1 else value
         except Unusual:
             pass
     return _own(dist, n).logpdf(x)
@@ -121,13 +120,13 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
 
 def _quiet(n: Any) -> Any:
     """Let rules compute with NaN and infinity in peace, as a trace does already."""
-    return nullcontext() if type(n) is Count else quiet()
+    return nullcontext() if is_traced(n) else quiet()
 
 
 def _own(dist: Any, n: Any) -> Any:
     """Return a law whose own method is about to run, which no trace can follow."""
-    if type(n) is Count:
-        n.tape.refuse(f"this {type(dist).__name__} is not of a traced family")
+    if is_traced(n):
+        refuse_to_trace(n, f"this {type(dist).__name__} is not of a traced family")
     return dist
 
 
@@ -195,8 +194,8 @@ def _chances(p: Any, n: Any) -> Any:
 def _place(dist: Any, n: Any) -> Any:
     """Return where a Dirac law lies. All routes must agree on it to the last bit."""
     loc = fitted(dist.loc, n, dtype=None)
-    if type(loc) is Symbol and not all(node.exact for node in loc.thin().flat):
-        loc.tape.refuse("a Dirac law lies at a sum that NumPy may round otherwise")
+    if not rounds_as_numpy(loc):
+        refuse_to_trace(loc, "a Dirac law lies at a sum that NumPy may round otherwise")
     return loc
 
 
@@ -264,7 +263,7 @@ def ppf(dist: Any, u: Any) -> Any:
 
 
 def _choose(p: Any, noise: Noise) -> Any:
-    if type(p) is Symbol:
+    if is_traced(p):
         p = require(p, -_ROUNDING)
     elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero
         raise ValueError(f"A chance is {np.nanmin(p):g}. Keep all between 0 and 1.")

@@ -13,9 +13,7 @@ from particles import distributions as dists
 from scipy import special
 
 from ...base.checks import warn
-from ...tracing.noise import Noise
-from ...tracing.sums import within
-from ...tracing.symbols import WHOLE, Symbol
+from ...tracing import WHOLE, Noise, is_traced, within
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 _TINY, _HUGE = float(np.finfo(float).tiny), float(np.finfo(float).max)
@@ -27,7 +25,7 @@ class Unusual(Exception):
 
 def require(value: Any, low: float, high: float = _HUGE) -> Any:
     """Return `value`, which must lie in a range."""
-    if type(value) is Symbol:
+    if is_traced(value):
         return within(value, low, high)
     scalar = isinstance(value, float)
     if not (
@@ -150,7 +148,7 @@ def _sampler_order(n: Any, p: Any) -> tuple[Any, Any]:
     as a chance above 1, and must hold for all particles or for none.
     """
     swapped: Any = (p > 1) & (n <= 1)
-    if type(swapped) is Symbol:  # the real code decides, if there is anything to
+    if is_traced(swapped):  # the real code decides, if there is anything to
         return n + within(swapped.astype(float), 0.0, 0.0), p
     if not swapped.any():
         return n, p

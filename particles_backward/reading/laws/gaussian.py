@@ -11,9 +11,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
-from ...tracing.noise import Noise
-from ...tracing.symbols import derived, is_constant
-from ...tracing.timed import Table
+from ...tracing import Noise, derived, is_constant
 from .families import HALF_LOG_2PI, require
 from .parameters import fitted
 
@@ -31,7 +29,7 @@ def rows(value: Any, n: Any, d: int) -> Any:
 def read(dist: Any, family: Any, n: Any) -> tuple[Any, Any, Any]:
     """Return loc and scale as `rows`, and the Cholesky factor or one a particle."""
     d = dist.L.shape[-1]
-    if type(dist.L) in (np.ndarray, Table) and dist.L.shape == (d, d):
+    if issubclass(type(dist.L), np.ndarray) and dist.L.shape == (d, d):
         L = np.asarray(dist.L, float)
     else:
         L = fitted(dist.L, n, d, d)

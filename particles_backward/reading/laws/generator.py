@@ -9,10 +9,15 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
-from ...tracing.noise import Noise
-from ...tracing.per_time import as_one_step
-from ...tracing.symbols import WHOLE, Count, spread
-from ...tracing.tape import is_users
+from ...base.users import is_users
+from ...tracing import (
+    WHOLE,
+    Noise,
+    as_one_step,
+    is_traced,
+    refuse_to_trace,
+    spread,
+)
 from .families import FAMILIES, Unusual, parameter
 from .parameters import as_array
 
@@ -103,8 +108,7 @@ class Generator:
         try:
             return as_one_step(self._x, func, self._noise, (call, *form), *args)
         except _Invalid as fault:
-            if type(self._noise.n) is Count:
-                self._noise.n.tape.refuse(str(fault))
+            refuse_to_trace(self._noise.n, str(fault))
             where = f"At time {self._time:g}, {_users_line()}"
             raise ValueError(f"{where}: {fault}") from None
 
@@ -151,10 +155,10 @@ def _numbers(argument: Any, noise: Noise) -> Any:
 
 def _shape(noise: Noise, size: Any, shapes: list[Any]) -> tuple[int, tuple[int, ...]]:
     """Return the number of particles, and the shape of a draw, which must have it."""
-    n = _MANY if type(noise.n) is Count else noise.n
+    n = _MANY if is_traced(noise.n) else noise.n
     if size is not None:
         shapes = [*shapes, size if type(size) in (tuple, list) else (size,)]
-    plain = [tuple(n if type(k) is Count else k for k in each) for each in shapes]
+    plain = [tuple(n if is_traced(k) else k for k in each) for each in shapes]
     if all(each in ((), (n,)) for each in plain):  # as it nearly always is
         return n, (n,)
     shape = np.broadcast_shapes(*plain)

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from particles import distributions as dists
 
-from ...tracing.noise import Noise
-from ...tracing.symbols import Record, Symbol, lift, spread
+from ...tracing import Noise, is_traced, spread, traced_like
 from . import gaussian
 from .families import Unusual
 from .parameters import density_family, fitted, sampler_family
@@ -63,7 +62,7 @@ def times(matrix: Any, z: Any) -> Any:
 
 def rows_of(x: Any) -> list[Any]:
     """Return the coordinates of states of any kind."""
-    if type(x) is Record or x.dtype.names:
+    if x.dtype.names:
         return [row for name in x.dtype.names for row in rows_of(x[name])]
     return [x] if x.ndim == 1 else [x[:, k] for k in range(x.shape[1])]
 
@@ -156,8 +155,8 @@ def _diagonal_blocks(factors: list[tuple[int, Any]], scale: Any) -> Any:
     whole: Any = np.eye(len(scale))
     if any(L.ndim > 2 for _, L in factors):
         whole = np.zeros_like(scale[0])[:, None, None] + whole
-    elif any(type(L) is Symbol for _, L in factors):
-        whole = lift(scale.tape, whole)
+    elif any(is_traced(L) for _, L in factors):
+        whole = traced_like(whole, scale)
     for first, L in factors:
         whole[..., first : first + L.shape[-1], first : first + L.shape[-1]] = L
     return whole

@@ -1,6 +1,6 @@
 """Which family a law is of, and its parameters in the shapes that the rules take.
 
-`n` is the number of particles. In a trace it is a `Count`, and arrays are symbols.
+`n` is the number of particles. In a trace it is a stand-in, and so are arrays.
 """
 
 from types import MethodType
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
-from ...tracing.symbols import FLOAT, Count, lift
+from ...tracing import is_traced, traced_like
 from .families import Unusual
 
+FLOAT = np.dtype(np.float64)
 _NUMBERS = (float, np.float64, int)
 _STOCK = [kind for kind in vars(dists).values() if isinstance(kind, type)]
 _BY_DENSITY = {vars(k)["logpdf"]: k for k in _STOCK if "logpdf" in vars(k)}
@@ -52,8 +53,8 @@ def as_array(value: Any, n: Any, dtype: Any = FLOAT) -> Any:
     """Return a parameter or a point as a NumPy number, an array or a symbol."""
     if dtype is FLOAT and type(value) in _NUMBERS:
         return np.float64(value)
-    if type(n) is Count:
-        symbol: Any = lift(n.tape, value)
+    if is_traced(n):
+        symbol: Any = traced_like(value, n)
         return symbol if dtype is None or dtype == symbol.kind else symbol.astype(dtype)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
@@ -73,7 +74,7 @@ def fitted(value: Any, n: Any, *sizes: int, dtype: Any = FLOAT) -> Any:
     if value.ndim > 1 + len(sizes):
         raise Unusual
     for found, due in zip(value.shape[::-1], (n, *sizes)[::-1]):
-        if type(found) is Count or type(due) is Count:
+        if is_traced(found) or is_traced(due):
             fits = type(found) is type(due) or (type(found) is int and found == 1)
         else:
             fits = found in (1, due)

@@ -13,8 +13,7 @@ from particles import state_space_models as ssms
 
 from ...base.arrays import Array
 from ...base.sampling import new_key
-from ...tracing.journal import consulted
-from ...tracing.noise import Noise
+from ...tracing import Noise, consulted
 from .parameters import function_of
 
 

@@ -15,19 +15,17 @@ from particles import state_space_models as ssms
 
 from ...base.arrays import Array, plain, take
 from ...base.checks import warn
+from ...base.sampling import stream_mark
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
 from ...reading.calls.forward import followed, twisting_of
 from ...reading.data.series import Series, series_of
-from ...reading.facts.dependence import ignores_xp, never_names_xp, without_xp
 from ...reading.facts.soundness import draws_at_random, hides_atom, holds_factor
 from ...reading.laws.atoms import log_spikes, spiked_logpdf
 from ...reading.laws.dispatch import NoDensityError, factors, is_discrete, is_known
 from ...reading.laws.parameters import density_family, function_of
-from ...tracing.probes import stream_mark
+from ...tracing import Untraceable, ignores_xp, never_names_xp, trace, without_xp
 from ...tracing.program import Program
-from ...tracing.tape import Untraceable
-from ...tracing.trace import trace
 from . import locscale
 from .backward import CompiledDensity, Density, GenericDensity
 from .compiled import LocScale

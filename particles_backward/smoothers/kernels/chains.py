@@ -13,8 +13,7 @@ from ...base.compiling import callback, inline, jit
 from ...base.foreign import address_of, call_for_int, pointer
 from ...base.sampling import bits, from_alias, uniform
 from ...base.vectormath import exp_negative
-from ...tracing.interpreter import TILE
-from ...tracing.program import gather, load, play, register_at
+from ...tracing.program import TILE, gather, load, play, register_at
 from ..densities.compiled import log_density
 
 #: Faults, in place of a number of moves: a density that is NaN or +inf, and a density

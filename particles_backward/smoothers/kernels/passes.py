@@ -12,8 +12,7 @@ from ...base.arrays import Array
 from ...base.compiling import jit
 from ...base.sampling import fill_alias, uniform
 from ...filters.weights import fill_weights
-from ...tracing.interpreter import TILE
-from ...tracing.program import Program, gather, load, play
+from ...tracing.program import TILE, Program, gather, load, play
 from .chains import propose_row, run_chains
 
 

@@ -12,8 +12,8 @@ from ...filters.passes import Block
 from ...reading.calls.forward import is_twisted, trace_terms
 from ...reading.data.series import time_index_of
 from ...reading.laws.parameters import function_of
+from ...tracing import Untraceable
 from ...tracing.program import Program
-from ...tracing.tape import Untraceable
 from ..densities.model import BackwardModel
 from ..diagnostics.monitor import LOW_ESS
 from ..kernels import MCMCKernel

@@ -24,9 +24,9 @@ from ...base.sampling import (
     new_key,
     new_keys,
     peek_keys,
+    stream_mark,
 )
 from ...results.trajectories import Trajectories
-from ...tracing.probes import stream_mark
 from ...tracing.program import Program, for_thread
 from ..diagnostics.coalescence import coalescence
 from ..diagnostics.monitor import LOW_ESS, Monitor

@@ -18,7 +18,7 @@ from ...base.checks import require_memory, warn
 from ...base.compiling import keep_freed_memory
 from ...base.sampling import make_rng
 from ...filters.coupled import scheme_of
-from ...reading.additive import AddFunc, Additive
+from ...reading.calls.additive import AddFunc, Additive
 from ...reading.calls.forward import collectors_of, is_twisted
 from ...reading.data.series import time_index_of
 from ...reading.laws.parameters import function_of

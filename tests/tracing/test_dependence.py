@@ -5,7 +5,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.reading.facts.dependence import ignores_xp, without_xp
+from particles_backward.tracing.dependence import ignores_xp, without_xp
 from tests import exact
 from tests.tools import assert_agrees, run
 from tests.zoo import AR, Y

@@ -13,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
-from ...tracing.leaks import close
-from ...tracing.probes import Watch, no_hidden_effects
-from ...tracing.reuse import reused
-from ...tracing.standins import Sensor
-from ...tracing.symbols import arguments
-from ...tracing.tape import Tape, Untraceable, is_users_function
-from ...tracing.times import attempt, over_times
-from ..calls.methods import call
+from ..base.arrays import Array
+from ..base.users import is_users_function
+from .leaks import close
+from .per_time import call
+from .probes import Watch, no_hidden_effects
+from .reuse import reused
+from .standins import Sensor
+from .symbols import arguments
+from .tape import Tape, Untraceable
+from .times import attempt, over_times
 
 # The user's functions that were seen to keep `xp`. Taking it back each time is slow.
 _KEEPERS: weakref.WeakSet[Any] = weakref.WeakSet()

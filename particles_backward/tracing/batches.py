@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array, all_finite, as_states, coordinates, plain
-from ...tracing.program import Program, evaluate
-from ...tracing.tape import Untraceable
-from ...tracing.trace import trace
+from ..base.arrays import Array, all_finite, as_states, coordinates, plain
+from .program import Program, evaluate
+from .tape import Untraceable
+from .trace import trace
 
 # Fewer times than this are quicker to call than to trace.
 _SHORT = 3

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..base.arrays import Array, all_finite
-from .calls.errors import date_error
-from .facts.dependence import without_xp
+from ...base.arrays import Array, all_finite
+from ...tracing import without_xp
+from .errors import date_error
 
 AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
 
