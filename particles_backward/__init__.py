@@ -19,7 +19,7 @@ from .analyses.prediction.checking import residuals
 from .analyses.prediction.forecasting import forecast
 from .analyses.series.smoothing import smooth_series
 from .base import legacy as _legacy
-from .base.checks import SmoothingWarning
+from .base.warning import SmoothingWarning
 from .filters.conditional import CSMC
 from .filters.coupled import CoupledBootstrap, CoupledSMC
 from .filters.feynman_kac import Bootstrap, GuidedPF

@@ -1,57 +1,16 @@
-"""Checks on arguments, and the package's warning."""
+"""Checks on arguments, and on what the machine has."""
 
 import importlib
-import inspect
 import numbers
 import os
-import re
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from .warning import SmoothingWarning  # noqa: F401  (pickles look for it here)
+
 # Smaller requests are not worth a look at the machine.
 _SURELY_FITS = 2**27
-
-
-class SmoothingWarning(UserWarning):
-    """The result may be poor. The message gives the cause and a cure."""
-
-
-def warn(message: str, category: type[Warning] = SmoothingWarning) -> None:
-    """Issue a warning that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "particles",
-        "particles_backward",
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
-    """Hold warnings back. Their texts and classes are in the list on leaving."""
-    held: list[tuple[str, type[Warning]]] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SmoothingWarning)
-        yield held
-    held += [(str(w.message), w.category) for w in caught]
-
-
-def kind_of(message: str) -> str:
-    """Return what is equal for warnings that differ only in their numbers."""
-    return re.sub(r"[\d.]+", "", message)
-
-
-def release(held: Iterable[tuple[str, type[Warning]]]) -> None:
-    """Issue held warnings, one of each kind."""
-    kinds: dict[str, tuple[str, type[Warning]]] = {}
-    for message, category in held:
-        kinds.setdefault(kind_of(message), (message, category))
-    for message, category in kinds.values():
-        warn(message, category)
 
 
 def say_where(error: BaseException, where: str) -> None:

@@ -8,8 +8,9 @@ from particles import resampling as rs
 from particles import utils
 
 from ..base.arrays import Array, take
-from ..base.checks import count, require_memory, warn
+from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
+from ..base.warning import warn
 from ..reading.facts.changes import note_model
 from ..tracing import Untraceable
 from .runner import run_in_blocks
@@ -99,9 +100,10 @@ class SMC(particles.SMC):
         if not (self.wgts.ESS > 0 or self._failed):
             self._failed = True
             warn(
+                "dead filter",
                 f"At t={self.t} the filter's weights all became zero or NaN, so its "
                 "results from then on are void. Check the data and PY at that time, or "
-                "raise N. For missing values, filter with pb.Bootstrap."
+                "raise N. For missing values, filter with pb.Bootstrap.",
             )
 
     def _resample(self) -> None:

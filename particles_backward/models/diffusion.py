@@ -9,8 +9,8 @@ import numpy as np
 from particles import distributions as dists
 
 from ..base.arrays import Array, same_states
-from ..base.checks import warn
 from ..base.sampling import new_key
+from ..base.warning import warn
 from ..coupling.euler import Euler, checked_coefficients, euler_step
 from ..reading.calls.observations import OnSurvivors
 from ..reading.laws.dispatch import NoDensityError, logpdf
@@ -111,9 +111,10 @@ class DiffusionModel(Simulator):
         if singular and not getattr(self, "_warned", False):
             self._warned = True
             warn(
+                "singular diffusion",
                 f"At t={t} the diffusion matrix is singular, so pairs cannot meet. The "
                 "filter is still right, but smoothing degenerates as the genealogy "
-                "does. Give every coordinate some noise, or drop those that have none."
+                "does. Give every coordinate some noise, or drop those that have none.",
             )
         x_b = x[:n].copy()
         x_b[apart] = x[n:]

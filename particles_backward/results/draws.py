@@ -6,7 +6,8 @@ import numpy as np
 
 from ..base import legacy
 from ..base.arrays import Array
-from ..base.checks import optional, warn
+from ..base.checks import optional
+from ..base.warning import warn
 from ..reading.calls.chained import ChainedSeries
 from ..reading.data.panel import Panel, lengths_of, read_units, with_inputs
 from ..reading.data.series import Series
@@ -156,8 +157,9 @@ class Draws(Tabular):
                 for k in poor
             )
             warn(
+                "unmixed chains",
                 f"The chains have not mixed for {named}. Draw more with extend. If "
-                "plot() shows chains that stay apart, the posterior has several modes."
+                "plot() shows chains that stay apart, the posterior has several modes.",
             )
 
     def _figures(self) -> Array:

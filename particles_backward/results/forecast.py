@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, coordinates
-from ..base.checks import warn
+from ..base.warning import warn
 from ..reading.data.spacing import following
 from .components import BAND, Components
 from .display import plotting
@@ -106,7 +106,8 @@ def _carry_on(index: Any, T: int, horizon: int) -> Any:
         if (labels := following(index, horizon)) is not None:
             return labels
         warn(
+            "irregular index",
             "The data's index has no regular step, so the forecast is labelled by t. "
-            "For dates, give the data a regular index, as with data.asfreq."
+            "For dates, give the data a regular index, as with data.asfreq.",
         )
     return np.arange(T, T + horizon)

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..base import legacy
 from ..base.arrays import Array
-from ..base.checks import warn
 from ..base.sampling import Seed, global_stream
+from ..base.warning import warn
 from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
 from .report import Diagnostics
@@ -148,8 +148,9 @@ class Trajectories(Smoothed):
                 terms = additive.terms(add_func, start + k, xp, x.copy())
             if terms is None:
                 warn(
+                    "first term left out",
                     f"The sum starts at t={start + 1}, since the term of t={start} "
-                    "needs a state from before the rolling history."
+                    "needs a state from before the rolling history.",
                 )
             else:
                 total += additive.estimate(terms.mean(axis=0), start + k)

@@ -8,7 +8,7 @@ Other packages use the names below, and `program` to play a record. They never s
 tape or the type of a stand-in.
 """
 
-from . import rules, shapes, sums  # noqa: F401
+from . import rules, shapes, sums
 from .affine import is_affine
 from .batches import Batch
 from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp

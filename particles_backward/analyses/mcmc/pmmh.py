@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base import legacy
 from ...base.arrays import Array
-from ...base.checks import warn
+from ...base.warning import warn
 from ..parameters.likelihood import Filters
 from ..parameters.priors import Prior
 from .mixture import Mixture
@@ -98,8 +98,9 @@ class Chain:
                 paths.append(chain.current_path())
         if not isinstance(chain.filters.fault, ZeroDivisionError | None):
             warn(
+                "model failed",
                 "The model failed for parameters that the prior allows, which were "
-                f"taken to have likelihood zero. One error was: {chain.filters.fault}"
+                f"taken to have likelihood zero. One error was: {chain.filters.fault}",
             )
         return Segment(chain.packed(), np.array(u), np.array(logliks), paths)
 

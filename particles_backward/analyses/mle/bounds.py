@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ...reading.data.series import Series
 from ..parameters.likelihood import plain_filters
 from ..parameters.space import Space

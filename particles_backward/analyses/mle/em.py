@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.arrays import Array
-from ...base.checks import count, held_warnings, release, warn
+from ...base.checks import count
 from ...base.progress import track
 from ...base.sampling import Seed, global_stream
+from ...base.warning import held_warnings, release, warn
 from ...filters.feynman_kac import Bootstrap
 from ...filters.smc import SMC
 from ...reading.calls.joint import (
@@ -122,8 +123,9 @@ def em(
     release(held)  # the last iteration's: a poor filter far from the top does no harm
     if not converged:
         warn(
+            "EM not converged",
             f"EM has not converged after {max_iter} iterations. Raise max_iter, or "
-            "go on from result.theta; result.plot() shows the drift."
+            "go on from result.theta; result.plot() shows the drift.",
         )
     return EMResult(theta, converged, np.array(iterates), np.array(logliks))
 

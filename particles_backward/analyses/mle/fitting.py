@@ -8,9 +8,9 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
-from ...base.checks import held_warnings, release, warn
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
+from ...base.warning import held_warnings, release, warn
 from ...filters.feynman_kac import Bootstrap
 from ...reading.calls import methods
 from ...reading.calls.joint import INVALID
@@ -147,32 +147,36 @@ def _report(result: Fit, space: Space, found: Found) -> None:
     bounds = np.where(space.outward(frame.u) < 0, space.low, space.high)
     for k in np.flatnonzero(found.pinned):
         warn(
+            f"on the bound of {space.labels[k]}",
             f"The likelihood is highest with {space.labels[k]} on its bound "
             f"{bounds[k]:g}, or too near it to tell. It gets no standard error, and "
             "those of the others take it as fixed. Consider a simpler model, or "
-            "pb.sample_posterior."
+            "pb.sample_posterior.",
         )
     if not found.converged:
         warn(
+            "fit not converged",
             "fit has not converged: the likelihood's values do not bear out a maximum "
             "with these standard errors. If it lies where the model stops being valid, "
             "give bounds. Or start again from result.theta; result.plot() shows the "
-            "way so far. pb.sample_posterior needs no quadratic top."
+            "way so far. pb.sample_posterior needs no quadratic top.",
         )
         return
     if (loose := ~frame.is_identified() & ~found.pinned).any():
         names = ", ".join(np.array(space.labels)[loose])
         warn(
+            "not identified",
             f"The data do not identify {names}: the likelihood is flat in some "
             "direction, so the estimates are arbitrary and get no standard error. Fix "
             "one such parameter, or give them a prior in pb.sample_posterior. If "
-            "regimes have merged or one is unused, the data may hold fewer."
+            "regimes have merged or one is unused, the data may hold fewer.",
         )
     variances = np.diag(found.top.mc_cov), (frame.axes**2).sum(axis=1)
     noisy = surface.variance > _NOISY * np.sqrt(surface.units)
     if noisy or np.any(variances[0] > _IMPRECISE**2 * variances[1]):
         warn(
+            "noisy likelihood",
             f"The filter's likelihood is noisy even with {surface.N} particles, so the "
             "estimates may be off by more than a tenth of a standard error. Check the "
-            "data for outliers with pb.residuals, and allow for them in PY."
+            "data for outliers with pb.residuals, and allow for them in PY.",
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ...reading.calls.joint import INVALID, LogJoint
 from ...reading.data.series import series_of
 from ...reading.laws.atoms import left_an_atom

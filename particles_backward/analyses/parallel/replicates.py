@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import count, warn
+from ...base.checks import count
 from ...base.sampling import Seed
+from ...base.warning import warn
 from ...results.replicates import Replicates
 from .tasks import Outcome, run_tasks
 
@@ -76,8 +77,9 @@ def _report(result: Replicates) -> None:
         if not len(values):
             raise RuntimeError(f"Every run failed. {first}")
         warn(
+            "failed runs",
             f"{len(failures)} of {len(failures) + len(values)} runs failed and are "
-            f"left out, which may bias the mean; see .failures. {first}"
+            f"left out, which may bias the mean; see .failures. {first}",
         )
     if (
         isinstance(values, np.ndarray)
@@ -85,6 +87,7 @@ def _report(result: Replicates) -> None:
         and (values == values[0]).all()
     ):
         warn(
+            "equal runs",
             "All runs returned the same value, so the standard error is zero. If func "
-            "sets a seed, or reuses a filter that was run outside it, stop it doing so."
+            "sets a seed, or reuses a filter that was run outside it, stop it doing so.",
         )

@@ -13,8 +13,8 @@ import cloudpickle
 import numpy as np
 from particles import rqmc
 
-from ...base.checks import warn
 from ...base.sampling import global_stream
+from ...base.warning import warn
 from .references import reachable
 
 # The generators behind np.random and random. SciPy's laws hold the first, and so does
@@ -76,9 +76,10 @@ def call_seeded(
     sources = _sources([*found, *copied])
     if len(sources) > len(found):
         warn(
+            "hidden generator",
             "The function holds a random generator where only pickling finds it, such "
             "as in an array. The runs are independent, but their values depend on the "
-            "workers. Keep it in a variable, a list or an attribute."
+            "workers. Keep it in a variable, a list or an attribute.",
         )
     counts = _counts(reached)
     with ExitStack() as stack:
@@ -90,10 +91,11 @@ def call_seeded(
         value = task()
     if _counts(reached) != counts:
         warn(
+            "shared sequence",
             "The function draws from a SeedSequence or a QMC engine that was made "
             "outside it. Workers each get a copy, so their runs share random numbers "
             "and the standard error is too small. Make it inside the function, from a "
-            "seed drawn with np.random.randint(2**31)."
+            "seed drawn with np.random.randint(2**31).",
         )
     return value
 
@@ -151,9 +153,10 @@ def _watch_for_qmc() -> Iterator[None]:
         if frame.f_code is rqmc.safe_generate.__code__:
             sys.setprofile(None)
             warn(
+                "unseeded QMC",
                 "With qmc=True, particles scrambles its points with a seed from the "
                 "operating system. The runs are independent and the standard error "
-                "holds, but rng cannot make them repeat. Leave out rng, or qmc."
+                "holds, but rng cannot make them repeat. Leave out rng, or qmc.",
             )
 
     if sys.getprofile() is None:  # a profiler at work is left alone

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import joblib
 import numpy as np
 
-from ...base.checks import held_warnings, release
 from ...base.progress import track
 from ...base.sampling import Seed, make_rng
+from ...base.warning import held_warnings, release
 from .streams import PortableTask, call_seeded
 
 # particles draws from np.random, which a process's threads share. So they take turns.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...base.checks import held_warnings, release
+from ...base.warning import Held, held_warnings, release
 from ...reading.data.panel import name_unit, warn_by_unit
 from .tasks import run_tasks
 
@@ -17,7 +17,7 @@ _BATCH = 16
 class _Result(NamedTuple):
     value: Any
     error: Exception | None
-    warnings: list[tuple[str, type[Warning]]]
+    warnings: list[Held]
 
 
 def map_units(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap

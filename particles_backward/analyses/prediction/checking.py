@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import coordinates
-from ...base.checks import count, warn
+from ...base.checks import count
 from ...base.sampling import Seed, global_stream
+from ...base.warning import warn
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, read_units, with_inputs
@@ -96,9 +97,10 @@ def _of_series(N: int, unit: tuple[Any, Series]) -> Residuals:
             found, method = Clouds(ssm, data, N).run(), "particle filters"
     if len(times := np.flatnonzero(found.unreliable)):
         warn(
+            "unreliable residuals",
             f"The one-step laws at {len(times)} of {len(data)} times are not reliable, "
             f"most around {name_spans(data.index, times, np.ones(len(times)))}. "
             "Filters disagree there, as they do at an observation far out in its law. "
-            "The result marks them as unreliable. Raise N to learn more of them."
+            "The result marks them as unreliable. Raise N to learn more of them.",
         )
     return Residuals(found, data, method)

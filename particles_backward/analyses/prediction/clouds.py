@@ -13,7 +13,7 @@ from particles import resampling
 from scipy import special
 
 from ...base.arrays import Array, coordinates, joined, take
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.feynman_kac import Bootstrap
 from ...filters.smc import SMC

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
-from ...base.checks import count, held_warnings, require_memory
+from ...base.checks import count, require_memory
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
+from ...base.warning import held_warnings
 from ...reading.calls import simulation
 from ...reading.data.panel import in_unit, warn_by_unit
 from ...results.forecast import Forecast

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...base.checks import held_warnings
+from ...base.warning import Held, held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.feynman_kac import Bootstrap, GuidedPF
 from ...filters.lookahead.pilots import Pilot
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
     reason: str
     pilot: Pilot | None = None
     has_density: bool = True
-    warnings: Sequence[tuple[str, type[Warning]]] = ()  # due only if it is used
+    warnings: Sequence[Held] = ()  # due only if it is used
     by_pilots: bool = False  # see `Trial`
 
 

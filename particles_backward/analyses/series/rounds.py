@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import coordinates
-from ...base.checks import held_warnings, require_memory
+from ...base.checks import require_memory
 from ...base.progress import bar
+from ...base.warning import Held, held_warnings
 from ...filters.feynman_kac import Bootstrap
 from ...filters.smc import SMC
 from ...reading.calls.forward import is_twisted
@@ -62,7 +63,7 @@ class Round(NamedTuple):
     choices: list[Choice]
     pool: Pool
     errors: Errors
-    warnings: list[tuple[str, type[Warning]]]
+    warnings: list[Held]
     work: float
 
     @property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import coordinates, is_whole
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.smc import SMC
 from ...results.trajectories import Trajectories

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import count, held_warnings, release
+from ...base.checks import count
 from ...base.sampling import Seed, global_stream
+from ...base.warning import held_warnings, release
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, with_inputs
@@ -16,7 +17,7 @@ from ...reading.data.series import Series, read_data
 from ...reading.facts.trials import check_units
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
-from ...smoothers.diagnostics.coalescence import check_coalescence, coalescence
+from ...smoothers.diagnostics.coalescence import Verdict, check_coalescence, coalescence
 from ...tracing import reusing_traces
 from ..parallel.units import map_units, new_seed
 from .choice import choose_filter
@@ -128,7 +129,7 @@ def _one_run(plain: Bootstrap, N: int, progress: bool | None) -> Trajectories:
     # Those warnings advise a call to smooth_series, which has been made.
     advice = f"The filter is {choice.name}, since {choice.reason}. Raise N."
     pointer = re.compile(r"(?<=\. )[^.]*pb\.smooth_series.*")
-    release((pointer.sub(lambda _: advice, message), kind) for message, kind in held)
+    release(w._replace(message=pointer.sub(lambda _: advice, w.message)) for w in held)
     return paths
 
 
@@ -136,10 +137,8 @@ def _check_variety(paths: Trajectories) -> None:
     """Warn if paths from the genealogy have coalesced."""
     N = len(paths[0])
     _, shared = coalescence(paths.indices, N)
-    verdict = (
-        "the paths have degenerated",
-        "Raise N, or give the model a coupled_transition.",
-    )
+    cure = "Raise N, or give the model a coupled_transition."
+    verdict = Verdict("coalesced genealogy", "the paths have degenerated", cure)
     check_coalescence(
         shared, np.full(len(paths), N), N, N, paths.time_index, verdict=verdict
     )

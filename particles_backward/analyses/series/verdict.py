@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import warn
+from ...base.warning import warn
 from ...results.display.tables import name_span, name_spans
 from .rounds import LOCAL, Round
 
@@ -30,16 +30,20 @@ def judge(found: Round, tolerance: float, labels: Any) -> None:
         cure = "Check the data and PY at that time."
         if len(pool.deaths) == len(pool.logliks):
             raise ValueError(f"{fact}. {cure}")
-        warn(f"{fact}, so the result could not be checked. {cure} {_advice(found)}")
+        warn(
+            "dead runs",
+            f"{fact}, so the result could not be checked. {cure} {_advice(found)}",
+        )
     elif found.error > tolerance:
         worst = errors.by_time.max()
         times = np.flatnonzero(errors.by_time >= min(worst / 2, LOCAL * tolerance))
         warn(
+            "runs disagree",
             f"The budget of work is spent, and {_runs(found)} still disagree, most "
             f"around {name_spans(labels, times, errors.by_time[times])}. The error of "
             f"the means is {errors.overall:.2g} posterior sd on average and up to "
             f"{worst:.2g}, for a tolerance of {tolerance:g}. It may be far more, if "
-            f"all runs missed the posterior. {_advice(found)}"
+            f"all runs missed the posterior. {_advice(found)}",
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from particles import collectors
 
-from ...base.checks import warn
+from ...base.warning import warn
 from ...reading.calls.forward import collectors_of
 
 # These describe the algorithm, not the model, and are as true of a steered filter.
@@ -51,7 +51,8 @@ def mask_early_values(smc: Any) -> None:
             everyone[k] = Masked(collector)
         else:
             warn(
+                f"steered particles in {kind.__name__}",
                 f"{kind.__name__} will see particles that are steered by later data. "
                 "They follow the filtering law at the last time only. For the others, "
-                "filter with pb.Bootstrap."
+                "filter with pb.Bootstrap.",
             )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates, joined
-from ...base.checks import held_warnings
+from ...base.warning import held_warnings
 from ..smc import SMC
 from .guess import Guess
 from .linearisation import Lineariser

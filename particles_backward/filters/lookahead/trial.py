@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, as_states, common_type, converted, coordinates
-from ...base.checks import require_memory, warn
+from ...base.checks import require_memory
+from ...base.warning import warn
 from ...reading.calls.joint import INVALID
 from ...reading.calls.noises import require_steerable
 from ...reading.data.series import Series
@@ -46,7 +47,10 @@ def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial
     untwisted = _read_model(ssm, data)
     d, nsteps = coordinates(untwisted.states).shape[1], max(count_substeps(ssm), 1)
     if d > MAX_DIMENSION:
-        warn(f"With over {MAX_DIMENSION} coordinates, the filter is not steered.")
+        warn(
+            "too many coordinates",
+            f"With over {MAX_DIMENSION} coordinates, the filter is not steered.",
+        )
         reason = f"the state has {d} coordinates, and steering stops at {MAX_DIMENSION}"
         return Trial(untwisted, reason, None)
     require_memory(
@@ -94,8 +98,9 @@ def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial
         )
     if multimodal:
         warn(
+            "several modes",
             "The likelihood has several modes. The look-ahead filter follows one, "
-            "and a plain filter does far worse. Compare runs with other seeds."
+            "and a plain filter does far worse. Compare runs with other seeds.",
         )
     reason = f"it learnt in {found.rounds} rounds; {_compare(pilot, plain)}"
     return Trial(twisted, reason, pilot)

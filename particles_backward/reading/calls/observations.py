@@ -8,7 +8,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
-from ...base.checks import warn
+from ...base.warning import warn
 from ...tracing import at_any_time, is_traced, refuse_to_trace, spread
 from ..laws import gaussian
 from ..laws.dispatch import is_known, logpdf, parts
@@ -193,8 +193,9 @@ def _own_treatment(dist: Any, y: Array) -> Array | None:
     if np.ptp(finite) > 0:
         name = type(dist).__name__
         warn(
+            f"informative gaps in {name}",
             f"{name}.logpdf treats a missing observation as information on the state, "
             f"and is taken at its word. Set {name}.handles_missing = True if that is "
-            "intended, or False to have gaps ignored."
+            "intended, or False to have gaps ignored.",
         )
     return value

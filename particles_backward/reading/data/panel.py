@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import kind_of, say_where, warn
+from ...base.checks import say_where
+from ...base.warning import Held
 from .series import Series, Several, is_pandas, read_series
 
 # A warning names this many more of the units that gave it.
@@ -107,17 +108,21 @@ def in_unit(name: Any) -> Iterator[None]:
         raise
 
 
-def warn_by_unit(warned: dict[Any, list[tuple[str, type[Warning]]]]) -> None:
+def warn_by_unit(warned: dict[Any, list[Held]]) -> None:
     """Issue each kind of warning once, in the words of the first unit that gave it."""
-    kinds: dict[str, tuple[str, type[Warning], dict[Any, None]]] = {}
+    kinds: dict[str, dict[Any, Held]] = {}
     for name, held in warned.items():
-        for message, category in held:
-            kinds.setdefault(kind_of(message), (message, category, {}))[2][name] = None
-    for message, category, (first, *others) in kinds.values():
+        for warning in held:
+            kinds.setdefault(warning.code, {}).setdefault(name, warning)
+    for by_unit in kinds.values():
+        first, *others = by_unit
+        message = by_unit[first].message
         more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
         if others:
             message += f" Likewise in {', '.join(map(repr, others[:_NAMED]))}{more}."
-        warn(message if first is None else f"In unit {first!r}: {message}", category)
+        if first is not None:
+            message = f"In unit {first!r}: {message}"
+        by_unit[first]._replace(message=message).issue()
 
 
 def read_input(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.checks import warn
+from ...base.warning import warn
 from .spacing import spacing_of
 
 # Totals are looked for among this many last rows.
@@ -48,25 +48,29 @@ def check_rows(index: Any, values: Array) -> None:
             )
     if len(rows):
         warn(
+            "undated row",
             f"Row {rows[0]} ({index[rows[0]]}) has values and no date, and is taken as "
-            "an observation. Drop it if it is a totals row or a note."
+            "an observation. Drop it if it is a totals row or a note.",
         )
     elif undated.any():
         warn(
+            "empty undated rows",
             f"The data have {undated.sum()} empty rows with no date (NaT), the first "
             f"being row {undated.argmax()}. Each counts as a time step with nothing "
-            "observed. Drop them: data[data.index.notna()]."
+            "observed. Drop them: data[data.index.notna()].",
         )
     elif _is_total(values, len(index) - 1, _MANY):
         warn(
+            "totals row",
             "The last row of the data is the sum of the others, and is taken as an "
-            "observation. If it is a totals row, drop it: data.iloc[:-1]."
+            "observation. If it is a totals row, drop it: data.iloc[:-1].",
         )
     known = index[~undated]
     if dated and known.is_unique and not known.is_monotonic_increasing:
         warn(
+            "unsorted dates",
             "The dates of the data are not in increasing order, and rows are taken as "
-            "they come. Call data.sort_index() first."
+            "they come. Call data.sort_index() first.",
         )
 
 
@@ -77,9 +81,10 @@ def check_spacing(index: Any, model: Any) -> None:
     labels = index.dropna()
     if _is_stacked(labels):
         warn(
+            "stacked series",
             "The data look like several series in one table, since their times repeat "
             "or have several levels. They are taken as one, end to end. Pass them as "
-            "pb.Panel(data, by=...); if they are one, give them a single index."
+            "pb.Panel(data, by=...); if they are one, give them a single index.",
         )
     elif np.ndim(getattr(model, "dt", 0)) == 0:  # or else it has been given the gaps
         found = spacing_of(labels)
@@ -88,10 +93,11 @@ def check_spacing(index: Any, model: Any) -> None:
             more = f", and in {others} more places" if others else ""
             cure = "reindex" if labels.dtype.kind in "iuf" else "asfreq"
             warn(
+                "rows left out",
                 f"The data leave out rows between {_label(labels, row)} and "
                 f"{_label(labels, row + 1)}{more}. "
                 "Each row counts as one step, so that time is closed up. Put in rows "
-                f"of NaN with data.{cure}, or give the model the gaps as an array dt."
+                f"of NaN with data.{cure}, or give the model the gaps as an array dt.",
             )
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from particles import smoothing
 
 from ...base.arrays import Array
-from ...base.checks import warn
 from ...base.sampling import global_stream
+from ...base.warning import warn
 from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
@@ -152,7 +152,8 @@ def compare_moves(fk: Any, times: range, pairs: Pairs, size: int) -> None:
                 moves.append((xp, x, fk.M(t, xp.copy())))
     if differ_in_law(moves):
         warn(
+            "changed model",
             "The model would not make the moves that the filter made, so it has "
             "changed since, and smoothing mixes two models. Undo the change, or run a "
-            "new filter."
+            "new filter.",
         )

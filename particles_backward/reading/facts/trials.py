@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import held_warnings
 from ...base.sampling import global_stream
+from ...base.warning import held_warnings
 from ..calls import methods
 from ..calls.joint import INVALID
 from ..data.panel import warn_by_unit, with_inputs

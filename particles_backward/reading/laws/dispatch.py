@@ -9,8 +9,8 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import coordinates, quiet
-from ...base.checks import warn
 from ...base.sampling import new_key
+from ...base.warning import warn
 from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
 from . import gaussian
 from .families import FAMILIES, Unusual, require
@@ -175,8 +175,9 @@ def _check_declared(laws: Any, x: Any) -> None:
         if own and np.all(np.floor(x) == x) and np.any(x):
             name = type(law).__name__
             warn(
+                f"undeclared dtype of {name}",
                 f"{name} is mixed with an atom, and is taken to have a density. If it "
-                f'is a law of counts, set {name}.dtype = "int64", and else "float64".'
+                f'is a law of counts, set {name}.dtype = "int64", and else "float64".',
             )
 
 

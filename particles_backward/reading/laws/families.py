@@ -12,7 +12,7 @@ import numpy as np
 from particles import distributions as dists
 from scipy import special
 
-from ...base.checks import warn
+from ...base.warning import warn
 from ...tracing import WHOLE, Noise, is_traced, within
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -158,7 +158,10 @@ def _sampler_order(n: Any, p: Any) -> tuple[Any, Any]:
     )
     if np.any((p <= 1) & (n != p)):
         raise ValueError(f"NegativeBinomial has p > 1 for some particles only. {cure}")
-    warn(f"NegativeBinomial has p > 1, so n and p are taken to be swapped. {cure}")
+    warn(
+        "swapped parameters",
+        f"NegativeBinomial has p > 1, so n and p are taken to be swapped. {cure}",
+    )
     return p, n
 
 

@@ -10,14 +10,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.users import is_users
-from ...tracing import (
-    WHOLE,
-    Noise,
-    as_one_step,
-    is_traced,
-    refuse_to_trace,
-    spread,
-)
+from ...tracing import WHOLE, Noise, as_one_step, is_traced, refuse_to_trace, spread
 from .families import FAMILIES, Unusual, parameter
 from .parameters import as_array
 

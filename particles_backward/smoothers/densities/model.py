@@ -14,8 +14,8 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array, plain, take
-from ...base.checks import warn
 from ...base.sampling import stream_mark
+from ...base.warning import warn
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
 from ...reading.calls.forward import followed, twisting_of
@@ -177,10 +177,11 @@ class BackwardModel:
         if hides_atom(self._evaluate_transition, t, xp, x):
             self._warned.add("atoms")
             warn(
+                "hidden atom",
                 f"At t={t}, some particles keep their value exactly and others move, "
                 "so the transition has an atom. Your own density weighs that mass "
                 "against a density, so smoothed paths jump too often. Return "
-                "Mixture([stay, 1 - stay], Dirac(xp), jump) from PX, with no logpt."
+                "Mixture([stay, 1 - stay], Dirac(xp), jump) from PX, with no logpt.",
             )
 
     def check_randomness(self, t: int, Xp: Array, x: Array) -> None:
@@ -190,10 +191,11 @@ class BackwardModel:
         ):
             self._warned.add("random")
             warn(
+                "random density",
                 f"At t={t}, PX draws random numbers, so the law that it returns is not "
                 "the transition, and smoothing by its density is wrong. Put the "
                 "randomness in the law (Mixture), or in the state. Or return a law "
-                "that only has rvs, and couple the filter."
+                "that only has rvs, and couple the filter.",
             )
 
     def _law(self, t: int, Xp: Array) -> Any:
@@ -233,9 +235,10 @@ class BackwardModel:
             self._warned.add("logpt")
             name = type(self.fk).__name__
             warn(
+                f"unclear logpt of {name}",
                 f"At t={t} the observation's density depends on the previous state, "
                 f"and it is unclear whether {name}.logpt holds that factor. It is "
-                f"taken not to. Set {name}.logpt_holds_observation to True or False."
+                f"taken not to. Set {name}.logpt_holds_observation to True or False.",
             )
         return not held
 

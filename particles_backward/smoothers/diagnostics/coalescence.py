@@ -5,18 +5,29 @@ It shows that the filter missed the posterior, even though its weights look heal
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, plain
-from ...base.checks import warn
 from ...base.compiling import jit
+from ...base.warning import warn
 from ...results.display.tables import name_spans
 
+
+class Verdict(NamedTuple):
+    """What coalescence is a sign of."""
+
+    code: str
+    cause: str
+    cure: str
+
+
 CURE = "Call pb.smooth_series, whose filter looks ahead to the later data, or raise N."
-MISSED = ("the filter missed the posterior or nearly so", CURE)
-COALESCED = ("the look-ahead filter's paths have degenerated", "Raise N.")
+MISSED = Verdict("missed", "the filter missed the posterior or nearly so", CURE)
+COALESCED = Verdict(
+    "coalesced look-ahead", "the look-ahead filter's paths have degenerated", "Raise N."
+)
 
 # Fewer paths make too few pairs to tell how often two of them share a particle.
 MIN_PATHS = 10
@@ -50,7 +61,7 @@ def check_coalescence(
     M: float,
     labels: Sequence[Any] | None = None,
     start: int = 0,
-    verdict: tuple[str, str] = MISSED,
+    verdict: Verdict = MISSED,
 ) -> None:
     """Warn where the smoothing distribution rests on a few of the particles.
 
@@ -67,8 +78,6 @@ def check_coalescence(
         The filter's effective sample sizes, of `N` particles.
     labels : sequence, optional
         Names every time.
-    verdict : (str, str)
-        The cause and the cure.
     """
     if shared.max() <= _USUAL:  # as in most healthy runs
         return
@@ -81,9 +90,10 @@ def check_coalescence(
     times = np.flatnonzero(scores * np.convolve(over, window, "valid"))
     where = name_spans(labels, start + times, scores[times])
     warn(
-        f"Around {where}, {verdict[0]}: the smoother rests on as few as "
+        verdict.code,
+        f"Around {where}, {verdict.cause}: the smoother rests on as few as "
         f"{1 / shared[times].max():.1f} of its {N} particles. Estimates there may be "
-        f"off by several posterior standard deviations. {verdict[1]}"
+        f"off by several posterior standard deviations. {verdict.cure}",
     )
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array, plain
-from ...base.checks import warn
 from ...base.compiling import jit_sums
+from ...base.warning import warn
 from ...results.display.tables import name_span
 from .coalescence import CURE
 
@@ -71,10 +71,11 @@ class Drift:
         if step >= 0:
             self._warned, t = True, first + step
             warn(
+                "drift",
                 f"Around {name_span(labels, t, t)}, the filter missed the posterior or "
                 "nearly so: the data kept pulling the state one way, further than its "
                 f"{N} particles reach. Estimates there may be off by several posterior "
-                f"standard deviations. {CURE}"
+                f"standard deviations. {CURE}",
             )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base import legacy
 from ...base.arrays import Array
-from ...base.checks import warn
+from ...base.warning import warn
 from ...results.display.tables import name_span
 from ...results.report import Diagnostics
 from ..kernels.protocol import Info, Kernel
@@ -68,10 +68,11 @@ class Monitor:
         ):
             self._collapsed = True
             warn(
+                "collapse",
                 f"At {name_span(self.labels, t, t)} the filter collapsed: its "
                 f"effective sample size is {ESS:.1f} of {len(lw)} particles. No "
                 "smoother can recover what it missed. Call pb.smooth_series, raise N, "
-                "or check that observation for an outlier."
+                "or check that observation for an outlier.",
             )
 
     def record(
@@ -113,9 +114,10 @@ class Monitor:
         if rate < _STUCK_RATE and len(recent) * draws >= _WINDOW_DRAWS:
             advice, self._advice = self._advice, None
             warn(
+                "stuck draws",
                 f"Around {name_span(self.labels, t, t)}, only {rate:.1%} of backward "
                 "draws left the filter's ancestor, so the result degenerates as the "
-                "genealogy does. " + (_NO_NOISE if no_noise() else advice)
+                "genealogy does. " + (_NO_NOISE if no_noise() else advice),
             )
 
     def follow_eves(self, A: Array, W: Array, last: bool) -> None:
@@ -128,8 +130,9 @@ class Monitor:
             count = 1 / (np.bincount(self._eves, W) ** 2).sum()
             if count < _FEW_EVES:
                 warn(
+                    "few Eves",
                     "The look-ahead filter's paths have degenerated: at t=0 the sum "
-                    f"rests on {count:.1f} of its {len(W)} particles. Raise N."
+                    f"rests on {count:.1f} of its {len(W)} particles. Raise N.",
                 )
 
     def keep_quiet(self) -> None:

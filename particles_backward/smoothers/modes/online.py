@@ -14,9 +14,10 @@ from particles import collectors
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array, coordinates
-from ...base.checks import require_memory, warn
+from ...base.checks import require_memory
 from ...base.compiling import keep_freed_memory
 from ...base.sampling import make_rng
+from ...base.warning import warn
 from ...filters.coupled import scheme_of
 from ...reading.calls.additive import AddFunc, Additive
 from ...reading.calls.forward import collectors_of, is_twisted
@@ -117,8 +118,9 @@ class OnlineSmoother(collectors.Collector):
                 raise
             self._stopped, self._backlog = True, []
             warn(
+                f"stopped {self.summary_name}",
                 f"The collector {self.summary_name!r} has stopped, and its estimates "
-                f"from t={self._next_time()} on are NaN. {error}"
+                f"from t={self._next_time()} on are NaN. {error}",
             )
 
     def _next_time(self) -> int:
