@@ -24,7 +24,7 @@ from .symbols import arguments
 from .tape import Tape, Untraceable
 from .times import attempt, over_times
 
-# The user's functions that were seen to keep `xp`. Taking it back each time is slow.
+# The user's functions that were seen to keep `xp`. Each such call costs a collection.
 _KEEPERS: weakref.WeakSet[Any] = weakref.WeakSet()
 
 # With these, code can get at a variable without naming it.

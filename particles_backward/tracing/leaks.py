@@ -1,62 +1,78 @@
-"""Take stand-ins back from a user's code that kept them, as in a cache or a log."""
+"""Stand-ins that a user's code kept, as in a log. Each then acts as a plain value."""
 
 import gc
-from collections import deque
-from contextlib import suppress
-from types import CellType
+import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .standins import ARITHMETIC
 from .tape import Tape
+
+_set_class = vars(object)["__class__"].__set__  # stand-ins hide it behind a property
 
 
 def close(tape: Tape) -> bool:
-    """Put plain values in the place of a tape's stand-ins. Tell whether any was kept.
+    """Turn what is left of a tape's stand-ins into `Kept` values. Tell if any was.
 
     The caller must hold none. Nearly always all are gone, and this costs nothing.
     """
-    tape.closed = True
     for generation in 1, 2:  # or they may merely be in a cycle that nothing refers to
         if all(ref() is None for ref in tape.stand_ins):
             return False
         gc.collect(generation)
     kept = [each for ref in tape.stand_ins if (each := ref()) is not None]
-    if kept:
-        _replace(kept, {id(each): each.substitute() for each in kept})
+    for each, value in [(each, each.substitute()) for each in kept]:
+        _set_class(each, Kept)
+        each.__dict__ = {"_value": value}
     return bool(kept)
 
 
-def _replace(olds: list[Any], news: dict[int, Any]) -> None:
-    """Swap each of `olds`, wherever it is held, for the entry of `news` at its id."""
+class Kept:
+    """Passes every use on to a plain value. A copy or a pickle of it is that value."""
 
-    def swap(value: Any) -> Any:
-        return news.get(id(value), value)
+    _value: Any
 
-    # Python 3.13 counts the call's own arguments as a holder. This marks them.
-    mark = object()
-    holders = gc.get_referrers(mark, *olds)
-    tuples = [holder for holder in holders if issubclass(type(holder), tuple)]
-    tuples = [each for each in tuples if each[0] is not mark]
-    for holder in holders:
-        if holder is not olds:
-            with suppress(AttributeError, TypeError):  # it cannot be written to
-                _swap_in(holder, news, swap)
-    if tuples:  # they cannot change, so they are replaced in turn
-        rebuilt = {id(t): tuple.__new__(type(t), map(swap, t)) for t in tuples}
-        del holders
-        _replace(tuples, rebuilt)
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # so that isinstance answers as for the value
+        return type(self._value)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._value, name)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self._value, dtype)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return operator.getitem, ([self._value], 0)
 
 
-def _swap_in(holder: Any, news: dict[int, Any], swap: Any) -> None:
-    kind = type(holder)
-    if issubclass(kind, list | deque):
-        for k, item in enumerate(list(holder)):
-            if id(item) in news:
-                holder[k] = swap(item)
-    elif kind is CellType:
-        holder.cell_contents = swap(holder.cell_contents)
-    elif issubclass(kind, dict):
-        holder.update({k: swap(v) for k, v in holder.items() if id(v) in news})
-    else:
-        for name in (*getattr(kind, "__slots__", ()), *getattr(holder, "__dict__", ())):
-            if id(value := getattr(holder, name, None)) in news:
-                object.__setattr__(holder, name, swap(value))
+def _pass_on(name: str, func: Callable[..., Any], reflected: bool = False) -> None:
+    def use(self: Kept, *others: Any) -> Any:
+        args = (vars(self)["_value"], *others)
+        return func(*reversed(args)) if reflected else func(*args)
+
+    setattr(Kept, f"__{name}__", use)
+
+
+for _name in ARITHMETIC:
+    _pass_on(_name, getattr(operator, f"__{_name}__"))
+    _pass_on(f"r{_name}", getattr(operator, f"__{_name}__"), reflected=True)
+for _name in "lt le gt ge eq ne neg pos abs invert index getitem setitem".split():  # noqa: SIM905
+    _pass_on(_name, getattr(operator, _name))
+for _use in (
+    bool,
+    int,
+    float,
+    complex,
+    len,
+    iter,
+    hash,
+    str,
+    repr,
+    format,
+    round,
+    divmod,
+):
+    _pass_on(_use.__name__, _use)

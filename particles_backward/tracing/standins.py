@@ -34,7 +34,7 @@ class StandIn:
         tape.stand_ins.append(weakref.ref(self))
 
     def substitute(self) -> Any:
-        """Return a plain value to leave in its place, if the user's code keeps it."""
+        """Return the plain value that it acts as, if the user's code keeps it."""
         return np.full(1, np.nan)
 
     def handle(self, func: Any, args: Any, kwargs: Any) -> Any:

@@ -92,6 +92,15 @@ class Symbol(StandIn):
         shape[self.axis] = Count(self.tape)
         return tuple(shape)
 
+    def substitute(self) -> Array:
+        """Return one row, at the first time. What depends on the particle is NaN."""
+
+        def value(node: Node) -> float:
+            return np.ravel(node.detail)[0] if node.op == SCALAR else np.nan
+
+        values = np.vectorize(value, [float])(self.thin())
+        return values if np.isnan(values).any() else values.astype(self.kind)
+
     def thin(self, axis: int | None = None) -> Array:
         """Return the cells of one particle, to be broadcast along `axis`."""
         if self.axis is not None:

@@ -4,6 +4,7 @@ import functools
 import linecache
 import operator
 import sys
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from traceback import walk_stack
@@ -93,9 +94,8 @@ class Tape:
         self.splits, self.real_t = splits, real_t
         #: The first use that could not be recorded, even if the code went on.
         self.refusal: Untraceable | None = None
-        #: Weak references to all its stand-ins, and whether they have had their day.
-        self.stand_ins: list[Any] = []
-        self.closed = False
+        #: Weak references to all its stand-ins.
+        self.stand_ins: list[weakref.ref[Any]] = []
         #: Values by time: all that were used or made, and those of the user's code.
         self.inputs: list[Any] = []
         self.users_inputs: list[Any] = []
@@ -132,11 +132,6 @@ class Tape:
 
     def refuse(self, reason: str | Untraceable) -> NoReturn:
         """Note that the trace has failed, and end it."""
-        if self.closed:
-            raise TypeError(
-                "A method of the model uses a value that it kept from a trial call. "
-                "Methods must not keep their arguments, or what they compute from them."
-            )
         if self.refusal is None:
             self.refusal = Untraceable(reason) if isinstance(reason, str) else reason
             self.refusal.place = self.refusal.place or self.origin

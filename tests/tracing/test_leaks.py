@@ -1,8 +1,9 @@
-"""A model that keeps things gets right answers, and is left with no stand-in."""
+"""A model that keeps things gets right answers, and finds plain values."""
 
 import collections
 import functools
 import gc
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -83,17 +84,59 @@ def test_an_observation_law_that_keeps_the_previous_state():
     assert no_stand_in_is_alive()
 
 
-def test_a_stand_in_out_of_reach_gives_a_plain_error():
+def test_a_log_holds_what_acts_as_plain_values():
+    log = []
+
+    class Logged(AR):
+        def PX(self, t, xp):
+            log.append((t, PUSHES[t] * np.ones_like(xp), xp))
+            return super().PX(t, xp)
+
+    pf = run(pb.Bootstrap(Logged(), DATA), 2000, pb.SMC)
+    assert "keeps its arguments" in pf.obstacle
+    assert pf.logLt == pytest.approx(AR().posterior(DATA)[2], abs=0.4)
+    t, push, xp = log[0]
+    assert isinstance(t, int) and isinstance(push, np.ndarray)
+    assert (t, 2 * t, t - 3, "ab"[t], {1: "a"}[t], f"{t:02d}") == (
+        1,
+        2,
+        -2,
+        "b",
+        "a",
+        "01",
+    )
+    assert list(push) == list(np.sqrt(push / 2)) == [0.5] and np.isnan(xp.mean())
+    stored = pickle.loads(pickle.dumps(log))
+    assert {tuple(map(type, row)) for row in stored} == {(int, np.ndarray, np.ndarray)}
+
+
+def test_an_array_that_is_made_once_and_kept():
     box = []
 
     class Hoarding(AR):
         def PX(self, t, xp):
-            box.append(functools.partial(np.add, xp))  # which cannot be written to
-            return dists.Normal(box[0](0 * xp))
+            if not box:
+                box.append(functools.partial(np.multiply, np.full_like(xp, 0.8)))
+            return dists.Normal(box[0](xp), 0.7)
 
-    with pytest.raises(TypeError, match="must not keep their arguments"):
-        run(pb.Bootstrap(Hoarding(), Y), smc=pb.SMC)
-    box.clear()
+    paths = pb.smooth(run(pb.Bootstrap(Hoarding(), Y), 4000, pb.SMC))
+    np.testing.assert_allclose(paths.means(), AR().posterior(Y)[0][:, 0], atol=0.08)
+
+
+def test_caches_by_time_hold_the_plain_values_themselves():
+    cache, push = {}, functools.cache(lambda t: 1.0 * PUSHES[t])
+
+    class Cached(AR):
+        def PX(self, t, xp):
+            self.own[t] = cache[t] = push(t)
+            return dists.Normal(0.8 * xp + cache[t], 0.7)
+
+    model = Cached(own={})
+    paths = pb.smooth_series(model, DATA)
+    assert paths.loglik == pytest.approx(AR().posterior(DATA, shift=PUSHES)[2])
+    for found in cache, model.own:
+        assert {(type(t), type(v)) for t, v in found.items()} == {(int, np.float64)}
+    assert cache == {t: PUSHES[t] for t in range(1, 24)}
 
 
 @pytest.mark.parametrize(
