@@ -16,7 +16,7 @@ from particles_backward.analyses.parameters.likelihood import (
 )
 from particles_backward.analyses.parameters.space import read_start
 from particles_backward.reading.calls.chained import chain
-from particles_backward.tracing import trace
+from particles_backward.tracing import recording as trace
 from tests.analyses.mle import cases
 from tests.analyses.mle.test_fitting import assert_finds
 from tests.simulators import Herd

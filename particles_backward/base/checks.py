@@ -7,8 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .warning import SmoothingWarning  # noqa: F401  (pickles look for it here)
-
 # Smaller requests are not worth a look at the machine.
 _SURELY_FITS = 2**27
 

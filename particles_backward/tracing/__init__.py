@@ -8,7 +8,7 @@ Other packages use the names below, and `program` to play a record. They never s
 tape or the type of a stand-in.
 """
 
-from . import rules, shapes, sums
+from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .affine import is_affine
 from .batches import Batch
 from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp
@@ -16,12 +16,12 @@ from .journal import consulted
 from .noise import Noise
 from .per_time import as_one_step, call
 from .probes import Watch, fingerprint, shadow
+from .recording import KEY, Trace, trace
 from .reuse import reusing_traces
 from .sums import within
 from .symbols import WHOLE, derived, is_constant, spread
 from .tables import Tables
 from .tape import Untraceable
-from .trace import KEY, Trace, trace
 from .values import (
     at_any_time,
     indexable,

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base.arrays import Array, all_finite, as_states, coordinates, plain
 from .program import Program, evaluate
+from .recording import trace
 from .tape import Untraceable
-from .trace import trace
 
 # Fewer times than this are quicker to call than to trace.
 _SHORT = 3

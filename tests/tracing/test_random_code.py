@@ -10,9 +10,9 @@ from particles_backward.reading.calls.methods import call
 from particles_backward.tracing import templates
 from particles_backward.tracing.journal import consulted
 from particles_backward.tracing.program import evaluate
+from particles_backward.tracing.recording import trace
 from particles_backward.tracing.symbols import Symbol
 from particles_backward.tracing.tape import Untraceable
-from particles_backward.tracing.trace import trace
 
 from .random_code import IDIOMS, NAMES, TRAPS, Owner, T, rarely, with_parameters, write
 

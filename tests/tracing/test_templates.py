@@ -13,7 +13,7 @@ from particles import state_space_models as ssms
 
 import particles_backward as pb
 from particles_backward.base.arrays import coordinates
-from particles_backward.tracing import templates, trace
+from particles_backward.tracing import recording, templates
 from tests.simulators import Herd
 from tests.tools import poor_on_purpose, run, simulate
 from tests.zoo import AR, OU, Lagged, Linear
@@ -68,8 +68,10 @@ MAKERS = {
 @pytest.fixture
 def records(monkeypatch):
     """The traces that are made in full."""
-    made, record = [], trace._record
-    monkeypatch.setattr(trace, "_record", lambda *a: made.append(a[0]) or record(*a))
+    made, record = [], recording._record
+    monkeypatch.setattr(
+        recording, "_record", lambda *a: made.append(a[0]) or record(*a)
+    )
     templates.forget()
     return made
 

@@ -89,5 +89,6 @@ def _report(result: Replicates) -> None:
         warn(
             "equal runs",
             "All runs returned the same value, so the standard error is zero. If func "
-            "sets a seed, or reuses a filter that was run outside it, stop it doing so.",
+            "sets a seed, or reuses a filter that was run outside it, stop it doing "
+            "so.",
         )

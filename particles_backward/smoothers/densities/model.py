@@ -24,7 +24,13 @@ from ...reading.facts.soundness import draws_at_random, hides_atom, holds_factor
 from ...reading.laws.atoms import log_spikes, spiked_logpdf
 from ...reading.laws.dispatch import NoDensityError, factors, is_discrete, is_known
 from ...reading.laws.parameters import density_family, function_of
-from ...tracing import Untraceable, ignores_xp, never_names_xp, trace, without_xp
+from ...tracing import (
+    Untraceable,
+    ignores_xp,
+    never_names_xp,
+    trace,
+    without_xp,
+)
 from ...tracing.program import Program
 from . import locscale
 from .backward import CompiledDensity, Density, GenericDensity
