@@ -73,6 +73,8 @@ class Filter(_Open, Protocol):
     A: Array | None
     wgts: Weights
 
+    def __next__(self) -> None: ...
+
 
 class Labels(_Open, Protocol):
     """A name for each time: a pandas index, or an array."""

@@ -1,6 +1,5 @@
 """Conditional SMC (Andrieu, Doucet and Holenstein, 2010)."""
 
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ from particles import state_space_models as ssms
 
 from ..base.arrays import Array, joined
 from ..reading.data.series import Series
-from ..tracing import KEY, Noise
 from .feynman_kac import Bootstrap, GuidedPF
+from .move import Move, pinned
 from .smc import SMC
 
 # These have the same laws as the stock classes, and can be compiled.
@@ -51,20 +50,16 @@ class CSMC(mcmc.CSMC, SMC):
                 f"The states of xstar have shape {star.shape[1:]}, not {shape}."
             )
         self._star = Series(star.reshape(len(star), *shape))
-        self.X = _pinned(self._star.values[0], self.X)
+        self.X = pinned(self._star.values[0], self.X)
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move."""
         SMC.resample_move(self)
-        self.X = _pinned(self._star.values[self.t], self.X)
+        self.X = pinned(self._star.values[self.t], self.X)
 
-    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
-        """See `SMC.traceable_step`."""
-        func, owners = self.fk.traceable_step()
-        return _conditional(func), (*owners, self._star)
-
-    def traceable_stages(self) -> None:
-        """See `SMC.traceable_stages`. They could not pin a path."""
+    def next_move(self) -> Move:
+        """See `SMC.next_move`."""
+        return SMC.next_move(self)._replace(path=self._star)
 
 
 def _as_array(path: Any) -> Array:
@@ -72,24 +67,3 @@ def _as_array(path: Any) -> Array:
     if isinstance(path, np.ndarray) or not np.asarray(path[0]).dtype.names:
         return np.asarray(path)
     return joined([np.asarray(state)[None] for state in path])
-
-
-@cache  # a trace is known by its function
-def _conditional(func: Any) -> Any:
-    return partial(_conditional_step, func)
-
-
-def _conditional_step(func: Any, *args: Any, key: int = KEY) -> Any:
-    *owners, star, t, xp = args
-    return func(*owners, t, xp, key=key, pin=partial(_pinned, star.values[t]))
-
-
-def _pinned(state: Any, x: Any) -> Any:
-    """Return particles `x` with the first at `state`, in code that can be traced."""
-    if x.dtype.names:
-        x = x.copy()
-        for name in x.dtype.names:
-            x[name] = _pinned(state[name], x[name])
-        return x
-    first = Noise(x.shape[0], 0).numbers() == 0
-    return np.where(first[(..., *[None] * (x.ndim - 1))], state, x).astype(x.dtype)

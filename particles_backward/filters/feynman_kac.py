@@ -10,11 +10,11 @@ from ..base import legacy
 from ..base.arrays import Array, coordinates
 from ..reading.calls import methods
 from ..reading.calls.errors import dated
-from ..reading.calls.forward import follows, guided_step, plain_stages, step
+from ..reading.calls.forward import follows
 from ..reading.data.series import HoldsSeries, Series
 from ..reading.facts.changes import note_model
 from ..reading.laws.dispatch import ppf
-from ..reading.laws.substeps import Stages, count_substeps
+from .move import Guide, Proposal
 
 
 class Bootstrap(HoldsSeries, ssms.Bootstrap):
@@ -36,6 +36,9 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
     time_index : pandas.Index or None
         The index of pandas data. Results carry it.
     """
+
+    #: What `M` and `logG` do, for compiled passes.
+    guide: Guide = Guide()
 
     def __init__(self, ssm: Any = None, data: Any = None) -> None:
         if not isinstance(ssm, ssms.StateSpaceModel) and (
@@ -100,15 +103,6 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         """Return the log-likelihood of what was observed at time `t`."""
         return methods.log_observation(self.ssm, self._series, t, xp, x)
 
-    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
-        """Return `M` and `logG` as a function like `step`, with its first arguments."""
-        return step, (self.ssm, self._series)
-
-    def traceable_stages(self) -> Stages | None:
-        """Return that function in stages, if the model moves in sub-steps."""
-        nsteps = count_substeps(self.ssm)
-        return plain_stages(nsteps) if nsteps else None
-
 
 class GuidedPF(Bootstrap, ssms.GuidedPF):
     """The guided filter of a model that defines ``proposal0`` and ``proposal``.
@@ -116,6 +110,8 @@ class GuidedPF(Bootstrap, ssms.GuidedPF):
     Parameters and attributes are those of `Bootstrap`. Where an observation is wholly
     or partly missing, particles move by the model's transition instead.
     """
+
+    guide = Proposal()
 
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""
@@ -139,10 +135,3 @@ class GuidedPF(Bootstrap, ssms.GuidedPF):
     def logG(self, t: int, xp: Array | None, x: Array) -> Array:
         """Return the log importance weights at time `t`."""
         return methods.log_guided_weight(self.ssm, self._series, t, xp, x)
-
-    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
-        """See `Bootstrap.traceable_step`."""
-        return guided_step, (self.ssm, self._series)
-
-    def traceable_stages(self) -> None:
-        """See `Bootstrap.traceable_stages`. A proposal has none."""

@@ -6,42 +6,27 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.compiling import inline, is_worth_threads, jit, map_slices
+from ..base.interfaces import Weights
 from ..tracing.program import TILE, Program, copy_rows, for_thread, gather, play, store
+from .block import Block
+from .move import Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
 
 # What an instruction costs for one particle, on average, as far as threads can gain.
 _NS_A_LINE = 0.5
 
 
-class Block(NamedTuple):
-    """Consecutive times of a filter. States are `coordinates`.
+class Figures(NamedTuple):
+    """What a filter notes of each step."""
 
-    The first four arrays have a slot for each step, or two that the steps take in turn.
-    """
-
-    X: Array
-    lw: Array
-    W: Array
-    A: Array
     log_mean: Array
     ESS: Array
     resampled: Array
 
     @staticmethod
-    def empty(steps: int, slots: int, N: int, d: int) -> "Block":
+    def empty(steps: int) -> "Figures":
         """Return room for some steps."""
-        weights = (np.empty((slots, N)), np.empty((slots, N)))
-        figures = (np.empty(steps), np.empty(steps), np.empty(steps, bool))
-        X, A = np.empty((slots, N, d)), np.empty((slots, N), np.int64)
-        return Block(X, *weights, A, *figures)
-
-
-class Moves(NamedTuple):
-    """The programs of a filter's step. With no sub-steps, `last` is all of it."""
-
-    last: Program
-    substep: Program
-    nsteps: int
+        return Figures(np.empty(steps), np.empty(steps), np.empty(steps, bool))
 
 
 class _Past(NamedTuple):
@@ -52,16 +37,18 @@ class _Past(NamedTuple):
 
 
 def advance(
-    moves: Moves,
+    moves: Programs,
     t: int,
     X: Array,
-    wgts: Any,
+    wgts: Weights,
     scheme: str,
     ESSmin: Array,
     block: Block,
+    figures: Figures,
 ) -> tuple[int, int]:
     """Fill `block` with the times from `t`, after particles `X` with weights `wgts`.
 
+    It has a slot for each step of `figures`, or two that the steps take in turn.
     Step k resamples if the ESS is below ``ESSmin[k]``.
     Returns the number of steps made. If the next one is beyond the program, `block` has
     its ancestors, and the second number is its key.
@@ -72,8 +59,8 @@ def advance(
     lines = len(moves.last.code) + moves.nsteps * len(moves.substep.code)
     with generator.lock:
         if is_worth_threads(cost := _NS_A_LINE * lines * len(X)):
-            return _advance_in_threads(moves, t, past, rule, block, cost)
-        return _advance(*moves, t, past, rule, block, np.empty(len(X)))
+            return _advance_in_threads(moves, t, past, rule, block, figures, cost)
+        return _advance(*moves, t, past, rule, block, figures, np.empty(len(X)))
 
 
 @jit
@@ -85,47 +72,58 @@ def _advance(
     past: Any,
     rule: Any,
     block: Block,
+    figures: Figures,
     scratch: Array,
 ) -> tuple[int, int]:
-    for k in range(len(block.ESS)):
-        key = _resample(past, rule, block, k, scratch)
-        if not _move(last, substep, nsteps, t, past, block, k, key, 0, len(scratch)):
+    for k in range(len(figures.ESS)):
+        key = _resample(past, rule, block, figures, k, scratch)
+        if not _move(
+            last, substep, nsteps, t, past, block, figures, k, key, 0, len(scratch)
+        ):
             return k, key
-        past = _weigh(block, k)
+        past = _weigh(block, figures, k)
         if not past.ESS > 0:
             return k, key
-    return len(block.ESS), 0
+    return len(figures.ESS), 0
 
 
 def _advance_in_threads(
-    moves: Moves, t: int, past: Any, rule: Any, block: Block, cost: float
+    moves: Programs,
+    t: int,
+    past: Any,
+    rule: Any,
+    block: Block,
+    figures: Figures,
+    cost: float,
 ) -> tuple[int, int]:
     """Do the same, with the same draws, while threads each move some particles."""
     scratch, own = np.empty(len(past.X)), {0: moves}
 
     def move_some(start: int, stop: int) -> bool:
         if start not in own:
-            own[start] = Moves(
+            own[start] = Programs(
                 for_thread(moves.last), for_thread(moves.substep), moves.nsteps
             )
-        return _call_move(*own[start], t, past, block, k, key, start, stop)
+        return _call_move(*own[start], t, past, block, figures, k, key, start, stop)
 
-    for k in range(len(block.ESS)):
-        key = _call_resample(past, rule, block, k, scratch)
+    for k in range(len(figures.ESS)):
+        key = _call_resample(past, rule, block, figures, k, scratch)
         if not all(map_slices(move_some, len(scratch), cost)):
             return k, key
-        past = _call_weigh(block, k)
+        past = _call_weigh(block, figures, k)
         if not past.ESS > 0:
             return k, key
-    return len(block.ESS), 0
+    return len(figures.ESS), 0
 
 
 @inline
-def _resample(past: Any, rule: Any, block: Block, k: int, scratch: Array) -> int:
+def _resample(
+    past: Any, rule: Any, block: Block, figures: Figures, k: int, scratch: Array
+) -> int:
     """Fill in the ancestors of step `k`, and return the key of its moves."""
     (scheme, ESSmin, source), A = rule, block.A[k % len(block.X)]
-    block.resampled[k] = ESSmin[k] > past.ESS
-    if block.resampled[k]:
+    figures.resampled[k] = ESSmin[k] > past.ESS
+    if figures.resampled[k]:
         fill_ancestors(scheme, past.W, source, A, scratch)
     else:
         for i in range(len(A)):
@@ -141,6 +139,7 @@ def _move(
     t: int,
     past: Any,
     block: Block,
+    figures: Figures,
     k: int,
     key: int,
     start: int,
@@ -152,7 +151,7 @@ def _move(
         block.X[slot],
         block.lw[slot],
         block.A[slot],
-        block.resampled[k],
+        figures.resampled[k],
     )
     out = 2 * d + 1 if nsteps else d  # the first register after the inputs
     for first in range(start, stop, TILE):
@@ -174,15 +173,17 @@ def _move(
 
 
 @inline
-def _weigh(block: Block, k: int) -> Any:
+def _weigh(block: Block, figures: Figures, k: int) -> Any:
     slot = k % len(block.X)
-    block.log_mean[k], block.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
-    return _Past(block.X[slot], block.lw[slot], block.W[slot], block.ESS[k])
+    figures.log_mean[k], figures.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
+    return _Past(block.X[slot], block.lw[slot], block.W[slot], figures.ESS[k])
 
 
 @jit
-def _call_resample(past: Any, rule: Any, block: Block, k: int, scratch: Array) -> int:
-    return _resample(past, rule, block, k, scratch)
+def _call_resample(
+    past: Any, rule: Any, block: Block, figures: Figures, k: int, scratch: Array
+) -> int:
+    return _resample(past, rule, block, figures, k, scratch)
 
 
 @jit
@@ -191,8 +192,8 @@ def _call_move(*args: Any) -> bool:
 
 
 @jit
-def _call_weigh(block: Block, k: int) -> Any:
-    return _weigh(block, k)
+def _call_weigh(block: Block, figures: Figures, k: int) -> Any:
+    return _weigh(block, figures, k)
 
 
 @inline

@@ -6,18 +6,14 @@ import numpy as np
 from particles import collectors, smoothing
 
 from ..base.arrays import Array, all_finite, as_states, coordinates, take
-from ..reading.calls.forward import (
-    ChangesType,
-    collectors_of,
-    is_twisted,
-    trace_stages,
-    trace_step,
-)
-from ..reading.data.series import series_of
+from ..base.interfaces import Filter
+from ..reading.calls.forward import collectors_of, is_twisted
 from ..reading.facts.changes import note_model
 from ..reading.laws.parameters import function_of
 from ..tracing import Untraceable
-from .passes import Block, Moves, advance
+from .block import Block
+from .move import ChangesType
+from .passes import Figures, advance
 from .stacked import Stacked
 from .weights import SCHEMES
 
@@ -40,14 +36,13 @@ _HISTORIES = (
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 
-def run_in_blocks(smc: Any) -> None:
+def run_in_blocks(smc: Filter) -> None:
     """Run `smc` as far as its data go, or raise `Untraceable` and leave it sound."""
     _require_plain(smc)
     stop = min(smc.fk.T, len(smc.fk.data))
     if smc.t == 0 and stop:
         next(smc)
-    stages = smc.traceable_stages()
-    calls = (stop - smc.t) * (stages.nsteps if stages else 1)
+    calls = (stop - smc.t) * max(smc.next_move().nsteps, 1)
     if calls < _FEW_STEPS or not smc.wgts.ESS > 0:
         return
     try:
@@ -64,10 +59,10 @@ def run_in_blocks(smc: Any) -> None:
             next(smc)
 
 
-def _require_plain(smc: Any) -> None:
+def _require_plain(smc: Filter) -> None:
     """Raise unless a compiled step does all that a step of `smc` would."""
-    _require_no_override(smc.fk, _FK_METHODS)
-    _require_no_override(smc, _SMC_METHODS)
+    _require_no_override(smc.fk, _FK_METHODS, "guide")
+    _require_no_override(smc, _SMC_METHODS, "next_move")
     defaults = [type(getattr(c, "inner", c)) for c in collectors_of(smc)[:3]]
     in_blocks = [getattr(c, "runs_in_blocks", False) for c in _added_collectors(smc)]
     options = {
@@ -84,29 +79,24 @@ def _require_plain(smc: Any) -> None:
             raise Untraceable(f"{option} needs Python at each step", ())
 
 
-def _require_no_override(owner: Any, names: str) -> None:
-    """Raise unless some methods are those that `traceable_step` was written beside."""
-    ours = [kind for kind in type(owner).__mro__ if "traceable_step" in vars(kind)]
+def _require_no_override(owner: object, names: str, summary: str) -> None:
+    """Raise unless some methods are those that their `summary` was written beside."""
+    ours = [kind for kind in type(owner).__mro__ if summary in vars(kind)]
     for name in names.split():
         if not ours or function_of(owner, name) is not getattr(ours[0], name):
             raise Untraceable(f"{type(owner).__name__} has its own {name}", ())
 
 
-def _added_collectors(smc: Any) -> list[Any]:
+def _added_collectors(smc: Filter) -> list[Any]:
     return collectors_of(smc)[len(_DEFAULTS) :]
 
 
 class _Runner:
-    def __init__(self, smc: Any, times: range) -> None:
+    def __init__(self, smc: Filter, times: range) -> None:
         self.smc, self.like = smc, smc.X[:0]
-        self.func, self.owners = smc.traceable_step()
+        self.move = smc.next_move()
         X = smc.X if smc.W.min() > 0 else smc.X[smc.W > 0]
-        if stages := smc.traceable_stages():
-            inner, outer = trace_stages(stages, self.owners, times, X)
-            self.moves = Moves(outer, inner, stages.nsteps)
-        else:
-            whole_step = trace_step(self.func, self.owners, times, X).program
-            self.moves = Moves(whole_step, whole_step, 0)
+        self.programs = self.move.traced(times, X)
         self.smoothers = [
             other.for_blocks(smc, times, X) for other in _added_collectors(smc)
         ]
@@ -114,7 +104,7 @@ class _Runner:
         self.keeps = bool(self.smoothers) or smc.hist is not None
         self.width = coordinates(X[:1]).size
         size = _SMALL if self.keeps and not whole else _LARGE
-        self.steps = max(1, size // (smc.N * self.width * max(self.moves.nsteps, 1)))
+        self.steps = max(1, size // (smc.N * self.width * max(self.programs.nsteps, 1)))
 
     def can_start(self) -> bool:
         """Tell whether the states are finite and of the traced type."""
@@ -128,23 +118,23 @@ class _Runner:
         if type(smc.hist) is Stacked:
             block = smc.hist.room(smc.t, steps)
         else:
-            block = Block.empty(steps, slots, smc.N, self.width)
-        X = coordinates(smc.X)
+            block = Block.empty(slots, smc.N, self.width)
+        X, figures = coordinates(smc.X), Figures.empty(steps)
         ESSmin = np.full(steps, smc.N * smc.ESSrmin, float)
-        if (restarts := series_of(smc.fk).restarts) is not None:
+        if (restarts := self.move.data.restarts) is not None:
             ESSmin[restarts[smc.t : smc.t + steps]] = np.inf
         done, key = advance(
-            self.moves, smc.t, X, smc.wgts, smc.resampling, ESSmin, block
+            self.programs, smc.t, X, smc.wgts, smc.resampling, ESSmin, block, figures
         )
         if done:
-            made = Block(*(part[:done] for part in block))
-            commits = [smoother(made) for smoother in self.smoothers]
+            made = block.part(0, done), Figures(*(each[:done] for each in figures))
+            commits = [smoother(*made) for smoother in self.smoothers]
             if all(commits):
-                self._record(made, commits)
+                self._record(*made, commits)
             else:
-                self._replay(made)
+                self._replay(*made)
         if done < steps:
-            A = block.A[done % slots] if block.resampled[done] else None
+            A = block.A[done % slots] if figures.resampled[done] else None
             self._step_by_calls(A, key)
 
     def _step_by_calls(self, A: Array | None, key: int) -> None:
@@ -152,33 +142,39 @@ class _Runner:
         smc = self.smc
         smc.setup_auxiliary_weights()
         smc.take_ancestors(A)
-        smc.X, logG = self.func(*self.owners, smc.t, smc.Xp, key=key)
+        smc.X, logG = self.move.by_calls(smc.t, smc.Xp, key)
         smc.add_weights(logG)
         smc.compute_summaries()
         smc.t += 1
 
-    def _unpack(self, block: Block) -> tuple[list[Any], list[Any], list[Any]]:
+    def _unpack(
+        self, block: Block, figures: Figures
+    ) -> tuple[list[Any], list[Any], list[Any]]:
         """Return the states, ancestors and weights of the steps that `block` holds."""
-        steps, slots = len(block.ESS), len(block.X)
+        steps, slots = len(figures.ESS), len(block.X)
         parts: list[Any] = [as_states(block.X, self.like), block.A, block.lw, block.W]
         if steps % slots:  # the steps took the slots in turn
             parts = [np.roll(part, -steps, axis=0) for part in parts]
         X, A, lw, W = parts
-        log_means, ESSs = block.log_mean[-slots:].tolist(), block.ESS[-slots:].tolist()
+        log_means, ESSs = (
+            figures.log_mean[-slots:].tolist(),
+            figures.ESS[-slots:].tolist(),
+        )
         kind: Any = type(self.smc.wgts)
         wgts = [kind.__new__(kind) for _ in range(slots)]  # they are normalised already
         for w, values in zip(wgts, zip(lw, W, log_means, ESSs)):
             w.lw, w.W, w.log_mean, w.ESS = values
         return list(X), list(A), wgts
 
-    def _record(self, block: Block, commits: list[Any]) -> None:
+    def _record(self, block: Block, figures: Figures, commits: list[Any]) -> None:
         """Do for all of a block's steps what ``compute_summaries`` does for one."""
-        smc, resampled = self.smc, block.resampled
+        smc, resampled = self.smc, figures.resampled
         stacked = type(smc.hist) is Stacked  # then it holds the block already
-        X, A, wgts = self._unpack(Block(*(a[-2:] for a in block)) if stacked else block)
+        latest = block.part(-2, None), Figures(*(each[-2:] for each in figures))
+        X, A, wgts = self._unpack(*latest) if stacked else self._unpack(block, figures)
         Xp, aux = (X[-2], wgts[-2]) if len(X) > 1 else (smc.X, smc.wgts)
-        before = np.concatenate([[smc.log_mean_w], block.log_mean[:-1]])
-        loglts = block.log_mean - np.where(resampled, 0.0, before)
+        before = np.concatenate([[smc.log_mean_w], figures.log_mean[:-1]])
+        loglts = figures.log_mean - np.where(resampled, 0.0, before)
         logLts = np.concatenate([[smc.logLt], loglts]).cumsum()[1:]
         state = {
             "t": smc.t + len(resampled),
@@ -192,7 +188,7 @@ class _Runner:
             "loglt": loglts[-1],
             "logLt": logLts[-1],
         }
-        additions = self._new_summaries(block, logLts)
+        additions = self._new_summaries(figures, logLts)
         if smc.hist is not None and not stacked:
             additions += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
         # Nothing has changed so far, which leaves Ctrl-C little time to do harm.
@@ -202,19 +198,19 @@ class _Runner:
         for commit in commits:
             commit()
 
-    def _new_summaries(self, block: Block, logLts: Array) -> list[tuple[Any, Any]]:
+    def _new_summaries(self, figures: Figures, logLts: Array) -> list[tuple[Any, Any]]:
         """Pair the list of each default collector with what the block adds to it."""
         smc = self.smc
         if is_twisted(smc.fk):  # as `Masked` would
             early = smc.t + np.arange(len(logLts)) < smc.fk.T - 1
             logLts = np.where(early, np.nan, logLts)
-        figures = (block.ESS, logLts, block.resampled)
-        return [(c.summary, a.tolist()) for c, a in zip(collectors_of(smc), figures)]
+        added = (figures.ESS, logLts, figures.resampled)
+        return [(c.summary, a.tolist()) for c, a in zip(collectors_of(smc), added)]
 
-    def _replay(self, block: Block) -> None:
+    def _replay(self, block: Block, figures: Figures) -> None:
         """Show each step to the collectors, one of which needs its own code."""
         smc = self.smc
-        for X, A, wgts, flag in zip(*self._unpack(block), block.resampled):
+        for X, A, wgts, flag in zip(*self._unpack(block, figures), figures.resampled):
             smc.setup_auxiliary_weights()
             smc.take_ancestors(A if flag else None)
             smc.X, smc.wgts = X, wgts

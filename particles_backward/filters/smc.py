@@ -11,8 +11,10 @@ from ..base.arrays import Array, take
 from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
 from ..base.warning import warn
+from ..reading.data.series import series_of
 from ..reading.facts.changes import note_model
 from ..tracing import Untraceable
+from .move import Move
 from .runner import run_in_blocks
 from .weights import SCHEMES, normalise, resample
 
@@ -69,13 +71,9 @@ class SMC(particles.SMC):
         for _ in self:
             pass
 
-    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
-        """Return the move and the weighting as a function and its first arguments."""
-        return self.fk.traceable_step()
-
-    def traceable_stages(self) -> Any:
-        """Return that function in stages, or None."""
-        return self.fk.traceable_stages()
+    def next_move(self) -> Move:
+        """Return what `resample_move` and `reweight_particles` do after resampling."""
+        return Move(self.fk.ssm, series_of(self.fk), self.fk.guide, None)
 
     def reset_weights(self) -> None:
         """Reset the weights after resampling."""

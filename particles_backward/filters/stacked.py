@@ -8,7 +8,7 @@ import numpy as np
 from particles import smoothing
 
 from ..base.arrays import Array, as_states, common_type, coordinates, joined
-from .passes import Block
+from .block import Block
 
 
 class Stacked:
@@ -25,7 +25,7 @@ class Stacked:
         """Store the current time. Compiled steps keep the type of the one before."""
         t, points = smc.t, coordinates(smc.X)
         if t == 0:
-            self.whole = Block.empty(self.fk.T, self.fk.T, *points.shape)
+            self.whole = Block.empty(self.fk.T, smc.N, points.shape[1])
         if t == 0 or smc.X.dtype != self.types[max(self.types)].dtype:
             self.types[t] = smc.X[:0]
             common_type(like.dtype for like in self.types.values())  # or it raises
@@ -35,7 +35,7 @@ class Stacked:
 
     def room(self, t: int, steps: int) -> Block:
         """Return the part that holds some times from `t`."""
-        return Block(*(part[t : t + steps] for part in self.whole))
+        return self.whole.part(t, t + steps)
 
     def _by_type(self, points: Array) -> list[Array]:
         """Turn coordinates for every time into states, in one array for each type."""

@@ -10,6 +10,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.sampling import make_rng, new_key
 from ...filters.exact import ExactFilter
+from ...reading.facts.record import Facts
 from ...smoothers.densities.model import BackwardModel
 from ...smoothers.kernels import MCMCKernel
 from ...smoothers.kernels.direct import DirectKernel
@@ -35,7 +36,7 @@ def one_path(pf: Any, backward: bool = False) -> Array:
     if not backward or len(rows) == 1 or getattr(pf.fk, "has_dirac", False):
         follow_back(whole.A, rows)
         return pf.hist.path(rows)
-    model, times, X = BackwardModel(pf.fk), range(1, len(rows)), pf.X[pf.W > 0]
+    model, times, X = BackwardModel(Facts(pf.fk)), range(1, len(rows)), pf.X[pf.W > 0]
     model.survey(times, X)
     one_type = len(pf.hist.types) == 1
     program, key = model.trace(times, X, X) if one_type else None, new_key()

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...base.interfaces import Model
 from ...base.warning import Held, held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.feynman_kac import Bootstrap, GuidedPF
@@ -15,29 +16,29 @@ from ...models.simulator import Simulator
 from ...reading.calls import methods
 from ...reading.calls.forward import is_twisted
 from ...reading.data.series import series_of
+from ...reading.facts.record import Facts
 from ...reading.laws.moves import CannotSteer
 from ...reading.laws.parameters import function_of
 from ...reading.laws.substeps import count_substeps
-from ...smoothers.densities.model import BackwardModel
 
 # Tries for each choice that is wanted. On a chaotic model, one in six may be lost.
 _TRIES = 3
 
 
-def can_smooth(plain: Bootstrap) -> bool:
-    """Tell whether the transition has a density."""
+def _has_density(facts: Facts) -> bool:
+    plain = facts.fk
     xp = plain.M0(8)
     if plain.T == 1:
         return True
     if not methods.has_transition(plain.ssm):
         return False
-    return BackwardModel(plain).can_smooth(1, xp, plain.M(1, xp))
+    return facts.has_density(1, xp, plain.M(1, xp))
 
 
 class Choice(NamedTuple):
     """A filter, its name, why it was chosen, and its pilot run if it had one."""
 
-    fk: Any
+    fk: Bootstrap
     name: str
     reason: str
     pilot: Pilot | None = None
@@ -46,13 +47,15 @@ class Choice(NamedTuple):
     by_pilots: bool = False  # see `Trial`
 
 
-def choose_filter(plain: Bootstrap, earlier: Sequence[Choice] = ()) -> Choice:
-    """Return the best filter for the model and the data of a plain one.
+def choose_filter(plain: Bootstrap) -> Choice:
+    """Return the best filter for the model and the data of a plain one."""
+    return _choose(plain, Facts(plain), ())
 
-    It is the very filter of an `earlier` choice, if it has learnt the same.
-    """
+
+def _choose(plain: Bootstrap, facts: Facts, earlier: Sequence[Choice]) -> Choice:
+    """Take the very filter of an `earlier` choice, if it has learnt the same."""
     ssm, series = plain.ssm, series_of(plain)
-    has_density = can_smooth(plain)
+    has_density = _has_density(facts)
     if not (has_density or count_substeps(ssm)):
         return choose_untwisted(plain, False, "the model can only be simulated")
     try:
@@ -89,7 +92,7 @@ def choose_untwisted(
     return Choice(plain, "plain", reason, pilot)
 
 
-def _has_own_coupling(ssm: Any) -> bool:
+def _has_own_coupling(ssm: Model) -> bool:
     """Leave out common noise: a compiled plain filter is so much quicker."""
     by_noise = function_of(ssm, "coupled_transition") is Simulator.coupled_transition
     return hasattr(ssm, "coupled_transition") and not by_noise
@@ -102,7 +105,7 @@ class Choosers:
     """
 
     def __init__(self, plain: Bootstrap) -> None:
-        self.plain = plain
+        self.plain, self.facts = plain, Facts(plain)
         self.choices: list[Choice] = []
 
     def first(self, n: int) -> list[Choice]:
@@ -131,7 +134,7 @@ class Choosers:
 
     def _add(self) -> None:
         with held_warnings() as held:
-            choice = choose_filter(self.plain, self.choices)
+            choice = _choose(self.plain, self.facts, self.choices)
         self.choices.append(choice._replace(warnings=held))
 
     def _best(self) -> Choice:

@@ -11,19 +11,17 @@ import numpy as np
 
 from ...reading.calls.errors import dated
 from ...reading.calls.noises import Given, move_by
-from ...reading.data.series import Series
 from ...reading.laws.moves import CannotSteer, rows_of
 from ...reading.laws.substeps import (
-    Stages,
     count_substeps,
     finish_move,
     is_stepwise,
     substeps_to,
 )
-from ...tracing import KEY, Noise
+from ...tracing import Noise
 from .approximation import Approximation
 from .dynamics import NoisyMoves
-from .twisting import Psi, log_weight
+from .twisting import Psi
 
 # The branch of a key that z comes from. A simulator's own calls count up from zero.
 _BRANCH = 2**30
@@ -56,7 +54,7 @@ class NoiseTwisting(Psi):
         """See `Twisting.tilted`. There is no such normal law."""
 
     def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "NoiseMove":
-        """Return the proposal at time t; `xp` is None at t=0."""
+        """See `Psi.move`."""
         return NoiseMove(self, ssm, t, xp, n)
 
     def start(self, ssm: Any, n: int, key: int) -> tuple[Any, Any]:
@@ -113,29 +111,3 @@ class NoiseMove(NamedTuple):
             "This look-ahead filter can weigh only the moves that it has just made, so "
             "it cannot be conditioned on a path. Use pb.Bootstrap or pb.GuidedPF."
         )
-
-
-def steered_stages(nsteps: int) -> Stages:
-    """Return the step of a twisted filter in stages."""
-    return Stages(nsteps, _substep, _finish)
-
-
-def _substep(
-    ssm: Any,
-    data: Series,
-    twisting: NoiseTwisting,
-    s: Any,
-    x: Any,
-    total: Any,
-    *,
-    key: int = KEY,
-) -> tuple[Any, Any]:
-    x, log_ratio = twisting.substep(ssm, s, x, key)
-    return x, total + log_ratio
-
-
-def _finish(
-    ssm: Any, data: Series, twisting: NoiseTwisting, t: Any, xp: Any, x: Any, total: Any
-) -> tuple[Any, Any]:
-    x = finish_move(ssm, t, x)
-    return x, log_weight(ssm, data, twisting, t, xp, x, total)

@@ -23,9 +23,9 @@ from ...reading.calls.noises import (
     move_by,
     require_steerable,
 )
+from ...reading.facts.record import Facts
 from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of
 from ...reading.laws.substeps import count_substeps, substeps_over
-from ...smoothers.densities.model import BackwardModel
 from ...tracing import Batch
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import inverse_transposed
@@ -161,8 +161,8 @@ class NoisyMoves:
         X = self.states
         if is_whole(X):
             return False
-        model = BackwardModel(ssms.Bootstrap(self.ssm, []))
-        return not model.can_smooth(1, X, X) or model.is_deterministic(1, X)
+        facts = Facts(ssms.Bootstrap(self.ssm, []))
+        return not facts.has_density(1, X, X) or facts.is_deterministic(1, X)
 
     def start(self, guess: Guess) -> Guess:
         """See `GaussianMoves.start`."""

@@ -7,16 +7,15 @@ from scipy import special
 
 from ...base.arrays import Array, same_states
 from ...base.sampling import new_key
-from ...reading.calls.forward import Twistable, follows
-from ...reading.laws.substeps import Stages
-from ...smoothers.densities.model import log_move
+from ...reading.calls.forward import Twistable, follows, log_move
 from ..feynman_kac import Bootstrap
+from ..move import Guide
 from .approximation import Approximation
-from .by_noise import NoiseTwisting, steered_stages
+from .by_noise import NoiseTwisting
 from .dynamics import GaussianMoves, NoisyMoves
 from .linearisation import Hints, Lineariser
 from .masking import mask_early_values
-from .twisting import Twisting, log_weight, step
+from .twisting import Twisting
 
 
 class TwistedFK(Twistable, Bootstrap):
@@ -44,6 +43,11 @@ class TwistedFK(Twistable, Bootstrap):
         return {
             k: v for k, v in vars(self).items() if k not in ("approximation", "_drawn")
         }
+
+    @property
+    def guide(self) -> Guide:  # type: ignore[override]
+        """See `Bootstrap.guide`."""
+        return self.twisting or Bootstrap.guide
 
     def for_model(self, ssm: Any) -> "TwistedFK | None":
         """Return another model's filter with this twisting, if that suits it."""
@@ -99,7 +103,7 @@ class TwistedFK(Twistable, Bootstrap):
         time, states, ratio = self._drawn or (None, x, None)
         if not (time == t and states.shape == x.shape and same_states(states, x).all()):
             ratio = self.twisting.move(self.ssm, t, xp, len(x)).log_ratio(x)
-        return log_weight(self.ssm, self._series, self.twisting, t, xp, x, ratio)
+        return self.twisting.log_weight(self.ssm, self._series, t, xp, (x, ratio))
 
     @follows("PX")
     def logpt(self, t: int, xp: Array, x: Array) -> Array:
@@ -112,17 +116,6 @@ class TwistedFK(Twistable, Bootstrap):
         if self.twisting:
             raise NotImplementedError("Smooth a look-ahead filter with pb.ffbs_hybrid.")
         return super().upper_bound_trans(t)
-
-    def traceable_step(self) -> tuple[Any, tuple[Any, ...]]:
-        """See `Bootstrap.traceable_step`."""
-        if self.twisting is None:
-            return super().traceable_step()
-        return step, (self.ssm, self._series, self.twisting)
-
-    def traceable_stages(self) -> Stages | None:
-        """See `Bootstrap.traceable_stages`."""
-        stages = super().traceable_stages()
-        return steered_stages(stages.nsteps) if stages and self.twisting else stages
 
 
 def twisted_by(lineariser: Lineariser, found: Approximation | None) -> TwistedFK:

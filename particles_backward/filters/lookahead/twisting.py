@@ -6,24 +6,36 @@ own, with its standard noise shifted and scaled. The weight makes up for that ex
 so a poor psi costs variance and nothing else.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.interfaces import Model
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
 from ...reading.data.series import Series
 from ...reading.laws import gaussian
 from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of, times
-from ...tracing import KEY, Noise, Tables
+from ...tracing import Noise, Tables
+from ..move import Draw, Guide, Pin, unpinned
 from .approximation import Approximation
 from .dynamics import GaussianMoves, first_moves
 from .linear import inverse_transposed
 
 
-class Psi(Tables):
+class SteeredMove(Protocol):
+    """A proposal, and the log-density of the model's move over its own."""
+
+    def sample(self, key: int) -> tuple[Array, Array]:
+        """Return new states, and that ratio for them."""
+
+    def log_ratio(self, x: Array) -> Array:
+        """Return that ratio for any states."""
+
+
+class Psi(Tables, Guide):
     """The likelihood of later data, as arrays by time. Offsets are from `centre`."""
 
     def __init__(self, approximation: Approximation, nsteps: int = 1) -> None:
@@ -36,6 +48,31 @@ class Psi(Tables):
         """Return log psi at time t, up to a constant. It is zero at the last time."""
         u = np.stack(rows_of(x)) - self.centre[t]
         return (u * (self.slope[t] - self.bend[t] @ u)).sum(axis=0)
+
+    def move(self, ssm: Model, t: int, xp: Array | None, n: int) -> "SteeredMove":
+        """Return the proposal at time t; `xp` is None at t=0."""
+        raise NotImplementedError
+
+    def draw(
+        self, ssm: Model, data: Series, t: int, xp: Array, key: int, pin: Pin
+    ) -> Draw:
+        """See `Guide.draw`."""
+        move = self.move(ssm, t, xp, xp.shape[0])
+        x, log_ratio = move.sample(key)
+        if pin is unpinned:
+            return x, log_ratio
+        x = pin(x)
+        return x, move.log_ratio(x)
+
+    def log_weight(
+        self, ssm: Model, data: Series, t: int, xp: Array | None, drawn: Draw
+    ) -> Array:
+        """See `Guide.log_weight`."""
+        x, log_ratio = drawn
+        assert log_ratio is not None
+        value = methods.log_observation(ssm, data, t, xp, x) + log_ratio
+        value = value + self.log_psi(t, x)
+        return value if xp is None else value - self.log_psi(t - 1, xp)
 
 
 class Twisting(Psi):
@@ -94,7 +131,7 @@ class Twisting(Psi):
         return kind(loc=mean + shift, cov=cov), log_mass - self.log_psi(t - 1, Xp)
 
     def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "TwistedMove":
-        """Return the proposal at time t; `xp` is None at t=0."""
+        """See `Psi.move`."""
         with dated(t, "PX"):
             move = read_move(methods.transition(ssm, t, xp), n, xp)
         if move.noisy != (self.first_noisy if xp is None else self.noisy):
@@ -188,31 +225,3 @@ class TwistedMove:
 
     def _log_ratio(self, z: Any, e: Any) -> Any:
         return 0.5 * (e * e - z * z).sum(axis=0) - self.log_det
-
-
-def log_weight(
-    ssm: Any, data: Series, twisting: Psi, t: Any, xp: Any, x: Any, log_ratio: Any
-) -> Any:
-    """Return the log-weights of steered moves, given their `log_ratio`."""
-    value = methods.log_observation(ssm, data, t, xp, x) + log_ratio
-    value = value + twisting.log_psi(t, x)
-    return value if xp is None else value - twisting.log_psi(t - 1, xp)
-
-
-def step(
-    ssm: Any,
-    data: Series,
-    twisting: Any,
-    t: Any,
-    xp: Any,
-    *,
-    key: int = KEY,
-    pin: Any = None,
-) -> tuple[Any, Any]:
-    """Do as `reading.forward.step` does, with twisting."""
-    move = twisting.move(ssm, t, xp, xp.shape[0])
-    x, log_ratio = move.sample(key)
-    if pin:
-        x = pin(x)
-        log_ratio = move.log_ratio(x)
-    return x, log_weight(ssm, data, twisting, t, xp, x, log_ratio)

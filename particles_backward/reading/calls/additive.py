@@ -1,13 +1,15 @@
 """The user's additive function, called with care."""
 
+import inspect
 import math
 from collections.abc import Callable
+from types import MethodType
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from ...tracing import without_xp
+from ...tracing import Trace, call, trace, without_xp
 from .errors import date_error
 
 AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
@@ -64,3 +66,14 @@ class Additive:
                 "weight. Check it at that time, and for missing data."
             )
         return flat.reshape(self.shape or ())[()]
+
+
+def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
+    """Trace an ``add_func(t, xp, x)``, which may write to its arguments."""
+    owner = add_func.__self__ if inspect.ismethod(add_func) else None
+
+    def terms(twin: Any, t: Any, xp: Any, x: Any) -> list[Any]:
+        func = add_func if owner is None else MethodType(add_func.__func__, twin)  # type: ignore[attr-defined]
+        return [call(func, t, xp, x, copies=True)]
+
+    return trace(terms, [owner], times, [X, X])

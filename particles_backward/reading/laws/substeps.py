@@ -4,8 +4,7 @@ Sub-steps are numbered from 1, so that number ``t * nsteps`` ends at time t. The
 sub-step of a move, from 0, draws from the move's key plus j.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from particles import distributions as dists
@@ -111,15 +110,3 @@ class Substeps(dists.ProbDist):
     def ppf(self, u: Array) -> Array:
         """Draw at random. That is valid in SQMC, whose uniforms are too few."""
         return self.rvs(len(u))
-
-
-class Stages(NamedTuple):
-    """A filter's step in two parts, so that a trace need hold only one sub-step.
-
-    Both take the arguments of the whole step first. ``substep(s, x, log_ratio, key)``
-    returns the last two anew, and ``finish(t, xp, x, log_ratio)`` what the step does.
-    """
-
-    nsteps: int
-    substep: Callable[..., tuple[Any, Any]]
-    finish: Callable[..., tuple[Any, Any]]

@@ -10,20 +10,18 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from particles import distributions as dists
-from particles import state_space_models as ssms
 
 from ...base.arrays import Array, plain, take
 from ...base.sampling import stream_mark
 from ...base.warning import warn
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
-from ...reading.calls.forward import followed, twisting_of
+from ...reading.calls.forward import log_move
 from ...reading.data.series import Series, series_of
+from ...reading.facts.record import Facts
 from ...reading.facts.soundness import draws_at_random, hides_atom, holds_factor
 from ...reading.laws.atoms import log_spikes, spiked_logpdf
-from ...reading.laws.dispatch import NoDensityError, factors, is_discrete, is_known
-from ...reading.laws.parameters import density_family, function_of
+from ...reading.laws.dispatch import is_discrete, is_known
 from ...tracing import (
     Untraceable,
     ignores_xp,
@@ -50,29 +48,24 @@ class BackwardModel:
         What prevented tracing.
     """
 
-    def __init__(self, fk: Any, warned: set[str] | None = None) -> None:
-        self.fk = fk
-        self.ssm: Any = getattr(fk, "ssm", None)
+    def __init__(self, facts: Facts, warned: set[str] | None = None) -> None:
+        self.facts, self.fk, self.ssm = facts, facts.fk, facts.ssm
         self.route: str | None = None
         self.obstacle: str | None = None
         self._warned = set() if warned is None else warned
-        self._stock_logpt = followed(fk, "logpt") is not None
+        self._stock_logpt = not facts.has_own_logpt
         # The weights of a look-ahead filter hold a factor that must be taken out.
-        self._twisting = twisting_of(fk) if self._stock_logpt else None
+        self._twisting = facts.twisting if self._stock_logpt else None
         self._factor, self._own_factor = self._find_observation_factor()
         self._unknown = False  # the last transition was no location-scale law
 
     def _find_observation_factor(self) -> tuple[LogFactor | None, bool]:
         """Return what multiplies the transition, and whether it is more than PY."""
-        move, stock = followed(self.fk, "M"), followed(self.fk, "logG") is not None
-        if self.ssm is None:
-            return None, False
-        if move and not stock:
-            return self._potential if move == "PX" else self._guided_potential, True
-        has_law = hasattr(self.ssm, "PY")
-        if not has_law or function_of(self.ssm, "PY") is ssms.StateSpaceModel.PY:
-            return None, False
-        return self._likelihood, False
+        facts = self.facts
+        if facts.ssm is not None and facts.moves_by and facts.has_own_logG:
+            plain = facts.moves_by == "PX"
+            return self._potential if plain else self._guided_potential, True
+        return self._likelihood if facts.has_PY else None, False
 
     def survey(self, times: range, X: Array) -> None:
         """Look once at many `times`, given living particles, to spare their steps."""
@@ -127,7 +120,9 @@ class BackwardModel:
 
     def _note_route(self, t: int, x: Array) -> None:
         if self.route in (None, "traced"):
-            known = self._stock_logpt and is_known(self._law(t, x[:2]), x[:2])
+            known = self._stock_logpt and is_known(
+                self.facts.transition(t, x[:2]), x[:2]
+            )
             self.route = "called" if known else "opaque"
 
     @contextmanager
@@ -152,35 +147,20 @@ class BackwardModel:
         """Whether calling PX on all ancestors has been in vain."""
         return self._unknown
 
-    def can_smooth(self, t: int, Xp: Array, x: Array) -> bool:
-        """Tell whether the transition has a density."""
-        try:
-            with np.errstate(all="ignore"):
-                self._evaluate_transition(t, Xp, x)
-        except NoDensityError:
-            return False
-        return not draws_at_random(self._evaluate_transition, t, Xp, x)
-
-    def is_deterministic(self, t: int, Xp: Array) -> bool:
-        """Tell whether a component of the transition has no noise."""
-        if not self._stock_logpt:
-            return False
-        try:
-            laws = factors(self._law(t, Xp), Xp, len(Xp))
-            return any(density_family(law) is dists.Dirac for law, _ in laws)
-        except NoDensityError:
-            return False
-
     def log_spikes(self, t: int, xp: Array, x: Array) -> Any:
         """Return what atoms add to the log backward weights of some pairs."""
-        spikes = log_spikes(self._law(t, xp), x, len(x)) if self._stock_logpt else None
+        spikes = (
+            log_spikes(self.facts.transition(t, xp), x, len(x))
+            if self._stock_logpt
+            else None
+        )
         return 0.0 if spikes is None else spikes
 
     def check_atoms(self, t: int, xp: Array, x: Array) -> None:
         """Warn if the filter's moves show an atom that the user's density hides."""
         if self.route != "opaque" or "atoms" in self._warned:
             return
-        if hides_atom(self._evaluate_transition, t, xp, x):
+        if hides_atom(self.facts.log_move, t, xp, x):
             self._warned.add("atoms")
             warn(
                 "hidden atom",
@@ -193,7 +173,7 @@ class BackwardModel:
     def check_randomness(self, t: int, Xp: Array, x: Array) -> None:
         """Warn if the density at time `t` draws random numbers."""
         if "random" not in self._warned and draws_at_random(
-            self._evaluate_transition, t, Xp, x
+            self.facts.log_move, t, Xp, x
         ):
             self._warned.add("random")
             warn(
@@ -204,16 +184,9 @@ class BackwardModel:
                 "that only has rvs, and couple the filter.",
             )
 
-    def _law(self, t: int, Xp: Array) -> Any:
-        with dated(t, "PX"):
-            try:
-                return methods.transition(self.ssm, t, Xp)
-            except NotImplementedError as error:
-                raise NoDensityError from error
-
     def _location_scale(self, t: int, Xp: Array) -> LocScale | None:
         stream = stream_mark()
-        move, law = self._law(t, Xp), None
+        move, law = self.facts.transition(t, Xp), None
         if not self._twisting:
             law = locscale.read(move, len(Xp))
         elif tilted := self._twisting.tilted(move, t, Xp):
@@ -270,18 +243,9 @@ class BackwardModel:
         move = self._logpt(t, xp, x) - self.log_spikes(t, xp, x)
         return self._potential(t, xp, x) + proposal - move
 
-    def _evaluate_transition(self, t: int, xp: Array, x: Array) -> Array:
-        if self._stock_logpt:
-            return log_move(self.ssm, self._twisting, t, xp, x)
-        with dated(t, "logpt"):
-            try:
-                return self.fk.logpt(t, xp.copy(), x)
-            except NotImplementedError as error:
-                raise NoDensityError from error
-
     def _logpt(self, t: int, xp: Array, x: Array) -> Array:
         stream = stream_mark()
-        values = self._evaluate_transition(t, xp, x)
+        values = self.facts.log_move(t, xp, x)
         if stream_mark() != stream:
             self.check_randomness(t, xp, x)
         return _checked(values, t, len(x), "transition")
@@ -316,18 +280,12 @@ class BackwardModel:
                         f"At t={t}, {name} must return one finite number, not {bound}."
                     )
                 return np.asarray(bound, dtype=float).item()
-        if self._stock_logpt and is_discrete(self._law(t, Xp[:2])):
+        if self._stock_logpt and is_discrete(self.facts.transition(t, Xp[:2])):
             return 0.0
         return (
             "the transition density has no known bound (give the model a method "
             "upper_bound_log_pt(t), or your Feynman-Kac class upper_bound_trans(t))"
         )
-
-
-def log_move(ssm: Any, twisting: Any, t: Any, xp: Any, x: Any) -> Any:
-    """Return the transition's log-density, less what `twisting` put in the weights."""
-    move = methods.log_transition(ssm, t, xp, x)
-    return move if twisting is None else move - twisting.log_psi(t - 1, xp)
 
 
 def _log_weight(

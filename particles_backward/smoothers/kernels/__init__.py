@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...reading.calls.forward import is_twisted
+from ...reading.facts.record import Facts
 from .coupled import PartnerKernel, PooledKernel
 from .direct import DirectKernel
 from .genealogy import GenealogyKernel
@@ -32,13 +32,13 @@ def kernel_for(method: str, scheme: str | None = None, **options: Any) -> Kernel
     return kind(**options)
 
 
-def adapted(kernel: Kernel, fk: Any) -> Kernel:
-    """Return the kernel that does the job of `kernel` after a filter of `fk`.
+def adapted(kernel: Kernel, facts: Facts) -> Kernel:
+    """Return the kernel that does the job of `kernel` after a filter with these facts.
 
     A look-ahead filter seldom resamples. So draws that stay put do no harm, and with
     deterministic components, where all must stay, the genealogy spares the work.
     """
-    if not is_twisted(fk):
+    if not facts.twisting:
         return kernel
     kernel.advice = None
-    return GenealogyKernel() if kernel.needs_density and fk.has_dirac else kernel
+    return GenealogyKernel() if kernel.needs_density and facts.is_rigid else kernel

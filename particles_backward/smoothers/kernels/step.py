@@ -88,7 +88,7 @@ class Step:
 
     def is_deterministic(self) -> bool:
         """Tell whether a component of the transition has no noise."""
-        return self.model.is_deterministic(self.t, self.x[:2])
+        return self.model.facts.is_deterministic(self.t, self.x[:2])
 
     def proposals(self) -> Array:
         """Return the alias table of the filter's weights at t-1."""

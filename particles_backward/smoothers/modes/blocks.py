@@ -8,9 +8,12 @@ import numpy as np
 
 from ...base.arrays import Array, coordinates, plain
 from ...base.sampling import new_keys, peek_keys
-from ...filters.passes import Block
-from ...reading.calls.forward import is_twisted, trace_terms
+from ...filters.block import Block
+from ...filters.passes import Figures
+from ...reading.calls.additive import trace_terms
+from ...reading.calls.forward import is_twisted
 from ...reading.data.series import time_index_of
+from ...reading.facts.record import Facts
 from ...reading.laws.parameters import function_of
 from ...tracing import Untraceable
 from ...tracing.program import Program
@@ -53,13 +56,13 @@ class BlockSmoother(OnlineSmoother):
 
     def for_blocks(
         self, smc: Any, times: range, X: Array
-    ) -> Callable[[Block], Commit | None]:
+    ) -> Callable[[Block, Figures], Commit | None]:
         """Return what absorbs compiled blocks of `times`, or raise `Untraceable`."""
         if is_twisted(smc.fk):
             raise Untraceable("a collector on a look-ahead filter needs each step", ())
         if not self._is_level_with(smc):
             raise Untraceable("a collector has steps to make up", ())
-        model = BackwardModel(smc.fk)
+        model = BackwardModel(Facts(smc.fk))
         model.survey(times, X)
         density = model.trace(times, X, X)
         if density is None:
@@ -72,14 +75,16 @@ class BlockSmoother(OnlineSmoother):
     def _is_level_with(self, smc: Any) -> bool:
         return self._next_time() == len(self.summary) == smc.t
 
-    def _carry(self, smc: Any, traced: _Traced, block: Block) -> Commit | None:
+    def _carry(
+        self, smc: Any, traced: _Traced, block: Block, figures: Figures
+    ) -> Commit | None:
         """Work through the filter's next steps, and change nothing yet.
 
         With None, the collector must take those steps one by one.
         """
         if not (self._carried and self._is_level_with(smc)):
             return None
-        (past, S), steps = self._carried, len(block.ESS)
+        (past, S), steps = self._carried, len(figures.ESS)
         sums = np.empty((2, *S.T.shape))
         sums[0] = S.T
         estimates, moves = np.empty((steps, S.shape[1])), np.empty(steps, np.int64)
@@ -100,7 +105,7 @@ class BlockSmoother(OnlineSmoother):
         if done < steps:
             return None
         carried = _Carried(plain(sums[steps % 2].T), estimates, moves)
-        return partial(self._commit, smc, traced, past, block, carried)
+        return partial(self._commit, smc, traced, past, block, figures, carried)
 
     def _commit(
         self,
@@ -108,6 +113,7 @@ class BlockSmoother(OnlineSmoother):
         traced: _Traced,
         past: Generation,
         block: Block,
+        figures: Figures,
         carried: _Carried,
     ) -> None:
         times, monitor = range(past.t + 1, smc.t), self._monitor
@@ -120,10 +126,10 @@ class BlockSmoother(OnlineSmoother):
         monitor.note_route("traced", None)
         nsteps, last = self._kernel.nsteps, smc.t == smc.fk.T
         rates = carried.moves / (nsteps * smc.N)
-        no_noise = partial(traced.model.is_deterministic, now.t, traced.states)
+        no_noise = partial(traced.model.facts.is_deterministic, now.t, traced.states)
         monitor.record_block(nsteps, rates, times, smc.N, last, no_noise)
-        for k in np.flatnonzero(block.ESS < LOW_ESS).tolist():
-            monitor.look_at(times[k], block.ESS[k], block.lw[k])
+        for k in np.flatnonzero(figures.ESS < LOW_ESS).tolist():
+            monitor.look_at(times[k], figures.ESS[k], block.lw[k])
         self._look_for_drift(past, block)
 
     def _look_for_drift(self, past: Generation, block: Block) -> None:

@@ -23,9 +23,8 @@ from ...base.arrays import (
 from ...base.compiling import keep_freed_memory
 from ...filters.coupled import scheme_of
 from ...filters.feynman_kac import Bootstrap
-from ...reading.calls.forward import is_twisted
-from ...reading.data.series import time_index_of
 from ...reading.facts.changes import require_unchanged
+from ...reading.facts.record import Facts
 from ...reading.laws.parameters import function_of
 from ...results.report import Diagnostics
 from ..densities.model import BackwardModel
@@ -66,12 +65,13 @@ class History:
         self.is_unrecorded = not (self._versions or getattr(source, "qmc", True))
         whole = isinstance(hist, smoothing.ParticleHistory)
         self.fk = (hist if whole else source).fk
+        self.facts = Facts(self.fk)
         self.scheme = scheme_of(hist if whole else source)
         self.T, self.N = len(self._X), len(self._wgts[0].lw)
         self.start = 0 if whole else source.t - self.T
         self.ESS = np.array([wgts.ESS for wgts in self._wgts])
         self._check()
-        if is_twisted(self.fk) and self.start + self.T < self.fk.T:
+        if self.facts.twisting and self.start + self.T < self.fk.T:
             raise ValueError(
                 "A look-ahead filter is steered by all the data, so it cannot be "
                 "smoothed part of the way. Call pf.run() first, or use pb.Bootstrap."
@@ -86,10 +86,10 @@ class History:
             self.steady = 1 + max(
                 k for k, kind in enumerate(dtypes) if kind != dtypes[-1]
             )
-        self.model = BackwardModel(self.fk)
+        self.model = BackwardModel(self.facts)
         self._obstacle = getattr(source, "obstacle", None)
         self._obstacle = self._obstacle and f"in the filter, {self._obstacle}"
-        index, stop = time_index_of(self.fk), self.start + self.T
+        index, stop = self.facts.labels, self.start + self.T
         self.labels = index  # of every time, stored or not
         if index is not None:
             self.time_index = index[self.start : stop]
@@ -135,7 +135,7 @@ class History:
         last = self.generation(self.T - 1).X
         if method is None:
             method = "coupled" if self.scheme or self._only_pools(last) else usual
-        kernel = adapted(kernel_for(method, self.scheme, **options), self.fk)
+        kernel = adapted(kernel_for(method, self.scheme, **options), self.facts)
         kernel.check(self.scheme, last)
         if kernel.needs_density and self.steps:
             if self._versions:
@@ -147,7 +147,9 @@ class History:
         """Tell whether the states are whole numbers that can only be simulated."""
         if not (self.steps and is_whole(last)):
             return False
-        return not self.model.can_smooth(self.steps[-1], *self.pairs(self.steps[-1], 8))
+        return not self.facts.has_density(
+            self.steps[-1], *self.pairs(self.steps[-1], 8)
+        )
 
     def diagnostics(self, monitor: Monitor) -> Diagnostics:
         """Return the record of a backward pass."""

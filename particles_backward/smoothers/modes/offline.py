@@ -169,7 +169,7 @@ class BackwardPass:
 
         nsteps, t = self.kernel.ndraws - 1, history.start + top
         rates, times = moves / (nsteps * self.M), range(t, t - done, -1)
-        no_noise = partial(history.model.is_deterministic, t, x[:2])
+        no_noise = partial(history.facts.is_deterministic, t, x[:2])
         last = self.reached == 0
         self.monitor.record_block(nsteps, rates, times, self.M, last, no_noise)
         return done

@@ -22,6 +22,7 @@ from ...filters.coupled import scheme_of
 from ...reading.calls.additive import AddFunc, Additive
 from ...reading.calls.forward import collectors_of, is_twisted
 from ...reading.data.series import time_index_of
+from ...reading.facts.record import Facts
 from ...reading.laws.parameters import function_of
 from ...results.summary import Summary
 from ..densities.model import BackwardModel
@@ -136,7 +137,9 @@ class OnlineSmoother(collectors.Collector):
             self._keep(smc, now, self._first_sums(func, now), last)
         else:
             past, S = self._carried
-            step = Step(BackwardModel(smc.fk, self._warned), past, now, now.everyone())
+            step = Step(
+                BackwardModel(Facts(smc.fk), self._warned), past, now, now.everyone()
+            )
             S, info = self._next_sums(func, step, S)
             self._keep(smc, now, S, last)
             self._review(smc, step, info, last)
@@ -194,7 +197,7 @@ class OnlineSmoother(collectors.Collector):
                 "would keep only one. Give each its own, with name=..."
             )
         keep_freed_memory(smc.N)
-        self._kernel = adapted(self._kernel, smc.fk)
+        self._kernel = adapted(self._kernel, Facts(smc.fk))
         self._kernel.check(scheme_of(smc), X)
         self._monitor.advise(self._kernel.advice)
         self._generator = make_rng(self.rng)

@@ -1,9 +1,9 @@
 """After a backward pass: check its density, and that the filter kept up."""
 
 from functools import partial
+from typing import Any
 
 from ...base.arrays import Array
-from ...reading.calls.forward import is_twisted
 from ...reading.facts.changes import compare_moves
 from ..diagnostics.coalescence import COALESCED, MIN_PATHS, check_coalescence
 from ..diagnostics.drift import Drift
@@ -21,9 +21,9 @@ def review(history: History, kernel: Kernel, shared: Array, M: float) -> None:
         if history.is_unrecorded:  # at no more cost than a few steps of the pass
             pairs, size = partial(history.pairs, weighted=False), 2 * min(M, history.N)
             compare_moves(history.fk, history.steps, pairs, int(size))
-    labels = history.labels
+    labels: Any = history.labels
     figures = (shared, history.ESS, history.N, M, labels, history.start)
-    if is_twisted(history.fk):  # it cannot lag, but its paths may coalesce
+    if history.facts.twisting:  # it cannot lag, but its paths may coalesce
         if M >= MIN_PATHS:
             check_coalescence(*figures, COALESCED)
     elif M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
