@@ -8,6 +8,7 @@ import particles_backward as pb
 from . import (
     checked,
     coupled,
+    engine,
     fitting,
     footprint,
     inference,
@@ -28,6 +29,7 @@ modules = (
     inference,
     footprint,
     coupled,
+    engine,
     lag,
 )
 sections = {s.__name__: s for module in modules for s in module.SECTIONS}
