@@ -142,7 +142,7 @@ def _cholesky(tape: Tape, a: Any) -> Symbol:
     return L
 
 
-def within(a: Symbol, low: float, high: float = np.inf) -> Any:
+def within(a: Any, low: float, high: float = np.inf) -> Any:
     """Return `a`. If it is ever out of range, or NaN, the real code has to run."""
     return elementwise(lambda tape, node: tape.within(node, low, high), a.kind, a)
 

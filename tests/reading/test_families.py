@@ -8,6 +8,7 @@ from scipy import stats
 
 import particles_backward as pb
 from particles_backward.reading.laws.dispatch import logpdf, rvs
+from particles_backward.reading.laws.families import FAMILIES
 from tests.tools import assert_law, run
 from tests.zoo import AR
 
@@ -103,3 +104,21 @@ def test_invalid_parameters_fail_as_in_particles(law):
     with pytest.raises(ValueError):
         rvs(law, 3)
     assert np.isnan(logpdf(law, 1.0, 3)).all()
+
+
+@pytest.mark.parametrize(("law", "truth"), CONTINUOUS + DISCRETE)
+def test_the_rest_of_a_row_agrees_with_scipy(law, truth):
+    row, x = FAMILIES[type(law)], rvs(law, 20)
+    low, high = row.support(law)
+    assert np.all((low <= x) & (x <= high))
+    if row.in_scipy:
+        family, *arguments = row.in_scipy(law)
+        np.testing.assert_allclose(family.cdf(x, *arguments), truth.cdf(x))
+
+
+def test_the_codes_of_location_scale_laws():
+    laws = [dists.Normal(), dists.Laplace(), dists.Logistic()]
+    laws += [dists.Student(df) for df in (3, 0, 1e7, np.full(2, 3.0))]
+    codes = [FAMILIES[type(law)].shape(law) for law in laws]
+    assert codes == [np.inf, -1, -2, 3, None, None, None]
+    assert FAMILIES[dists.Gamma].shape is None

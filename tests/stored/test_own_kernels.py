@@ -5,9 +5,9 @@ import importlib
 import numpy as np
 import particles
 import pytest
+from particles_backward.kernels.protocol import Info, Kernel, move_rate
 
 import particles_backward as pb
-from particles_backward.kernels.protocol import Info, Kernel, move_rate
 from tests.tools import exact_sums, moment_terms, run
 from tests.zoo import AR, GenericAR, Lagged, Y
 

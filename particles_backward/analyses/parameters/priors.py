@@ -9,6 +9,7 @@ from particles import distributions as dists
 from ...base.arrays import Array, coordinates
 from ...base.sampling import global_stream
 from ...reading.laws.dispatch import is_all_atoms, is_known, logpdf, parts
+from ...reading.laws.families import FAMILIES, Bounds
 from ...reading.laws.parameters import density_family, sampler_family
 from .space import Space
 
@@ -16,15 +17,16 @@ from .space import Space
 _TIES, _TRIAL_DRAWS = 5, 2000
 
 
-def _support(law: Any) -> tuple[Any, Any]:
+def _support(law: Any) -> Bounds:
     """Return bounds that hold a law. Within them, its density has the last word."""
     family = density_family(law)
-    if family in (dists.Uniform, dists.TruncNormal):
-        return law.a, law.b
-    if family in (dists.Gamma, dists.InvGamma, dists.LogNormal, dists.Beta):
-        return 0.0, 1.0 if family is dists.Beta else np.inf
+    if family in FAMILIES:
+        return FAMILIES[family].support(law)
+    if family is dists.InvGamma:  # it has no row, since its own methods serve it
+        return 0.0, np.inf
     if family is dists.IndepProd and law.dim > 1:
-        return tuple(np.transpose([_support(part) for part in law.dists]))
+        low, high = np.transpose([_support(part) for part in law.dists])
+        return low, high
     return -np.inf, np.inf
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from ...base.arrays import Array
 from ...reading.facts.linear import Affine
-from ...reading.laws.families import HALF_LOG_2PI
+from ...reading.laws.formulas import HALF_LOG_2PI
 from ...results.components import BAND
 from ...results.residuals import OneStep
 

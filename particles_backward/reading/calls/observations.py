@@ -12,8 +12,8 @@ from ...base.warning import warn
 from ...tracing import at_any_time, is_traced, refuse_to_trace, spread
 from ..laws import gaussian
 from ..laws.dispatch import is_known, logpdf, parts
-from ..laws.families import Unusual
 from ..laws.parameters import as_array, density_family, sampler_family
+from ..laws.ranges import Unusual
 
 # These laws, like most users' own, keep the default dim of 1 whatever they wrap.
 _WRAPPERS = (dists.Mixture, dists.TransformedDist, dists.StructDist)

@@ -13,8 +13,9 @@ from ...base.sampling import new_key
 from ...base.warning import warn
 from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
 from . import gaussian
-from .families import FAMILIES, Unusual, require
+from .families import FAMILIES
 from .parameters import as_array, density_family, fitted, function_of, sampler_family
+from .ranges import Unusual, require
 from .substeps import Substeps
 
 _COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
@@ -223,10 +224,11 @@ def draw(dist: Any, noise: Noise) -> Any:
 def _ruled_draw(dist: Any, family: Any, noise: Noise) -> Any:
     n = noise.n
     if family in FAMILIES:
-        names, _, sampler = FAMILIES[family]
-        if sampler is None or dist.dim != 1:
+        rules = FAMILIES[family]
+        if rules.draw is None or dist.dim != 1:
             raise Unusual
-        return sampler(noise, *[fitted(getattr(dist, name), n) for name in names])
+        values = [fitted(getattr(dist, name), n) for name in rules.parameters]
+        return rules.draw(noise, *values)
     if family in gaussian.NORMALS:
         return gaussian.draw(dist, family, noise)
     if family is dists.Dirac:

@@ -12,8 +12,9 @@ from particles import distributions as dists
 
 from ...base.arrays import Array
 from ...tracing import Noise, derived, is_constant
-from .families import HALF_LOG_2PI, require
+from .formulas import HALF_LOG_2PI
 from .parameters import fitted
+from .ranges import require
 
 NORMALS = (dists.MvNormal, dists.VaryingCovNormal)
 

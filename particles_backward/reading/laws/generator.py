@@ -7,27 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from particles import distributions as dists
 
 from ...base.users import is_users
-from ...tracing import WHOLE, Noise, as_one_step, is_traced, refuse_to_trace, spread
-from .families import FAMILIES, Unusual, parameter
+from ...tracing import Noise, as_one_step, is_traced, refuse_to_trace, spread
+from . import formulas
 from .parameters import as_array
+from .ranges import CHANCE, COUNT, SCALE, TINY, OutOfRange, Range, Unusual, parameter
 
 # In a trace, this length stands for the number of particles.
 _MANY = 1_000_003
 
 # Chances that should sum to 1 may miss by this much, as in NumPy.
 _SLACK = 1e-12
+_TOTAL = Range("at most 1", 0.0, 1.0 + _SLACK)
+_LAST_CHANCE = CHANCE._replace(low=-_SLACK, high=1.0 + _SLACK)
 
-# What a parameter must be: in words, and as the limits that `parameter` takes.
-_TINY = float(np.finfo(float).tiny)
-_SCALE = ("finite and not negative", 0.0)
-_POSITIVE = ("finite and positive", _TINY)
-_CHANCE = ("from 0 to 1", 0.0, 1.0)
-_SOME_CHANCE = ("above 0 and at most 1", _TINY, 1.0)
-_RATE = ("from 0 to 1e15", 0.0, WHOLE / 2)
-_COUNT = ("a whole number and not negative", 0.0, WHOLE, True)
+# An infinite scale is the wait for an event of rate zero.
+_WAIT = Range("not negative", 0.0, np.inf)
 
 
 class _Invalid(ValueError):
@@ -50,7 +46,7 @@ class Generator:
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw normal numbers."""
-        return self._draw(_each, (_normal, size), loc, scale)
+        return self._draw(_each, (formulas.draw_normal, size), loc, scale)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         """Draw numbers whose logarithms are normal."""
@@ -74,19 +70,19 @@ class Generator:
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         """Draw from beta laws."""
-        return self._draw(_each, (_beta, size), a, b)
+        return self._draw(_each, (formulas.draw_beta, size), a, b)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
         """Draw counts of mean `lam`."""
-        return self._draw(_each, (_poisson, size), lam)
+        return self._draw(_each, (formulas.draw_poisson, size), lam)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """Draw the successes in `n` trials."""
-        return self._draw(_each, (_binomial, size), n, p)
+        return self._draw(_each, (formulas.draw_binomial, size), n, p)
 
     def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """Draw the failures before the n-th success."""
-        return self._draw(_each, (_negative_binomial, size), n, p)
+        return self._draw(_each, (formulas.draw_negative_binomial, size), n, p)
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         """Share `n` among the columns of `pvals`. The last takes what is left."""
@@ -100,7 +96,7 @@ class Generator:
         call, self._calls = self._calls, self._calls + 1
         try:
             return as_one_step(self._x, func, self._noise, (call, *form), *args)
-        except _Invalid as fault:
+        except (_Invalid, OutOfRange) as fault:
             refuse_to_trace(self._noise.n, str(fault))
             where = f"At time {self._time:g}, {_users_line()}"
             raise ValueError(f"{where}: {fault}") from None
@@ -166,66 +162,25 @@ def _shape(noise: Noise, size: Any, shapes: list[Any]) -> tuple[int, tuple[int, 
     return n, shape
 
 
-def _valid(noise: Noise, name: str, value: Any, kind: Any) -> Any:
-    """Return a parameter, or say which of its values is not of its `kind`."""
-    words, *limits = kind
-    try:
-        return parameter(noise, value, *limits)
-    except Unusual:
-        pass
-    for each in np.ravel(value):
-        try:
-            parameter(noise, np.array([each]), *limits)
-        except Unusual:
-            break
-    raise _Invalid(f"{name} must be {words}, and is {each:.15g}.")
-
-
 def _standard_normal(noise: Noise) -> Any:
     return noise.normal()
 
 
-def _normal(noise: Noise, loc: Any, scale: Any) -> Any:
-    return loc + _valid(noise, "the scale", scale, _SCALE) * noise.normal()
-
-
 def _uniform(noise: Noise, low: Any, high: Any) -> Any:
-    return low + _valid(noise, "high - low", high - low, _SCALE) * noise.uniform()
+    return formulas.draw_uniform(noise, low, high - low)
 
 
 def _exponential(noise: Noise, scale: Any) -> Any:
     sign, log_tail = noise.tail()
     log_half = log_tail - np.log(2.0)
     wait = -np.where(sign > 0, log_half, np.log1p(-np.exp(log_half)))
-    # An infinite scale is the wait for an event of rate zero.
-    return _valid(noise, "the scale", scale, ("not negative", 0.0, np.inf)) * wait
+    return parameter(noise, "the scale", scale, _WAIT) * wait
 
 
 def _gamma(noise: Noise, shape: Any, scale: Any) -> Any:
-    shape = np.maximum(_valid(noise, "the shape", shape, _SCALE), _TINY)
-    return noise.gamma(shape) * _valid(noise, "the scale", scale, _SCALE)
-
-
-def _beta(noise: Noise, a: Any, b: Any) -> Any:
-    shapes = _valid(noise, "a", a, _POSITIVE), _valid(noise, "b", b, _POSITIVE)
-    return FAMILIES[dists.Beta].draw(noise, *shapes)  # type: ignore[misc]
-
-
-def _poisson(noise: Noise, lam: Any) -> Any:
-    return noise.poisson(_valid(noise, "the rate lam", lam, _RATE))
-
-
-def _binomial(noise: Noise, n: Any, p: Any) -> Any:
-    size = _valid(noise, "the count n", n, _COUNT)
-    return noise.binomial(size, _valid(noise, "the chance p", p, _CHANCE))
-
-
-def _negative_binomial(noise: Noise, n: Any, p: Any) -> Any:
-    size, p = (
-        _valid(noise, "n", n, _POSITIVE),
-        _valid(noise, "the chance p", p, _SOME_CHANCE),
-    )
-    return _poisson(noise, noise.gamma(size) * ((1 - p) / p))
+    """Unlike the family, NumPy allows a shape of zero."""
+    shape = np.maximum(parameter(noise, "the shape", shape, SCALE), TINY)
+    return noise.gamma(shape) * parameter(noise, "the scale", scale, SCALE)
 
 
 def _multinomial(noise: Noise, form: Any, n: Any, pvals: Any) -> Any:
@@ -237,19 +192,14 @@ def _multinomial(noise: Noise, form: Any, n: Any, pvals: Any) -> Any:
         raise _Invalid(
             "pvals needs a column for each outcome, and n one number a particle."
         )
-    left, mass, counts = _valid(noise, "the count n", n, _COUNT), 1.0, []
+    left, counts = parameter(noise, "the count n", n, COUNT), []
+    mass: Any = 1.0  # then one for each particle, if the chances differ
     for k in range(pvals.shape[-1] - 1):
-        p = _valid(noise, "each of pvals", pvals[..., k], _CHANCE)
-        counts.append(
-            noise.binomial(left, np.minimum(p / np.maximum(mass, _TINY), 1.0))
-        )
+        p = parameter(noise, "each of pvals", pvals[..., k], CHANCE)
+        counts.append(noise.binomial(left, np.minimum(p / np.maximum(mass, TINY), 1.0)))
         left, mass = left - counts[-1], mass - p
     # Adding zero makes the checks part of a traced result.
-    total = _valid(
-        noise, "the sum of pvals", 1.0 - mass, ("at most 1", 0.0, 1.0 + _SLACK)
-    )
-    last = _valid(
-        noise, "each of pvals", pvals[..., -1], (_CHANCE[0], -_SLACK, 1.0 + _SLACK)
-    )
+    total = parameter(noise, "the sum of pvals", 1.0 - mass, _TOTAL)
+    last = parameter(noise, "each of pvals", pvals[..., -1], _LAST_CHANCE)
     rest = spread(left + 0.0 * (total + last), noise.n)
     return np.stack([*counts, rest.astype(np.int64) if noise.exact else rest], axis=1)

@@ -12,8 +12,8 @@ from particles import distributions as dists
 
 from ...tracing import Noise, is_traced, spread, traced_like
 from . import gaussian
-from .families import Unusual
 from .parameters import density_family, fitted, sampler_family
+from .ranges import Unusual
 
 
 class CannotSteer(TypeError):

@@ -10,7 +10,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...tracing import is_traced, traced_like
-from .families import Unusual
+from .ranges import Unusual
 
 FLOAT = np.dtype(np.float64)
 _NUMBERS = (float, np.float64, int)

@@ -15,22 +15,10 @@ from scipy import special, stats
 from ...base.arrays import Array, coordinates
 from . import gaussian
 from .dispatch import logpdf, rvs
-from .families import HALF_LOG_2PI
+from .families import FAMILIES
+from .formulas import HALF_LOG_2PI
 from .moves import read_move
 from .parameters import density_family
-
-# SciPy's law for each family, and its arguments.
-_SCIPY: dict[Any, Any] = {
-    dists.Normal: (stats.norm, lambda d: (d.loc, d.scale)),
-    dists.Laplace: (stats.laplace, lambda d: (d.loc, d.scale)),
-    dists.Logistic: (stats.logistic, lambda d: (d.loc, d.scale)),
-    dists.Student: (stats.t, lambda d: (d.df, d.loc, d.scale)),
-    dists.Gamma: (stats.gamma, lambda d: (d.a, 0, d.scale)),
-    dists.Beta: (stats.beta, lambda d: (d.a, d.b)),
-    dists.LogNormal: (stats.lognorm, lambda d: (d.sigma, 0, np.exp(d.mu))),
-    dists.Poisson: (stats.poisson, lambda d: (d.rate,)),
-    dists.Binomial: (stats.binom, lambda d: (d.n, d.p)),
-}
 
 # A law with only a density is summed at these distances from the observation, in sizes
 # of the data. They grow by a tenth each.
@@ -103,8 +91,8 @@ def _of_scalar(law: Any, y: Any, u: float, size: Scale, n: int) -> Array:
     if family is dists.Mixture:
         each = [_of_scalar(part, y, u, size, n) for part in law.components]
         return sum(law.pk[..., k] * part for k, part in enumerate(each))
-    if family in _SCIPY:
-        known, arguments = _SCIPY[family][0], _SCIPY[family][1](law)
+    if family in FAMILIES and (in_scipy := FAMILIES[family].in_scipy):
+        known, *arguments = in_scipy(law)
         chances = np.reshape(
             [known.cdf(y, *arguments), known.sf(y, *arguments)], (2, -1)
         )
