@@ -14,6 +14,10 @@ from .arrays import Array
 #: The name of a panel's unit. A lone series has None.
 Unit: TypeAlias = Hashable
 
+#: Those of matplotlib and pandas, which are optional, and so are not imported for this.
+Axes: TypeAlias = Any
+DataFrame: TypeAlias = Any
+
 
 class _Open(Protocol):
     """It may have further attributes, such as its parameters."""

@@ -13,8 +13,9 @@ from ..reading.data.panel import Panel, lengths_of, read_units, with_inputs
 from ..reading.data.series import Series
 from . import convergence
 from .display import plotting
-from .display.tables import Table, Tabular
+from .display.tables import Table, data_frame
 from .report import Diagnostics
+from .result import Result
 from .trajectories import Trajectories
 from .units import PanelPaths
 
@@ -27,7 +28,7 @@ _POOR_RHAT, _POOR_ESS = 1.05, 100
 _HEADER = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "rhat")
 
 
-class Draws(Tabular):
+class Draws(Result):
     """Draws from a posterior, after the warm-up. They print as a table.
 
     Attributes
@@ -183,10 +184,7 @@ class Draws(Tabular):
 
     def to_pandas(self) -> Any:
         """Return the table as a DataFrame, with a row for each parameter."""
-        pandas = optional("pandas", "to_pandas")
-        return pandas.DataFrame(
-            self._figures(), index=self._space.labels, columns=_HEADER
-        )
+        return data_frame(self._figures(), index=self._space.labels, columns=_HEADER)
 
     def to_arviz(self) -> Any:
         """Return the parameters' draws and the data as ArviZ's ``InferenceData``."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import optional
 from .display import plotting
-from .display.tables import Table
+from .display.tables import Table, data_frame
+from .result import Result
 
 
 @dataclass(repr=False, eq=False)
-class EMResult:
+class EMResult(Result):
     """The outcome of `em`.
 
     Attributes
@@ -33,18 +33,18 @@ class EMResult:
     logliks: Array
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        done = len(self.logliks)
-        return f"EMResult(theta={self.theta}, {state} after {done} iterations)"
+        return f"EMResult(theta={self.theta}, {self._outcome()})"
 
-    def _repr_html_(self) -> str:
+    def _outcome(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"{state} after {len(self.logliks)} iterations"
+
+    def _table(self) -> Table:
         rows = [
             [f"theta[{k}]", *pair]
             for k, pair in enumerate(zip(self.iterates[0], self.theta))
         ]
-        state = "converged" if self.converged else "not converged"
-        title = f"EM, {state} after {len(self.logliks)} iterations"
-        return Table(title, ["", "start", "estimate"], rows).html()
+        return Table(f"EM, {self._outcome()}", ["", "start", "estimate"], rows)
 
     def _columns(self) -> dict[str, Array]:
         columns = {f"theta[{k}]": values for k, values in enumerate(self.iterates.T)}
@@ -52,8 +52,7 @@ class EMResult:
 
     def to_pandas(self) -> Any:
         """Return a DataFrame of the iterates and their log-likelihoods."""
-        pandas = optional("pandas", "to_pandas")
-        return pandas.DataFrame(self._columns()).rename_axis("iteration")
+        return data_frame(self._columns()).rename_axis("iteration")
 
     def plot(self, ax: Any = None, **style: Any) -> Array:
         """Draw each parameter, then the log-likelihood, against the iteration.
@@ -61,11 +60,4 @@ class EMResult:
         `ax` may give those p + 1 axes, which are returned. Other keywords go to
         ``Axes.plot``.
         """
-        panels = plotting.get_panels(ax, len(self.theta) + 1)
-        for panel, (name, values) in zip(panels, self._columns().items()):
-            panel.plot(values, **style)
-            panel.set_ylabel(name)
-        for panel, estimate in zip(panels, self.theta):
-            panel.axhline(estimate, color="grey", linestyle=":")
-        panels[-1].set_xlabel("iteration")
-        return panels
+        return plotting.plot_iterations(ax, self._columns(), self.theta, style)

@@ -7,10 +7,10 @@ from scipy import special
 
 from ..base import legacy
 from ..base.arrays import Array
-from ..base.checks import optional
 from ..reading.data.panel import Panel
 from .display import plotting
-from .display.tables import Table, Tabular
+from .display.tables import Table, data_frame
+from .result import Result
 
 _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
 
@@ -26,7 +26,7 @@ class Maximum(NamedTuple):
     method: str
 
 
-class Fit(Tabular):
+class Fit(Result):
     """The outcome of `fit`. It prints as a table.
 
     Intervals keep within bounds, since they are symmetric on the log or logit scale.
@@ -76,8 +76,7 @@ class Fit(Tabular):
 
     def to_pandas(self) -> Any:
         """Return the table as a DataFrame, with a row for each parameter."""
-        pandas = optional("pandas", "to_pandas")
-        return pandas.DataFrame(self._figures, index=self.names, columns=_HEADER)
+        return data_frame(self._figures, index=self.names, columns=_HEADER)
 
     def plot(self, ax: Any = None, **style: Any) -> Array:
         """Draw each parameter's way to its estimate, with the 95% interval.
@@ -85,17 +84,11 @@ class Fit(Tabular):
         `ax` may give one axes for each, which are returned. Other keywords go to
         ``Axes.plot``.
         """
-        panels = plotting.get_panels(ax, len(self.names))
-        for panel, name, way, figures in zip(
-            panels, self.names, self._trail.T, self._figures
-        ):
-            (line,) = panel.plot(way, **{"marker": ".", **style})
-            panel.axhline(figures[0], color="grey", linestyle=":")
-            if np.isfinite(figures[2:4]).all():
-                panel.axhspan(
-                    *figures[2:4], color=line.get_color(), alpha=0.2, linewidth=0
-                )
-            panel.set_ylabel(name)
-        panels[-1].set_xlabel("iteration")
+        ways, estimates = dict(zip(self.names, self._trail.T)), self._figures[:, 0]
+        panels = plotting.plot_iterations(ax, ways, estimates, {"marker": ".", **style})
+        for panel, ends in zip(panels, self._figures[:, 2:4]):
+            if np.isfinite(ends).all():
+                way = panel.lines[-2]  # the last is that of the estimate
+                panel.axhspan(*ends, color=way.get_color(), alpha=0.2, linewidth=0)
         panels[-1].locator_params(axis="x", integer=True)
         return panels

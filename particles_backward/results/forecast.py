@@ -9,8 +9,9 @@ from ..base.warning import warn
 from ..reading.data.spacing import following
 from .components import BAND, Components
 from .display import plotting
-from .display.tables import Table, Tabular
+from .display.tables import Table
 from .report import Diagnostics
+from .result import Result
 from .trajectories import Trajectories
 
 # The fan's bands.
@@ -18,7 +19,7 @@ _LEVELS = (0.5, 0.8, 0.95)
 _FAN = "forecast mean, " + ", ".join(f"{level:.0%}" for level in _LEVELS)
 
 
-class Forecast(Tabular):
+class Forecast(Result):
     """Simulated futures. It prints as a table of the observations.
 
     Attributes

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..base.arrays import Array
 from .display.tables import Table, gap_after, shown_rows
+from .result import Result
 
 
 @dataclass(repr=False, eq=False)
-class Replicates:
+class Replicates(Result):
     """The outcome of `replicate`.
 
     Attributes
@@ -46,24 +47,23 @@ class Replicates:
             return np.full(values.shape[1:], np.nan)[()]
         return values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
-    def _repr_html_(self) -> str | None:
+    def _count(self) -> str:
+        failed = f", {len(self.failures)} more failed" if self.failures else ""
+        return f"{len(self.values)} runs{failed}"
+
+    def _table(self) -> Table | None:
         if not isinstance(self.values, np.ndarray):
             return None
         places = list(np.ndindex(self.values.shape[1:]))
         chosen = [places[k] for k in shown_rows(len(places))]
         mean, stderr = np.asarray(self.mean), np.asarray(self.stderr)
         rows = [[str(list(k)) if k else "", mean[k], stderr[k]] for k in chosen]
-        title = (
-            f"{len(self.values)} runs, {len(self.failures)} more failed"
-            if self.failures
-            else f"{len(self.values)} runs"
+        return Table(
+            self._count(), ["", "mean", "stderr"], rows, gap_after(len(places))
         )
-        return Table(title, ["", "mean", "stderr"], rows, gap_after(len(places))).html()
 
     def __repr__(self) -> str:
-        text = f"{len(self.values)} runs"
-        if self.failures:
-            text += f", {len(self.failures)} more failed"
+        text = self._count()
         if isinstance(self.values, np.ndarray):
             with np.printoptions(precision=4, threshold=8):
                 text += f", mean={np.array(self.mean)}, stderr={np.array(self.stderr)}"

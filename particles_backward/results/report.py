@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import optional
 from .display import plotting
-from .display.tables import Table, Tabular
+from .display.tables import Table, data_frame
+from .result import Result
 
 _ARRAYS = ("evaluations", "move_rate", "fallback_rate", "meeting_rate", "distinct")
 
 
 @dataclass(repr=False, eq=False)
-class Diagnostics(Tabular):
+class Diagnostics(Result):
     """Arrays of length T. Entry t is about the step from t to t-1, so entry 0 is 0.
 
     Attributes
@@ -80,8 +80,7 @@ class Diagnostics(Tabular):
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with one column for each array."""
-        pandas = optional("pandas", "to_pandas")
-        return pandas.DataFrame(self._series(), index=self.time_index)
+        return data_frame(self._series(), index=self.time_index)
 
     def plot(self, ax: Any = None, **style: Any) -> Array:
         """Draw each array over time.
@@ -106,6 +105,5 @@ class Diagnostics(Tabular):
             panel.set_ylabel(name.replace("_", " "))
             panel.update_datalim([(panel.dataLim.x0, 0.0)], updatex=False)
             panel.autoscale_view()
-        for panel in panels[:-1]:
-            panel.set_xlabel("")
+        plotting.share_time_axis(panels)
         return panels

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import Array, coordinates
-from ..base.checks import optional
 from ..reading.data.series import Series
 from .components import Components
 from .display import plotting
-from .display.tables import Table, Tabular, label, name_spans
+from .display.tables import Table, frame_by_time, label, name_spans
+from .result import Result
 from .units import ByUnit
 from .whiteness import autocorrelations, run_tests
 
@@ -38,7 +38,7 @@ class OneStep(NamedTuple):
         return OneStep(values, errors, predictions, np.zeros(T), np.zeros(T, bool))
 
 
-class Residuals(Tabular):
+class Residuals(Result):
     """One-step-ahead residuals. They print as a table of tests.
 
     A small p-value there says that the model does not fit. The tests take no account
@@ -108,15 +108,10 @@ class Residuals(Tabular):
 
         If the data have several columns, they are the first level of its columns.
         """
-        pandas, found = optional("pandas", "to_pandas"), self.steps
+        found = self.steps
         names, predictions = self._components.names, found.predictions.swapaxes(0, 1)
         figures = np.dstack([found.values, self._y, *predictions, found.errors])
-        columns = pandas.MultiIndex.from_product([names, _COLUMNS])
-        table = pandas.DataFrame(
-            figures.reshape(len(figures), -1),
-            index=self.time_index,
-            columns=columns if len(names) > 1 else _COLUMNS,
-        )
+        table = frame_by_time(figures, self.time_index, names, _COLUMNS)
         for name, values in ("loglik", found.logliks), ("unreliable", found.unreliable):
             table[(name, "") if len(names) > 1 else name] = values
         return table

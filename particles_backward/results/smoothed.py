@@ -1,20 +1,21 @@
 """What trajectories and marginal weights share: means, quantiles, tables and plots."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
-from ..base.checks import optional
 from ..reading.data.series import read_data
 from .components import BAND, Components
 from .display import plotting
+from .display.tables import Table, frame_by_time
 from .report import Diagnostics
+from .result import Result
 
 
-class Smoothed(ABC):
+class Smoothed(Result):
     """The smoothing law of the state at each time."""
 
     _data: Any = None  # the observations, for plots
@@ -70,27 +71,18 @@ class Smoothed(ABC):
         return self._to_pandas(q)
 
     def _to_pandas(self, q: ArrayLike, **more: Array) -> Any:
-        pandas = optional("pandas", "to_pandas")
         q = np.atleast_1d(q)
         labels = ["mean", *(f"{100 * level:g}%" for level in q), *more]
         table = np.dstack([self._all_means(), *self._all_quantiles(q), *more.values()])
-        names = self._components.names
-        columns = pandas.MultiIndex.from_product([names, labels])
-        return pandas.DataFrame(
-            table.reshape(len(self), -1),
-            index=self.time_index,
-            columns=columns if len(names) > 1 else labels,
-        )
+        return frame_by_time(table, self.time_index, self._components.names, labels)
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         def figures(t: int) -> Array:
             points = coordinates(self._states[t])
             band = self._quantiles(t, points, np.array(BAND))
             return np.vstack([self._mean(t, points), band])
 
-        return self._components.table(
-            repr(self), len(self), self.time_index, figures
-        ).html()
+        return self._components.table(repr(self), len(self), self.time_index, figures)
 
     def _plot(
         self,
@@ -125,8 +117,7 @@ class Smoothed(ABC):
                 plotting.draw_points(panel, time, seen[:, k])
             elif seen is not None and panel is panels[0]:
                 plotting.draw_points(panel, time, seen)
-        for panel in panels[:-1]:
-            panel.set_xlabel("")
+        plotting.share_time_axis(panels)
         return panels if several else panels[0]
 
     def _observed(self, observations: Any) -> Array:

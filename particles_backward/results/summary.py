@@ -5,10 +5,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import optional
 from .display import plotting
-from .display.tables import Table, gap_after, label, shown_rows
+from .display.tables import (
+    Table,
+    data_frame,
+    gap_after,
+    label,
+    shown_rows,
+)
 from .report import Diagnostics
+from .result import Result
 
 
 class Monitor(Protocol):
@@ -20,7 +26,7 @@ class Monitor(Protocol):
         """Return it as a report."""
 
 
-class Summary(list[Any]):
+class Summary(list[Any], Result):
     """A list of estimates: entry t is the additive sum to t, given the data to t.
 
     Attributes
@@ -63,19 +69,18 @@ class Summary(list[Any]):
             for k in np.ndindex(values.shape[1:])
         }
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         columns = self._columns()
         rows = [
             [label(self.time_index, t), *(c[t] for c in columns.values())]
             for t in shown_rows(len(self))
         ]
         title = "The smoothed sum up to each time, given the data up to then"
-        return Table(title, ["", *columns], rows, gap_after(len(self))).html()
+        return Table(title, ["", *columns], rows, gap_after(len(self)))
 
     def to_pandas(self) -> Any:
         """Return a DataFrame with one column for each entry of the estimate."""
-        pandas = optional("pandas", "to_pandas")
-        return pandas.DataFrame(self._columns(), index=self.time_index)
+        return data_frame(self._columns(), index=self.time_index)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the estimates over time on `ax`, and return the axes.

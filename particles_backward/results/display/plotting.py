@@ -1,11 +1,13 @@
 """Drawing, on plain arrays. matplotlib is imported on first use."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.checks import optional
+from ...base.interfaces import Axes
 
 # A standard normal number is within this of zero 95% of the time.
 _LIMIT = 1.96
@@ -57,6 +59,26 @@ def time_axis(ax: Any, index: Any, T: int) -> Any:
         locator = ax.xaxis.get_major_locator()
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=index.tz))
     return index
+
+
+def share_time_axis(panels: Iterable[Axes]) -> None:
+    """Leave the name of the time axis to the lowest of some panels."""
+    for panel in list(panels)[:-1]:
+        panel.set_xlabel("")
+
+
+def plot_iterations(
+    axes: Axes, ways: dict[str, Array], estimates: Array, style: dict[str, Any]
+) -> Array:
+    """Draw each of some `ways` in a panel. The first ones lead to `estimates`."""
+    panels = get_panels(axes, len(ways))
+    for panel, (name, values) in zip(panels, ways.items()):
+        panel.plot(values, **style)
+        panel.set_ylabel(name)
+    for panel, estimate in zip(panels, estimates):
+        panel.axhline(estimate, color="grey", linestyle=":")
+    panels[-1].set_xlabel("iteration")
+    return panels
 
 
 def draw_band(

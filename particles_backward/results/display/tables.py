@@ -1,6 +1,5 @@
 """Small tables, as text for a terminal and as HTML for a notebook."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -8,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.checks import optional
+from ...base.interfaces import DataFrame, Labels
 
 # A long table shows this many rows at each end.
 _ENDS = 4
@@ -95,14 +96,15 @@ class Table(NamedTuple):
         return f"<div>{title}{table}{notes}</div>"
 
 
-class Tabular(ABC):
-    """A result that prints as its table."""
+def data_frame(values: Array | dict[str, Array], **axes: Any) -> DataFrame:
+    """Return a DataFrame. pandas is imported on first use."""
+    return optional("pandas", "to_pandas").DataFrame(values, **axes)
 
-    @abstractmethod
-    def _table(self) -> Table: ...
 
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
+def frame_by_time(
+    figures: Array, index: Labels | None, names: list[str], parts: Sequence[str]
+) -> DataFrame:
+    """Tabulate (T, names, parts) `figures`. A lone name is left out of the columns."""
+    pairs = optional("pandas", "to_pandas").MultiIndex.from_product([names, parts])
+    columns = pairs if len(names) > 1 else parts
+    return data_frame(figures.reshape(len(figures), -1), index=index, columns=columns)
