@@ -1,8 +1,7 @@
 """Choose a sampler's filter and its size, for the most effective draws a second.
 
 That trades the variance of the log-likelihood against its cost (Pitt, Silva, Giordani
-and Kohn, 2012). Costs are counted in moves of one particle. Timing them would make the
-choice, and so the draws, differ from one run to the next.
+and Kohn, 2012).
 """
 
 from typing import NamedTuple
@@ -11,21 +10,14 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...reading.data.series import Series
-from ...reading.laws.substeps import count_substeps
 from ..parameters.anchors import AnchoredFilters
 from ..parameters.likelihood import Filters, best_filters, plain_filters
 from ..parameters.space import Space
-
-# What a plain filter costs before any particle moves: its trace, or else each step.
-_TRACE, _CALL = 55_000, 5000
-
-# Twisting multiplies that by the first of these, or by the second if it is borrowed.
-# It multiplies the cost of a move by the third.
-_LEARNT, _BORROWED, _STEERED = 4.0, 1.8, 1.5
+from ..series import work
 
 # A few runs flatter a filter whose noise has heavy tails. So a plain one must be this
 # many times cheaper than one that learns, and one that borrows the second.
-_MARGINS = {False: 1.5, True: 1.2}
+_PLAIN_MARGIN, _BORROWING_MARGIN = 1.5, 1.2
 
 _MIN_N, _MAX_N = 16, 20_000
 
@@ -75,27 +67,24 @@ def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Cho
 def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
     budget = budget._replace(most=min(budget.most, best.cost / 8))
     other = _size(filters, points, budget)
+    margin = _BORROWING_MARGIN if filters.twisted else _PLAIN_MARGIN
+    is_cheaper = margin * other.cost < best.cost
     # One that misses the posterior may even be steady, and far too low.
-    is_cheaper = _MARGINS[filters.twisted] * other.cost < best.cost
     return other if is_cheaper and other.level > best.level - 2 else best
 
 
 def _size(filters: Filters, points: Array, budget: Budget) -> Choice:
-    T, setup_factor, move_factor = filters.like.T, 1.0, 1.0
-    if filters.twisted:
-        setup_factor = _BORROWED if isinstance(filters, AnchoredFilters) else _LEARNT
-        move_factor = _STEERED
+    T = filters.like.T
     largest = np.clip(budget.most / T, 100, _MAX_N)
-    N = int(np.clip(_TRACE / T / (2 if filters.twisted else 1), _MIN_N, 100))
-    moves = T * max(count_substeps(filters.like.ssm), 1)  # of one particle
+    N = int(np.clip(work.TRACE / T / (2 if filters.twisted else 1), _MIN_N, 100))
+    moves = work.count_moves(filters.like.ssm, T)
     while True:
         level, variance, traced = _measure(filters, points, N)
         # The variance falls as 1 / N only once it is small, so go up by degrees.
         sizes = np.geomspace(min(8 * N, largest), max(N / 2, _MIN_N), 20).astype(int)
         variances = variance * N / sizes
-        setup = _TRACE if traced else _CALL * moves
-        work = setup_factor * setup + move_factor * sizes * moves
-        costs = work * _slowing(budget.weight * variances)
+        per_run = work.of_likelihood(moves, sizes, traced, filters.surcharge)
+        costs = per_run * _slowing(budget.weight * variances)
         k = int(np.argmin(costs)) if variances[0] < _HOPELESS else 0
         if sizes[k] < 2 * N:
             return Choice(filters, int(sizes[k]), level, variances[k], costs[k])

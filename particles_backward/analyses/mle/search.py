@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...reading.laws.substeps import count_substeps
 from ..parameters.likelihood import ExactFilters
 from ..parameters.space import Space
+from ..series.work import count_moves
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach, find_scales, is_smooth
 from .frame import Frame
@@ -52,8 +52,7 @@ class Search:
 
     def __init__(self, likelihood: Likelihood, u: Array) -> None:
         self.likelihood, self.space, self.trail = likelihood, likelihood.space, [u]
-        nsteps = max(count_substeps(self.space.model(u)), 1)
-        self.moves = nsteps * sum(map(len, likelihood.series))  # of one particle
+        self.moves = count_moves(self.space.model(u), sum(map(len, likelihood.series)))
 
     def run(self) -> Found:
         """Return the first top that passes its check, or else the last one."""

@@ -11,6 +11,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...filters.lookahead.approximation import ROUGH
 from ...filters.lookahead.twisted import TwistedFK
+from ..series import work
 from .likelihood import Filters
 
 # The anchors, and the floats that their guesses may have in all, since a chain's
@@ -37,6 +38,11 @@ class AnchoredFilters(Filters):
                 self.lenders.append(fk)
         nearest = [self._distances(u).min(initial=np.inf) for u in draws[_ANCHORS:]]
         self.reach = np.sort(nearest)[int(_REACHED * len(nearest))]
+
+    @property
+    def surcharge(self) -> work.Surcharge:
+        """See `Filters.surcharge`."""
+        return work.BORROWED if self.twisted else work.PLAIN
 
     def _distances(self, u: Array) -> Array:
         return np.square((u - self.anchors) @ self.whiten).sum(axis=1)

@@ -21,6 +21,7 @@ from ...reading.calls.joint import INVALID
 from ...reading.data.series import Series, series_of
 from ...reading.laws.moves import CannotSteer
 from ...tracing import reusing_traces
+from ..series import work
 from ..series.choice import choose_filter
 from .space import Space
 
@@ -74,6 +75,11 @@ class Filters:
     def twisted(self) -> bool:
         """Whether these are look-ahead filters."""
         return self.guess is not None
+
+    @property
+    def surcharge(self) -> work.Surcharge:
+        """What they cost, beside plain filters."""
+        return work.LEARNT if self.twisted else work.PLAIN
 
     def model(self, u: Array) -> Any:
         """Return the model of some parameters, for all units of the series."""

@@ -24,11 +24,11 @@ from ...reading.calls.observations import OnSurvivors, without_gaps
 from ...reading.data.series import Series
 from ...reading.facts.pairs import all_pairs
 from ...reading.laws.dispatch import logpdf, rvs
-from ...reading.laws.substeps import count_substeps
 from ...reading.laws.tails import scales_of, tails_by_column
 from ...results.components import BAND
 from ...results.residuals import OneStep
 from ...tracing import reusing_traces
+from ..series import work
 from ..series.choice import choose_filter
 
 # Independent runs: the fewest whose spread is a usable estimate of the error.
@@ -48,10 +48,8 @@ _FEW = 50
 # A chance that is not so many times its largest term lies beyond the particles' reach.
 _TAIL = 5
 
-# Moves of one coordinate that new clouds may take in all: about half a minute. Choosing
-# their filter costs as much as so many particles, and its set-up so many moves. So do
-# the calls at one time to a model that is not traced.
-_BUDGET, _CHOICE, _SETUP, _CALLS = 1.5e9, 3000, 1e6, 1e5
+# The work that new clouds may take in all: about half a minute.
+_BUDGET = 1.5e9
 
 # If a model cannot be steered so many times in a row, no more is tried.
 _PATIENCE = 3
@@ -224,8 +222,8 @@ class Clouds:
 
     def _anew(self, stop: int, like: Array) -> tuple[Array, float] | None:
         """Return clouds of the time before `stop`, and the log-likelihood up to it."""
-        moves = stop * coordinates(like[:1]).size * max(count_substeps(self.ssm), 1)
-        cost = moves * (self.even.size + _CHOICE) + _SETUP
+        moves = work.count_moves(self.ssm, stop, coordinates(like[:1]).size)
+        cost = work.of_new_filter(moves, self.even.size)
         if cost > self.left or self.failures >= _PATIENCE:
             return None
         self.left -= cost
@@ -241,7 +239,7 @@ class Clouds:
             runs = [SMC(fk=choice.fk, N=self.n, collect="off") for _ in range(_RUNS)]
             for pf in runs:
                 pf.run()
-        self.left -= _CALLS * stop * bool(runs[0].obstacle)
+        self.left -= work.CALLS * stop * bool(runs[0].obstacle)
         if not all(pf.wgts.ESS > 0 for pf in runs):
             return None
         loglik = special.logsumexp([pf.logLt for pf in runs]) - np.log(_RUNS)

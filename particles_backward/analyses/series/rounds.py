@@ -6,7 +6,7 @@ plain filter gets a round too, and the one that promises more is pursued.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,24 +15,21 @@ from ...base.checks import require_memory
 from ...base.progress import bar
 from ...base.warning import Held, held_warnings
 from ...filters.feynman_kac import Bootstrap
-from ...filters.smc import SMC
 from ...reading.calls.forward import is_twisted
-from ...reading.laws.substeps import count_substeps
 from .choice import Choice, Choosers, choose_untwisted
 from .pooling import Errors, Pool
 from .runs import run_filter, run_smoother
+from .work import count_moves, of_smoothing
 
 # Runs in a round: the fewest whose spread is a usable estimate of the error.
 _RUNS = 4
 
-#: The work after which no round is begun: about half a minute. See `_work_of`.
+#: The work after which no round is begun: about half a minute. See `work.py`.
 BUDGET = 2e9
 # A long series may use this many times the work of its first round: one more round.
 _LONG = 5
 # While every run dies, the likelier cause is an impossible observation: give up early.
 _WHILE_DEAD = 1 / 50
-# A model that is called from Python costs about this many times a traced one.
-_UNTRACED = 3
 
 # A run's history stays within this many bytes. Beyond that, a round has more runs.
 _HISTORY = 2**29
@@ -194,10 +191,5 @@ class Rounds:
             pool.add_death(int(np.argmin(np.array(pf.summaries.ESSs) > 0)))
         d = coordinates(pf.X).shape[1]
         self.most = max(self.least, _HISTORY // (8 * (d + 3) * pf.t))
-        return _work_of(pf, self.plain.ssm, d)
-
-
-def _work_of(pf: SMC, ssm: Any, d: int) -> float:
-    """Count one for each coordinate that is moved, and two for each weight."""
-    moves = max(count_substeps(ssm), 1)
-    return pf.t * pf.N * (d * moves + 2.0) * (_UNTRACED if pf.obstacle else 1)
+        moves = count_moves(self.plain.ssm, pf.t, d)
+        return of_smoothing(moves, pf.t, pf.N, traced=not pf.obstacle)
