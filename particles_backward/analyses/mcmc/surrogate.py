@@ -37,6 +37,14 @@ _ROUNDS, _ENOUGH = 3, 0.25
 # values less so many errors, and this share by the values themselves, to explore.
 _CAUTION, _HOPE = 2.0, 0.25
 
+# The wide mixtures fit the log-density over 1 + this / sqrt(p). A normal law's squared
+# radius has a relative sd of sqrt(2 / p), so they lie about two such sds further out.
+_FLATTENING = 2.5
+
+# Scales are judged with about the share of wide draws that the final proposal has. EM
+# starts from the last shares, and they need only be rough, so a few steps do.
+_WIDE_IN_USE, _SHARING_STEPS = 0.1, 10
+
 # No scale is given up: it has at least this share of the proposals.
 _LEAST_SHARE = 0.15
 
@@ -108,11 +116,6 @@ class Surrogate:
         """The mean of the posterior."""
         return self._mixtures[0].centre
 
-    @property
-    def root(self) -> Array:
-        """A root of its covariance."""
-        return self._mixtures[0].root
-
     def sample(self, n: int) -> Array:
         """Draw up to `n` points that are like the posterior's."""
         parts = [(m.scale, m.close) for m in self._mixtures]
@@ -145,7 +148,9 @@ class Surrogate:
             draws = np.vstack([draws, u[high]])
             logs = source.log_density(draws)
             W = np.array([1 - _HOPE, _HOPE]) @ _weights(guesses - logs)
-            flat = _weights(guesses / (1 + 2.5 / np.sqrt(p)) - logs).mean(axis=0)
+            flat = _weights(guesses / (1 + _FLATTENING / np.sqrt(p)) - logs).mean(
+                axis=0
+            )
             self._mixtures = [m.refitted(draws, W, flat) for m in self._mixtures]
             self._share_out(draws, W)
             worth = 1 / (special.softmax(guesses[0] - logs) ** 2).sum() / len(draws)
@@ -155,8 +160,8 @@ class Surrogate:
 
     def _share_out(self, draws: Array, W: Array) -> None:
         """Give each scale its share of some weighted draws, by EM."""
-        logs, shares = self.proposal(0.1).log_densities(draws), self._shares
-        for _ in range(10):
+        logs, shares = self.proposal(_WIDE_IN_USE).log_densities(draws), self._shares
+        for _ in range(_SHARING_STEPS):
             shares = special.softmax(logs + np.log(shares)[:, None], axis=0) @ W
             shares = shares.clip(_LEAST_SHARE)
         self._shares = shares / shares.sum()

@@ -23,15 +23,15 @@ _ATTEMPTS = 6
 
 # A direction is flat if its standard error is over so many times that of a parameter
 # with the others held, or over so much on the log scale. Noise hides more.
-_LONGEST = {True: (1000.0, 8.0), False: (100.0, 3.0)}
+_LONGEST_IF_SMOOTH, _LONGEST_IF_NOISY = (1000.0, 8.0), (100.0, 3.0)
 
 # A run of so many moves costs several times its setting up. With this variance, though,
 # the fewest points of a regression are enough.
 _WORTH_A_RUN, _STEADY = 4e5, 0.015
 
-# New starts from a plateau, by whether values are exact and so quick. One must end this
+# New starts from a plateau: more if values are exact, and so quick. One must end this
 # much higher to count.
-_RESTARTS, _BETTER = {True: 8, False: 2}, 0.5
+_RESTARTS_IF_EXACT, _RESTARTS, _BETTER = 8, 2, 0.5
 
 EXACT, SMOOTH = "the exact likelihood", "a smooth estimate of the likelihood"
 SCORES, VALUES = "smoothed scores", "regression on the filter's likelihood"
@@ -93,7 +93,7 @@ class Search:
         frame, likelihood = found.top.frame, self.likelihood
         if (frame.is_identified() | found.pinned).all():
             return None
-        for _ in range(_RESTARTS[found.method == EXACT]):
+        for _ in range(_RESTARTS_IF_EXACT if found.method == EXACT else _RESTARTS):
             start = _shaken(frame, self.trail[0], self.space, likelihood.rng)
             if found.surface(start) == -np.inf:
                 continue
@@ -114,7 +114,7 @@ class Search:
         method = VALUES if by_values else _method(surface, u, axes)
         smooth = method in (EXACT, SMOOTH)
 
-        times, on_log_scale = _LONGEST[smooth]
+        times, on_log_scale = _LONGEST_IF_SMOOTH if smooth else _LONGEST_IF_NOISY
         longest = np.where(bounded, on_log_scale, times * np.where(scales, scales, 1.0))
         frame = Frame(u, axes, axes[:, :0], longest)
         while True:

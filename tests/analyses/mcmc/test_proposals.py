@@ -82,7 +82,7 @@ def test_a_surrogate_finds_a_normal_law_from_values_beside_it():
     law = stats.multivariate_normal(np.ones(3), 0.4 * np.eye(3) + 0.6)
     surrogate = Surrogate([Scale()], np.zeros(3), u * sd)
     surrogate.learn(u * sd, law.logpdf(u), np.zeros(60))
-    root = surrogate.root / sd[:, None]
+    root = surrogate._mixtures[0].root / sd[:, None]
     np.testing.assert_allclose(surrogate.centre / sd, law.mean, atol=0.1)
     np.testing.assert_allclose(root @ root.T, law.cov, atol=0.12)
 
