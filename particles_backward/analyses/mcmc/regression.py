@@ -17,7 +17,7 @@ _QUADRATIC = 3.0
 _LENGTHS, _AMPLITUDES = (2.0, 6.0, 20.0), (1.0, 10.0, 100.0, 1000.0)
 
 
-class Regression:
+class DensityRegression:
     """The fit of ``-|z|^2 / 2``, plus quadratics, plus a smooth rest, to some `values`.
 
     `views` has the axes (scale, point, coordinate), and z is the first view. The rest
@@ -29,8 +29,9 @@ class Regression:
         quadratic, excess = self._quadratic(views), values - _normal(views)
         # Far points have a huge prior variance, and rounding must not outweigh these.
         known = quadratic + np.diag(variances + 1e-10 * np.diag(quadratic))
+        distances = self._distances(views)
         for length in _LENGTHS:
-            rest = self._matern(views, length)
+            rest = self._matern(distances, length)
             for amplitude in _AMPLITUDES:
                 cov = known + amplitude**2 * rest
                 L = linalg.cholesky(cov, lower=True, check_finite=False)
@@ -43,9 +44,11 @@ class Regression:
         dots = views @ self.views.transpose(0, 2, 1)
         return _QUADRATIC**2 * np.square(1 + dots).sum(axis=0)
 
-    def _matern(self, views: Array, length: float) -> Array:
-        r = np.array(list(map(spatial.distance.cdist, views, self.views)))
-        r *= np.sqrt(5 / views.shape[2]) / length
+    def _distances(self, views: Array) -> Array:
+        return np.array(list(map(spatial.distance.cdist, views, self.views)))
+
+    def _matern(self, distances: Array, length: float) -> Array:
+        r = distances * (np.sqrt(5 / self.views.shape[2]) / length)
         return ((1 + r * (1 + r / 3)) * np.exp(-r)).sum(axis=0)
 
     def __call__(self, views: Array) -> tuple[Array, Array]:
@@ -60,7 +63,7 @@ class Regression:
         return self.white @ known + _normal(views), np.sqrt(np.abs(variance))
 
     def _covariances(self, views: Array) -> Array:
-        rest = self._matern(views, self.length)
+        rest = self._matern(self._distances(views), self.length)
         return self._quadratic(views) + self.amplitude**2 * rest
 
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from ...base.arrays import Array
 from .mixture import Mixture, blend, fit_mixture, moments
 from .proposal import Proposal, Scale
-from .regression import Regression
+from .regression import DensityRegression
 
 # A value this far below the top, and so much for each parameter, is only known as low.
 _DEPTH, _DEPTH_EACH = 12.0, 1.5
@@ -171,18 +171,18 @@ def _views(mixtures: list[_Mixtures], u: Array) -> Array:
     return np.array([m.view(u) for m in mixtures])
 
 
-def _regress(views: Array, values: Array, variances: Array) -> Regression:
+def _regress(views: Array, values: Array, variances: Array) -> DensityRegression:
     """Fit the high values, whose top is zero, and such low ones as would be missed."""
     depth = _DEPTH + _DEPTH_EACH * views.shape[2]
     values = np.maximum(values, -depth)
     variances = variances + 1e-3 + (0.05 * values) ** 2  # the top matters most
     rows = np.flatnonzero(values > -depth)[-_KEPT:]
-    found = Regression(views[:, rows], values[rows], variances[rows])
+    found = DensityRegression(views[:, rows], values[rows], variances[rows])
     near = (views[0] ** 2).mean(axis=1) < _FAR**2
     low = np.flatnonzero((values == -depth) & near)[-_KEPT:]
     if len(low) and len(missed := low[found(views[:, low])[0] > 1 - depth]):
         rows = np.append(rows, missed)
-        return Regression(views[:, rows], values[rows], variances[rows])
+        return DensityRegression(views[:, rows], values[rows], variances[rows])
     return found
 
 
