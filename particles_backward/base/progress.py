@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from .checks import optional
 
@@ -15,9 +15,9 @@ _QUIET_SECONDS = 2.0  # unless asked, show no bar for work shorter than this
 
 @contextmanager
 def bar(
-    total: float | None, label: str, progress: bool | None, in_parts: bool = False
-) -> Iterator[Callable[[Any], Any]]:
-    """Yield a function that advances a bar, by whole steps or else `in_parts`.
+    total: float | None, label: str, progress: bool | None
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar by some steps.
 
     It shows always, never, or (None) if someone waits for the work.
     """
@@ -31,10 +31,7 @@ def bar(
     # Without ipywidgets, tqdm.auto warns in notebooks, where the text bar works too.
     module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
     tqdm = optional(module, "A progress bar").tqdm
-    form = "{l_bar}{bar}| [{elapsed}<{remaining}]" if in_parts else None
-    if total and in_parts:
-        total *= 1 + 1e-9  # tqdm warns if rounding takes a sum past it
-    with tqdm(total=total, desc=label, delay=delay, bar_format=form) as shown:
+    with tqdm(total=total, desc=label, delay=delay) as shown:
         yield shown.update
 
 

@@ -1,7 +1,7 @@
 """Forecasts: simulate the model onward from its last state."""
 
-from collections.abc import Mapping
-from functools import partial
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,15 +61,22 @@ def forecast(
     jobs, by = origins(result, M)
     given = {None: inputs} if by is None else _by_unit(inputs, list(jobs))
     found, warned = {}, {}
-    with global_stream(rng), bar(len(jobs), "Forecasting", progress, True) as advance:
+    steps = horizon * len(jobs)
+    with global_stream(rng), bar(steps, "Forecasting", progress) as advance:
         for name, job in jobs.items():
             with in_unit(name), held_warnings() as warned[name]:
                 origin = job()
                 _require_room(origin, horizon, len(jobs), feedback is not None)
-                tick = partial(advance, 1 / (horizon * len(origin.starts)))
+                tick = _one_step_in(len(origin.starts), advance)
                 found[name] = _forecast(origin, horizon, given[name], feedback, tick)
     warn_by_unit(warned)
     return found[None] if by is None else ByUnit(found, by)
+
+
+def _one_step_in(n: int, advance: Callable[[int], object]) -> Callable[[], object]:
+    """Return what advances a bar at every n-th call, since `n` models share a time."""
+    calls = itertools.count(1)
+    return lambda: advance(int(next(calls) % n == 0))
 
 
 def _require_room(origin: Origin, horizon: int, units: int, feedback: bool) -> None:
@@ -91,7 +98,11 @@ def _by_unit(inputs: Any, names: list[Any]) -> Mapping[Any, Any]:
 
 
 def _forecast(
-    origin: Origin, horizon: int, inputs: Any, feedback: str | None, tick: Any
+    origin: Origin,
+    horizon: int,
+    inputs: Any,
+    feedback: str | None,
+    tick: Callable[[], object],
 ) -> Forecast:
     starts, past, data, index = origin
     times = range(len(data), len(data) + horizon)
@@ -110,7 +121,12 @@ def _forecast(
 
 
 def _simulate(
-    model: Any, x: Array, times: range, loop: Feedback | None, tick: Any, check: bool
+    model: Any,
+    x: Array,
+    times: range,
+    loop: Feedback | None,
+    tick: Callable[[], object],
+    check: bool,
 ) -> tuple[Array, Array]:
     model, states, observations = loop.model if loop else model, [], []
     for t in times:

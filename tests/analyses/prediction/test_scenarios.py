@@ -225,8 +225,8 @@ def test_bad_input(options, says):
 
 
 def test_the_progress_bar_moves_within_one_series(monkeypatch):
-    shares = []
-    monkeypatch.setattr(tqdm.tqdm, "update", lambda self, n: shares.append(n))
+    steps = []
+    monkeypatch.setattr(tqdm.tqdm, "update", lambda self, n: steps.append(n))
     monkeypatch.setattr(progress, "find_spec", lambda name: None)
     pb.forecast(SOURCES["filter"](AR, Y), 4, progress=True)
-    assert shares == [0.25] * 4
+    assert steps == [1] * 4
