@@ -12,7 +12,7 @@ from .program import Program, evaluate
 from .recording import trace
 from .tape import Untraceable
 
-# Fewer times than this are quicker to call than to trace.
+# So few times are quicker to call than to trace, and no slower than to prove alike.
 _SHORT = 3
 
 

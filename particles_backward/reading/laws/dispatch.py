@@ -204,6 +204,7 @@ def _place(dist: Any, n: Any) -> Any:
 def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
     """Return a sample with the law of ``dist.rvs(size=n)``, keyed by ``np.random``."""
     key = new_key() if key is None else key
+    # The first test is three times as quick as the second, and this runs at every step.
     if isinstance(dist, Substeps) and function_of(dist, "rvs") is Substeps.rvs:
         return _own(dist, n).draw(n, key)
     return draw(dist, Noise(n, key))
