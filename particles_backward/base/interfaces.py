@@ -1,10 +1,10 @@
 """What we ask of the objects that come from `particles`, pandas or the user.
 
 None of them has types of its own. Code that can be traced is annotated as it runs on
-real values, which its stand-ins imitate.
+real values, which its stand-ins imitate. A NumPy number counts as an `Array`.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -48,6 +48,10 @@ class Model(_Open, Protocol):
         """Return the law of the observation at `t`."""
 
 
+#: It makes a model from parameters that are given by name.
+ModelClass: TypeAlias = Callable[..., Model]
+
+
 class FeynmanKac(_Open, Protocol):
     """The moves and the weights of a filter. Most have an ``ssm`` and ``data``."""
 
@@ -86,5 +90,7 @@ class Labels(_Open, Protocol):
     dtype: np.dtype[Any]
 
     def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Any]: ...
 
     def __getitem__(self, rows: Any) -> Any: ...

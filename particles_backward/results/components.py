@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..base.arrays import Array, floating
+from ..base.interfaces import Labels
 from .display.tables import Table, gap_after, label, shown_rows
 
 # Components in the table that a notebook shows. `to_pandas` has them all.
@@ -40,7 +41,7 @@ class Components:
         return values.reshape(values.shape[:-1] + self.shape)
 
     def table(
-        self, title: str, T: int, index: Any, figures: Callable[[int], Array]
+        self, title: str, T: int, index: Labels | None, figures: Callable[[int], Array]
     ) -> Table:
         """Tabulate ``figures(t)``: a row of means, and one for each end of `BAND`."""
         names = self.names[:_COLUMNS]

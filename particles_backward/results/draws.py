@@ -1,5 +1,6 @@
 """Draws of parameters from several chains, with some of their paths."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import optional
+from ..base.interfaces import Axes, DataFrame, Model
 from ..base.warning import warn
 from ..reading.calls.chained import ChainedSeries
 from ..reading.data.panel import Panel, lengths_of, read_units, with_inputs
@@ -77,14 +79,17 @@ class Draws(Result):
         thin = self._thin_for(len(self) + n)
         return range(-len(self) % thin, n, thin)
 
-    def _append(self, u: Any, logliks: Any, paths: Any) -> None:
+    def _append(
+        self, u: Sequence[Array], logliks: Sequence[Array], paths: Sequence[list[Array]]
+    ) -> None:
         """Add some draws of each chain, and the paths of those in `_to_keep`."""
         keep = self._to_keep(len(u[0]))
         new = {len(self) + k: list(each) for k, each in zip(keep, zip(*paths))}
         kept = {k: v for k, v in (self._paths | new).items() if k % keep.step == 0}
-        u, logliks = np.hstack([self._u, u]), np.hstack([self.logliks, logliks])
+        all_u = np.hstack([self._u, u])
+        all_logliks = np.hstack([self.logliks, logliks])
         # In one step, which Ctrl-C cannot cut in two.
-        vars(self).update(_u=u, logliks=logliks, _paths=kept, thin=keep.step)
+        vars(self).update(_u=all_u, logliks=all_logliks, _paths=kept, thin=keep.step)
 
     @property
     def theta(self) -> dict[str, Array]:
@@ -92,7 +97,7 @@ class Draws(Result):
         return self._space.named(self._space.natural(self._u))
 
     @property
-    def paths(self) -> Any:
+    def paths(self) -> Trajectories | PanelPaths:
         """See the class."""
         if not self._paths:
             raise ValueError("There are no draws yet. Call extend.")
@@ -120,7 +125,7 @@ class Draws(Result):
     def _path_points(self) -> list[Array]:
         return [u for k in self._paths for u in self._u[:, k]]
 
-    def central_model(self) -> Any:
+    def central_model(self) -> Model:
         """Return the model of the draw that is nearest to the mean."""
         if not len(self):
             raise ValueError("There are no draws yet. Call extend.")
@@ -128,11 +133,11 @@ class Draws(Result):
         gaps = np.linalg.svd(u - u.mean(axis=0), full_matrices=False)[0]  # whitened
         return self._space.model(u[np.linalg.norm(gaps, axis=1).argmin()])
 
-    def path_models(self) -> list[Any]:
+    def path_models(self) -> list[Model]:
         """Return the model of each of `paths`, without a panel's inputs."""
         return list(map(self._space.model, self._path_points()))
 
-    def _each(self, measure: Any) -> Array:
+    def _each(self, measure: Callable[[Array], float]) -> Array:
         return np.array(
             [measure(a) for a in np.moveaxis(self._space.natural(self._u), 2, 0)]
         )
@@ -182,7 +187,7 @@ class Draws(Result):
         title = f"Posterior from {chains} of {len(self)} draws"
         return Table(title, ["", *_HEADER], rows)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the table as a DataFrame, with a row for each parameter."""
         return data_frame(self._figures(), index=self._space.labels, columns=_HEADER)
 
@@ -198,7 +203,7 @@ class Draws(Result):
             },
         )
 
-    def plot(self, ax: Any = None, **style: Any) -> Array:
+    def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each parameter's histogram, and beside it its chains.
 
         `ax` may give a row of two axes for each, which are returned. Other keywords go

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.interfaces import Axes, DataFrame
 from .display import plotting
 from .display.tables import Table, data_frame
 from .result import Result
@@ -50,11 +51,11 @@ class EMResult(Result):
         columns = {f"theta[{k}]": values for k, values in enumerate(self.iterates.T)}
         return {**columns, "loglik": np.append(self.logliks, np.nan)}
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a DataFrame of the iterates and their log-likelihoods."""
         return data_frame(self._columns()).rename_axis("iteration")
 
-    def plot(self, ax: Any = None, **style: Any) -> Array:
+    def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each parameter, then the log-likelihood, against the iteration.
 
         `ax` may give those p + 1 axes, which are returned. Other keywords go to

@@ -7,6 +7,7 @@ from scipy import special
 
 from ..base import legacy
 from ..base.arrays import Array
+from ..base.interfaces import Axes, DataFrame, FeynmanKac, Model
 from ..reading.data.panel import Panel
 from .display import plotting
 from .display.tables import Table, data_frame
@@ -49,7 +50,12 @@ class Fit(Result):
     """
 
     def __init__(
-        self, space: Any, top: Maximum, trail: Array, model: Any, source: Any
+        self,
+        space: Any,
+        top: Maximum,
+        trail: Array,
+        model: Model,
+        source: FeynmanKac | Panel,
     ) -> None:
         slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
         self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
@@ -74,11 +80,11 @@ class Fit(Result):
         note = f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {size}"
         return Table(title, ["", *_HEADER], rows, notes=[note])
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the table as a DataFrame, with a row for each parameter."""
         return data_frame(self._figures, index=self.names, columns=_HEADER)
 
-    def plot(self, ax: Any = None, **style: Any) -> Array:
+    def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each parameter's way to its estimate, with the 95% interval.
 
         `ax` may give one axes for each, which are returned. Other keywords go to

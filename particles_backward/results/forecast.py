@@ -1,10 +1,12 @@
 """The result of a forecast."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
+from ..base.interfaces import Axes, DataFrame, Labels
 from ..base.warning import warn
 from ..reading.data.spacing import following
 from .components import BAND, Components
@@ -31,7 +33,12 @@ class Forecast(Result):
     """
 
     def __init__(
-        self, states: Array, observations: Array, past: Any, data: Array, index: Any
+        self,
+        states: Array,
+        observations: Array,
+        past: Trajectories | None,
+        data: Array,
+        index: Labels | None,
     ) -> None:
         self.time_index = _carry_on(index, len(data), len(states))
         report = Diagnostics.blank(len(states), self.time_index, start=len(data))
@@ -50,11 +57,11 @@ class Forecast(Result):
             title, len(future), self.time_index, figures.__getitem__
         )
 
-    def to_pandas(self, q: Any = (0.025, 0.5, 0.975)) -> Any:
+    def to_pandas(self, q: ArrayLike = (0.025, 0.5, 0.975)) -> DataFrame:
         """Return a DataFrame of the observations' means and quantiles `q`, by time."""
         return self.observations.to_pandas(q)
 
-    def plot(self, ax: Any = None, component: int | str = 0, column: int = 0) -> Array:
+    def plot(self, ax: Axes = None, component: int | str = 0, column: int = 0) -> Array:
         """Draw the data with their fan, and below them the smoothed state with its own.
 
         Parameters
@@ -87,7 +94,7 @@ class Forecast(Result):
         bottom.set_ylabel(states.names[k])
         return panels
 
-    def _draw_fan(self, ax: Any, future: Trajectories, k: int, past: str) -> None:
+    def _draw_fan(self, ax: Axes, future: Trajectories, k: int, past: str) -> None:
         ends = [(1 + sign * level) / 2 for level in _LEVELS for sign in (-1, 1)]
         time = plotting.time_axis(ax, self.time_index, len(future))
         plotting.draw_fan(ax, time, *_mean_and_quantiles(future, k, ends), "C1")
@@ -95,13 +102,15 @@ class Forecast(Result):
         plotting.name_lines(ax, lines, [past, _FAN][-len(lines) :])
 
 
-def _mean_and_quantiles(paths: Trajectories, k: int, q: Any) -> tuple[Array, Array]:
+def _mean_and_quantiles(
+    paths: Trajectories, k: int, q: ArrayLike
+) -> tuple[Array, Array]:
     """Return those of component `k`."""
     quantiles = [coordinates(row)[:, k] for row in paths.quantiles(q)]
     return coordinates(paths.means())[:, k], np.array(quantiles)
 
 
-def _carry_on(index: Any, T: int, horizon: int) -> Any:
+def _carry_on(index: Labels | None, T: int, horizon: int) -> Labels:
     """Return the labels that follow an index, or else the times from `T`."""
     if index is not None:
         if (labels := following(index, horizon)) is not None:
@@ -111,4 +120,4 @@ def _carry_on(index: Any, T: int, horizon: int) -> Any:
             "The data's index has no regular step, so the forecast is labelled by t. "
             "For dates, give the data a regular index, as with data.asfreq.",
         )
-    return np.arange(T, T + horizon)
+    return cast(Labels, np.arange(T, T + horizon))

@@ -1,10 +1,12 @@
 """The result of marginal smoothing: weights for the particles of each time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.interfaces import Axes
 from .report import Diagnostics
 from .smoothed import Smoothed
 
@@ -23,7 +25,11 @@ class Marginals(Smoothed):
     """
 
     def __init__(
-        self, X: list[Array], W: Array, diagnostics: Diagnostics, data: Any = None
+        self,
+        X: list[Array],
+        W: Array,
+        diagnostics: Diagnostics,
+        data: Array | None = None,
     ) -> None:
         super().__init__(X, diagnostics, data)
         self.X, self.W = X, W
@@ -48,12 +54,12 @@ class Marginals(Smoothed):
 
     def plot(
         self,
-        ax: Any = None,
-        component: Any = 0,
+        ax: Axes = None,
+        component: int | str | Sequence[int | str] | None = 0,
         level: float = 0.95,
         *,
         observations: Any = False,
         **style: Any,
-    ) -> Any:
+    ) -> Axes:
         """Draw the mean and a credible band, as `Trajectories.plot` does."""
         return self._plot(ax, component, level, 0, observations, style)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.interfaces import Axes, DataFrame, Labels
 from .display import plotting
 from .display.tables import Table, data_frame
 from .result import Result
@@ -54,7 +55,7 @@ class Diagnostics(Result):
     notes: tuple[str, ...] = ()
 
     @staticmethod
-    def blank(T: int, time_index: Any, start: int = 0) -> "Diagnostics":
+    def blank(T: int, time_index: Labels | None, start: int = 0) -> "Diagnostics":
         """Return the record of paths that no backward kernel drew."""
         return Diagnostics(np.zeros(T), np.zeros(T), time_index=time_index, start=start)
 
@@ -78,11 +79,11 @@ class Diagnostics(Result):
             digits=3,
         )
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a DataFrame with one column for each array."""
         return data_frame(self._series(), index=self.time_index)
 
-    def plot(self, ax: Any = None, **style: Any) -> Array:
+    def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each array over time.
 
         Parameters

@@ -1,12 +1,13 @@
 """The residuals of a series, or of a panel."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..base.arrays import Array, coordinates
+from ..base.interfaces import Axes, DataFrame, Unit
 from ..reading.data.series import Series
 from .components import Components
 from .display import plotting
@@ -103,7 +104,7 @@ class Residuals(Result):
         title = f"One-step residuals at {len(values)} times, by {self.method}"
         return Table(title, ["", "statistic", "p-value"], rows, notes=notes, digits=3)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a DataFrame by time, with the one-step predictions and their bands.
 
         If the data have several columns, they are the first level of its columns.
@@ -116,7 +117,7 @@ class Residuals(Result):
             table[(name, "") if len(names) > 1 else name] = values
         return table
 
-    def plot(self, ax: Any = None, column: int | str = 0) -> Array:
+    def plot(self, ax: Axes = None, column: int | str = 0) -> Array:
         """Draw them over time, against normal quantiles, and their autocorrelation.
 
         Parameters
@@ -148,7 +149,7 @@ class Residuals(Result):
 class PanelResiduals(Residuals):
     """The `Residuals` of all units, end to end. Indexing gives those of one."""
 
-    def __init__(self, units: Mapping[Any, Residuals], by: Any) -> None:
+    def __init__(self, units: Mapping[Unit, Residuals], by: Hashable) -> None:
         self._units, parts = ByUnit(units, by), list(units.values())
         found = OneStep(*map(np.concatenate, zip(*(part.steps for part in parts))))
         methods = " and ".join(dict.fromkeys(part.method for part in parts))
@@ -156,10 +157,10 @@ class PanelResiduals(Residuals):
             found, Series(np.concatenate([part.data for part in parts])), methods
         )
 
-    def __getitem__(self, name: Any) -> Residuals:
+    def __getitem__(self, name: Unit) -> Residuals:
         return self._units[name]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Unit]:
         return iter(self._units)
 
     def __len__(self) -> int:
@@ -180,6 +181,6 @@ class PanelResiduals(Residuals):
         more = ", ..." if len(rows) > _WORST else ""
         return ", ".join(map(self.name_row, rows[:_WORST])) + more
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return the units' tables in long form, indexed by unit and time."""
         return self._units.to_pandas()

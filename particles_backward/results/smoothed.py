@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
+from ..base.interfaces import Axes, DataFrame
 from ..reading.data.series import read_data
 from .components import BAND, Components
 from .display import plotting
@@ -18,10 +19,15 @@ from .result import Result
 class Smoothed(Result):
     """The smoothing law of the state at each time."""
 
-    _data: Any = None  # the observations, for plots
+    _data: Array | None = None  # the observations, for plots
     _stem = "x"
 
-    def __init__(self, states: Any, diagnostics: Diagnostics, data: Any = None) -> None:
+    def __init__(
+        self,
+        states: Any,
+        diagnostics: Diagnostics,
+        data: Array | None = None,
+    ) -> None:
         self._states, self.diagnostics, self._data = states, diagnostics, data
         self.time_index = diagnostics.time_index
 
@@ -63,14 +69,14 @@ class Smoothed(Result):
         """
         return self._components.shaped(self._all_quantiles(q))
 
-    def to_pandas(self, q: ArrayLike = (0.025, 0.5, 0.975)) -> Any:
+    def to_pandas(self, q: ArrayLike = (0.025, 0.5, 0.975)) -> DataFrame:
         """Return a DataFrame of means and the quantiles `q`, by time.
 
         If the state has several coordinates, they are the first level of the columns.
         """
         return self._to_pandas(q)
 
-    def _to_pandas(self, q: ArrayLike, **more: Array) -> Any:
+    def _to_pandas(self, q: ArrayLike, **more: Array) -> DataFrame:
         q = np.atleast_1d(q)
         labels = ["mean", *(f"{100 * level:g}%" for level in q), *more]
         table = np.dstack([self._all_means(), *self._all_quantiles(q), *more.values()])
@@ -86,13 +92,13 @@ class Smoothed(Result):
 
     def _plot(
         self,
-        ax: Any,
+        ax: Axes,
         component: Any,
         level: float,
         npaths: int,
         observations: Any,
-        style: Any,
-    ) -> Any:
+        style: dict[str, Any],
+    ) -> Axes:
         names = self._components.names
         several = isinstance(component, list | tuple | range | None)
         wanted = names if component is None else component if several else [component]

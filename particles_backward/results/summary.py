@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.interfaces import Axes, DataFrame, Labels
 from .display import plotting
 from .display.tables import (
     Table,
@@ -20,9 +21,9 @@ from .result import Result
 class Monitor(Protocol):
     """The record that a collector keeps of its steps."""
 
-    labels: Any
+    labels: Labels | None
 
-    def diagnostics(self, time_index: Any) -> Diagnostics:
+    def diagnostics(self, time_index: Labels | None) -> Diagnostics:
         """Return it as a report."""
 
 
@@ -44,12 +45,12 @@ class Summary(list[Any], Result):
             state["_monitor"].labels = state.pop("_index")
         vars(self).update(state)
 
-    def _labels(self, n: int) -> Any:
+    def _labels(self, n: int) -> Labels | None:
         index = self._monitor.labels
         return None if index is None else index[:n]
 
     @property
-    def time_index(self) -> Any:
+    def time_index(self) -> Labels | None:
         """The data's index, up to the current time."""
         return self._labels(len(self))
 
@@ -78,11 +79,11 @@ class Summary(list[Any], Result):
         title = "The smoothed sum up to each time, given the data up to then"
         return Table(title, ["", *columns], rows, gap_after(len(self)))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """Return a DataFrame with one column for each entry of the estimate."""
         return data_frame(self._columns(), index=self.time_index)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Axes = None, **style: Any) -> Axes:
         """Draw the estimates over time on `ax`, and return the axes.
 
         Other keywords go to ``Axes.plot``.

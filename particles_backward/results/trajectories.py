@@ -1,13 +1,14 @@
 """The result of offline smoothing: draws of the whole path."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ..base import legacy
 from ..base.arrays import Array
+from ..base.interfaces import Axes, DataFrame, Model
 from ..base.sampling import Seed, global_stream
 from ..base.warning import warn
 from ..reading.calls.additive import AddFunc, Additive
@@ -52,7 +53,7 @@ class Trajectories(Smoothed):
         states: Array,
         indices: Any,
         diagnostics: Diagnostics,
-        data: Any = None,
+        data: Array | None = None,
         *,
         stem: str = "x",
     ) -> None:
@@ -79,7 +80,7 @@ class Trajectories(Smoothed):
     def __iter__(self) -> Iterator[Array]:
         return iter(self._states)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> Array:
         return self._states.astype(dtype or self._states.dtype, copy=bool(copy))
 
     def __repr__(self) -> str:
@@ -95,7 +96,7 @@ class Trajectories(Smoothed):
             points, q, axis=0, method="inverted_cdf" if whole else "linear"
         )
 
-    def to_pandas(self, q: ArrayLike = (0.025, 0.5, 0.975)) -> Any:
+    def to_pandas(self, q: ArrayLike = (0.025, 0.5, 0.975)) -> DataFrame:
         """Return a DataFrame of means and the quantiles `q`, by time.
 
         If the state has several coordinates, they are the first level of the columns.
@@ -108,7 +109,9 @@ class Trajectories(Smoothed):
         table.attrs.update(loglik=self.loglik, loglik_stderr=self.loglik_stderr)
         return table
 
-    def observations(self, ssm: Any = None, *, rng: Seed = None) -> "Trajectories":
+    def observations(
+        self, ssm: Model | None = None, *, rng: Seed = None
+    ) -> "Trajectories":
         """Draw what could have been seen along each path, at every time.
 
         Their means are fitted values, and their bands include the observations' noise.
@@ -158,14 +161,14 @@ class Trajectories(Smoothed):
 
     def plot(
         self,
-        ax: Any = None,
-        component: Any = 0,
+        ax: Axes = None,
+        component: int | str | Sequence[int | str] | None = 0,
         level: float = 0.95,
         npaths: int = 5,
         *,
         observations: Any = False,
         **style: Any,
-    ) -> Any:
+    ) -> Axes:
         """Draw the mean, a credible band and a few paths, and return the axes.
 
         Parameters

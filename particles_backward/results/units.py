@@ -1,21 +1,25 @@
 """The results of a panel's units."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.checks import optional
+from ..base.interfaces import DataFrame, Unit
 from ..base.sampling import Seed, global_stream
+from .trajectories import Trajectories
+
+Item = TypeVar("Item")
 
 
-class ByUnit(Mapping[Any, Any]):
+class ByUnit(Mapping[Unit, Item]):
     """A result for each unit of a `Panel`, as in a dict by the units' names."""
 
-    def __init__(self, results: Mapping[Any, Any], by: Any) -> None:
+    def __init__(self, results: Mapping[Unit, Item], by: Hashable) -> None:
         self._results, self.by = dict(results), by
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Unit) -> Item:
         try:
             return self._results[name]
         except KeyError:
@@ -23,7 +27,7 @@ class ByUnit(Mapping[Any, Any]):
                 f"There is no unit {name!r}. Some are {self._few()}."
             ) from None
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Unit]:
         return iter(self._results)
 
     def __len__(self) -> int:
@@ -36,13 +40,14 @@ class ByUnit(Mapping[Any, Any]):
     def _few(self) -> str:
         return ", ".join(map(repr, list(self)[:5])) + ", ..." * (len(self) > 5)
 
-    def to_pandas(self, *args: Any, **options: Any) -> Any:
+    def to_pandas(self, *args: Any, **options: Any) -> DataFrame:
         """Return the units' tables in long form, indexed by unit and time.
 
         Arguments go to each unit's ``to_pandas``.
         """
         pandas = optional("pandas", "to_pandas")
-        tables = [each.to_pandas(*args, **options) for each in self.values()]
+        results: list[Any] = list(self.values())
+        tables = [each.to_pandas(*args, **options) for each in results]
         for table in tables:
             table.attrs = {}
         times = ["t" if name is None else name for name in tables[0].index.names]
@@ -57,7 +62,7 @@ class ByUnit(Mapping[Any, Any]):
         return whole
 
 
-class PanelPaths(ByUnit):
+class PanelPaths(ByUnit[Trajectories]):
     """The `Trajectories` of each unit.
 
     Attributes
@@ -74,11 +79,11 @@ class PanelPaths(ByUnit):
     @property
     def loglik(self) -> float | None:
         """See the class."""
-        parts = [paths.loglik for paths in self.values()]
+        parts: list[Any] = [paths.loglik for paths in self.values()]
         return None if None in parts else float(sum(parts))
 
     @property
     def loglik_stderr(self) -> float | None:
         """See the class."""
-        parts = [paths.loglik_stderr for paths in self.values()]
+        parts: list[Any] = [paths.loglik_stderr for paths in self.values()]
         return None if None in parts else float(np.linalg.norm(parts))

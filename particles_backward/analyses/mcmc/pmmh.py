@@ -6,6 +6,7 @@ Holenstein, 2010).
 """
 
 import copy
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ class Chain:
     def __init__(self, prior: Prior) -> None:
         self.prior, self.value = prior, -np.inf
 
-    def advance(self, n: int, keep: Any) -> Segment:
+    def advance(self, n: int, keep: Container[int]) -> Segment:
         """Make `n` draws, with the paths of the draws in `keep`."""
         chain, u, logliks, paths = copy.copy(self), [], [], []
         chain.filters.fault = None

@@ -1,12 +1,13 @@
 """The posterior of parameters and states together, by particle MCMC."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ...base.checks import count, require_memory
+from ...base.interfaces import ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
 from ...reading.calls import chained
@@ -21,9 +22,11 @@ from .warmup import warm_up
 # Draws of each chain between two returns from the workers. Ctrl-C loses one such round.
 _ROUND = 50
 
+Item = TypeVar("Item")
+
 
 def sample_posterior(
-    Model: Callable[..., Any],
+    Model: ModelClass,
     prior: Any,
     data: Any,
     draws: int = 1000,
@@ -128,7 +131,9 @@ class Posterior(Draws):
         self._review()
         return self
 
-    def _run(self, tasks: list[Any], n_jobs: int | None) -> list[Any]:
+    def _run(
+        self, tasks: Sequence[Callable[[], Item]], n_jobs: int | None
+    ) -> list[Item]:
         outcomes = run_tasks(tasks, n_jobs, self._rng, "Chains", False)
         for k, outcome in enumerate(outcomes):
             if outcome.failure:

@@ -1,7 +1,6 @@
 """Come near the top from afar, by SciPy's optimisers."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -35,8 +34,11 @@ _FAIR_GAIN = 0.1
 # The step of a gradient's differences, in scales.
 _STEP = 1e-3
 
+# Of a surface at a point, along some axes, given its value there.
+_Gradient = Callable[[Surface, Array, Array, float], Array]
 
-def approach(likelihood: Likelihood, u: Array, note: Callable[[Array], Any]) -> Array:
+
+def approach(likelihood: Likelihood, u: Array, note: Callable[[Array], None]) -> Array:
     """Return a point within a few standard errors of a top. `note` is told the way."""
     for _ in range(_PASSES):
         surface = likelihood.surface_at(u, ROUGHLY)
@@ -139,7 +141,9 @@ def is_smooth(surface: Surface, u: Array, axes: Array) -> bool:
     return False
 
 
-def climb(surface: Surface, u: Array, axes: Array, reach: Any, noise: float) -> Array:
+def climb(
+    surface: Surface, u: Array, axes: Array, reach: Array | float, noise: float
+) -> Array:
     """Return the best point found at ``u + axes @ z``, with each z within `reach`."""
     if not (axes.size and surface(u) > -np.inf):
         return u
@@ -166,7 +170,11 @@ def climb(surface: Surface, u: Array, axes: Array, reach: Any, noise: float) -> 
 
 
 def by_gradient(
-    surface: Surface, u: Array, axes: Array, reach: Any, gradient: Any = None
+    surface: Surface,
+    u: Array,
+    axes: Array,
+    reach: Array | float,
+    gradient: _Gradient | None = None,
 ) -> Array:
     """Do as `climb` does, by L-BFGS-B. The `gradient` is by differences by default."""
     start, q = surface(u), axes.shape[1]
@@ -190,7 +198,12 @@ class _Slope:
     """Minus a surface and its gradient, for L-BFGS-B. It keeps the `best` point."""
 
     def __init__(
-        self, surface: Surface, u: Array, axes: Array, start: float, gradient: Any
+        self,
+        surface: Surface,
+        u: Array,
+        axes: Array,
+        start: float,
+        gradient: _Gradient,
     ) -> None:
         self.surface, self.u, self.axes, self.gradient = surface, u, axes, gradient
         self.best, self.highest, self.start = u, -np.inf, start

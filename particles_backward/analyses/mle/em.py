@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...base.arrays import Array
 from ...base.checks import count
+from ...base.interfaces import FeynmanKac
 from ...base.progress import track
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings, release, warn
@@ -49,7 +50,7 @@ def em(
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
     m_step: Callable[[Trajectories], ArrayLike] | None = None,
     max_iter: int = 200,
-    fk_class: Callable[..., Any] = Bootstrap,
+    fk_class: Callable[..., FeynmanKac] = Bootstrap,
     rng: Seed = None,
     progress: bool | None = None,
 ) -> EMResult:

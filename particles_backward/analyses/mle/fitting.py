@@ -1,6 +1,6 @@
 """Maximum likelihood, with standard errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.interfaces import ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
 from ...base.warning import held_warnings, release, warn
@@ -36,7 +37,7 @@ _IMPRECISE, _NOISY = 0.1, 1.0
 
 
 def fit(
-    Model: Callable[..., Any],
+    Model: ModelClass,
     theta0: Mapping[str, Any],
     data: Any,
     bounds: Mapping[str, Any] | None = None,

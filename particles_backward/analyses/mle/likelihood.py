@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, is_whole
+from ...base.interfaces import Unit
 from ...reading.calls.chained import chain
 from ...reading.data.series import Series
 from ..parallel.units import map_parts
@@ -64,10 +65,10 @@ class Likelihood:
     def __init__(
         self,
         space: Space,
-        units: dict[Any, Series],
+        units: dict[Unit, Series],
         rng: np.random.Generator,
         n_jobs: int | None,
-        advance: Callable[[int], Any],
+        advance: Callable[[int], object],
     ) -> None:
         self.space, self.series = space, list(map(chain, _parts(units)))
         self.rng, self.n_jobs, self.advance = rng, n_jobs, advance
@@ -89,7 +90,7 @@ class Likelihood:
             self.seen.append((value, u))
 
 
-def _parts(units: dict[Any, Series]) -> list[dict[Any, Series]]:
+def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:
     """Share out the units among parts of about `_ROWS` rows."""
     names, rows = list(units), sum(map(len, units.values()))
     count = min(math.ceil(rows / _ROWS), len(units))

@@ -141,7 +141,7 @@ def by_regression(
     frame: Frame,
     bounded: Array,
     moves: float,
-    note: Callable[[Array], Any],
+    note: Callable[[Array], None],
 ) -> Top:
     """Return the top of a noisy surface, whose particles each make so many `moves`."""
     most = np.clip(

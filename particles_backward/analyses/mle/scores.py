@@ -3,8 +3,6 @@
 One filter gives it in all parameters, and its noise does not grow with a panel's units.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ...base.arrays import Array, all_finite
@@ -89,7 +87,7 @@ def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
     """Return by how much each step raises the mean log-density of smoothed paths."""
     series, unknown = series_of(part.filters.like), np.full(steps.shape[1], np.nan)
 
-    def log_densities(v: Array) -> Any:
+    def log_densities(v: Array) -> Array:
         with reusing_traces():
             return joint(part.filters.model(v))
 

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,9 @@ class Top(NamedTuple):
     settled: bool
 
 
-def by_differences(surface: Surface, frame: Frame, note: Callable[[Array], Any]) -> Top:
+def by_differences(
+    surface: Surface, frame: Frame, note: Callable[[Array], None]
+) -> Top:
     """Return the top of a smooth surface, averaged over seeds."""
     mc_cov = np.zeros((len(frame.u),) * 2)
     stride = 4 * np.sqrt(surface.units)  # a sum of many terms is quadratic far out

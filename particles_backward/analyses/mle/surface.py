@@ -14,6 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...filters.lookahead.approximation import ROUGH, SETTLED
+from ...filters.lookahead.guess import Guess
 from ..parallel.units import map_parts
 from ..parameters.likelihood import SMOOTHLY, Filters
 from ..parameters.space import Space
@@ -31,7 +32,9 @@ class Part(NamedTuple):
     noise: float  # the variance of the log-likelihood, times N
     least: int = 1  # with far fewer particles, runs have died
 
-    def run(self, u: Array, N: int, settled: float, **options: Any) -> Any:
+    def run(
+        self, u: Array, N: int, settled: float, **options: Any
+    ) -> tuple[float, Any]:
         """See `Filters.run`."""
         return self.filters.run(u, N, settled, ESSrmin=self.ESSrmin, **options)
 
@@ -137,7 +140,7 @@ def _value(u: Array, N: int, linear: bool, settled: float, part: Part) -> float:
     return part.run(u, 0 if linear and part.filters.twisted else N, settled)[0]
 
 
-def _learn(u: Array, part: Part) -> Any:
+def _learn(u: Array, part: Part) -> Guess | None:
     filters = part.filters
     fk = filters.run(u, 0, SETTLED)[1] if filters.twisted else None
     return fk.approximation.guess if fk else filters.guess

@@ -1,14 +1,20 @@
 """The same job for each unit of a panel, on joblib's workers if there are many."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ...base.arrays import Array
+from ...base.interfaces import Unit
 from ...base.warning import Held, held_warnings, release
 from ...reading.data.panel import name_unit, warn_by_unit
 from .tasks import run_tasks
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+Seeds = Sequence[int] | Array
 
 # Units in a task: enough to hide the cost of sending it.
 _BATCH = 16
@@ -21,12 +27,12 @@ class _Result(NamedTuple):
 
 
 def map_units(
-    func: Callable[[Any], Any],
-    units: Mapping[Any, Any],
-    seed: Any,
+    func: Callable[[Item], Value],
+    units: Mapping[Unit, Item],
+    seed: Seeds,
     n_jobs: int | None = None,
     progress: bool | None = False,
-) -> dict[Any, Any]:
+) -> dict[Unit, Value]:
     """Return `func` of each unit. Errors and warnings name the unit."""
     results = _run(func, list(units.values()), seed, n_jobs, _BATCH, progress)
     for name, result in zip(units, results):
@@ -38,8 +44,11 @@ def map_units(
 
 
 def map_parts(
-    func: Callable[[Any], Any], parts: list[Any], seed: Any, n_jobs: int | None
-) -> list[Any]:
+    func: Callable[[Item], Value],
+    parts: list[Item],
+    seed: Seeds,
+    n_jobs: int | None,
+) -> list[Value]:
     """Return `func` of each of a few large parts."""
     results = _run(func, parts, seed, n_jobs, 1, False)
     for result in results:
@@ -50,9 +59,9 @@ def map_parts(
 
 
 def _run(
-    func: Callable[[Any], Any],
-    items: list[Any],
-    seed: Any,
+    func: Callable[[Item], Value],
+    items: list[Item],
+    seed: Seeds,
     n_jobs: int | None,
     size: int,
     progress: bool | None,
@@ -78,7 +87,7 @@ def new_seed() -> list[int]:
 
 
 def _run_batch(
-    func: Callable[[Any], Any], items: list[tuple[int, Any]], seed: list[int]
+    func: Callable[[Item], Value], items: list[tuple[int, Item]], seed: Seeds
 ) -> list[_Result]:
     results: list[_Result] = []
     for place, unit in items:

@@ -4,11 +4,10 @@ Learning costs several times as much as a small filter, and any twisting leaves 
 estimate unbiased. Far from all those points it would be noisy, so there they learn.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ...base.arrays import Array
+from ...filters.feynman_kac import Bootstrap
 from ...filters.lookahead.approximation import ROUGH
 from ...filters.lookahead.twisted import TwistedFK
 from ..series import work
@@ -47,7 +46,7 @@ class AnchoredFilters(Filters):
     def _distances(self, u: Array) -> Array:
         return np.square((u - self.anchors) @ self.whiten).sum(axis=1)
 
-    def at(self, u: Array, settled: float = ROUGH) -> Any:
+    def at(self, u: Array, settled: float = ROUGH) -> Bootstrap:
         """See `Filters.at`."""
         distances = self._distances(u)
         if not distances.min(initial=np.inf) < self.reach:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...base.warning import held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.exact import exact_filter
@@ -64,7 +65,7 @@ class Filters:
         Why the last estimate was zero.
     """
 
-    def __init__(self, space: Space, like: Any) -> None:
+    def __init__(self, space: Space, like: Bootstrap) -> None:
         self.space, self.like = space, like
         self.fault: Exception | None = None
         self.guess: Guess | None = None
@@ -81,11 +82,11 @@ class Filters:
         """What they cost, beside plain filters."""
         return work.LEARNT if self.twisted else work.PLAIN
 
-    def model(self, u: Array) -> Any:
+    def model(self, u: Array) -> Model:
         """Return the model of some parameters, for all units of the series."""
         return model_for(self.space.model(u), series_of(self.like))
 
-    def at(self, u: Array, settled: float = ROUGH) -> Any:
+    def at(self, u: Array, settled: float = ROUGH) -> Bootstrap:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""
         model, series = self.model(u), series_of(self.like)
         if self.guess is None:
@@ -137,7 +138,7 @@ class Filters:
 class ExactFilters(Filters):
     """The exact likelihood, of a model that had few `states` at some parameters."""
 
-    def __init__(self, space: Space, like: Any, states: Array) -> None:
+    def __init__(self, space: Space, like: Bootstrap, states: Array) -> None:
         super().__init__(space, like)
         self.states = states
 

@@ -7,6 +7,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Law, ModelClass
 from ...base.sampling import global_stream
 from ...reading.laws.dispatch import is_all_atoms, is_known, logpdf, parts
 from ...reading.laws.families import FAMILIES, Bounds
@@ -17,7 +18,7 @@ from .space import Space
 _TIES, _TRIAL_DRAWS = 5, 2000
 
 
-def _support(law: Any) -> Bounds:
+def _support(law: Law) -> Bounds:
     """Return bounds that hold a law. Within them, its density has the last word."""
     family = density_family(law)
     if family in FAMILIES:
@@ -33,7 +34,7 @@ def _support(law: Any) -> Bounds:
 class Prior:
     """A `StructDist`, and the `space` of its parameters. A Dirac law fixes one."""
 
-    def __init__(self, Model: Any, prior: Any) -> None:
+    def __init__(self, Model: ModelClass, prior: Any) -> None:
         if isinstance(prior, dict):
             prior = dists.StructDist(prior)
         if not isinstance(prior, dists.StructDist):
@@ -71,7 +72,7 @@ class Prior:
             records[name] = value
         return records
 
-    def _free_laws(self, records: Array) -> Iterator[tuple[str, Any]]:
+    def _free_laws(self, records: Array) -> Iterator[tuple[str, Law]]:
         """Yield each free parameter and its law, given those before it."""
         for name in self.space.shapes:
             law = self.law.laws[name]
@@ -120,7 +121,7 @@ class Prior:
         return np.where(np.isfinite(values), values, -np.inf)
 
 
-def _require_density(name: str, law: Any, draws: Array) -> None:
+def _require_density(name: str, law: Law, draws: Array) -> None:
     """Raise if a prior has an atom, which no continuous proposal would ever hit."""
     if draws.dtype.kind != "f":
         raise ValueError(

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
+from ...base.interfaces import Model, ModelClass, Unit
 from ...reading.calls.joint import INVALID
 from ...reading.data.panel import with_inputs
 from ...reading.data.series import Series
@@ -26,7 +27,7 @@ class Space:
 
     def __init__(
         self,
-        Model: Callable[..., Any],
+        Model: ModelClass,
         shapes: dict[str, tuple[int, ...]],
         bounds: Mapping[str, Any],
         fixed: dict[str, Any] | None = None,
@@ -64,7 +65,9 @@ class Space:
                 between, self.low + np.exp(u), self.high - np.exp(-u), u
             )
 
-    def _by_case(self, both: Array, above: Array, below: Array, free: Any) -> Array:
+    def _by_case(
+        self, both: Array, above: Array, below: Array, free: Array | float
+    ) -> Array:
         """Choose for each parameter by its bounds. ``np.select`` is far slower."""
         one = np.where(self._above, above, np.where(self._below, below, free))
         return np.where(self._above & self._below, both, one)
@@ -96,11 +99,11 @@ class Space:
             for (name, shape), (a, b) in zip(self.shapes.items(), self._spans)
         }
 
-    def model(self, u: Array) -> Any:
+    def model(self, u: Array) -> Model:
         """Build the model."""
         return self.Model(**self.named(self.natural(u)), **self.fixed)
 
-    def check(self, u: Array, units: dict[Any, Series]) -> None:
+    def check(self, u: Array, units: dict[Unit, Series]) -> None:
         """Raise if the model lacks a parameter, or has no use for one."""
         data = max(units.values(), key=len)
         theta = self.named(self.natural(u)) | self.fixed
@@ -158,7 +161,7 @@ def _read_bounds(name: str, pair: Any, shape: tuple[int, ...]) -> Array:
     return np.array([low, high])
 
 
-def read_start(Model: Any, theta0: Any, bounds: Any) -> tuple[Space, Array]:
+def read_start(Model: ModelClass, theta0: Any, bounds: Any) -> tuple[Space, Array]:
     """Return the space of some named starting values, and the start in it."""
     for what, value in ("theta0", theta0), ("bounds", {} if bounds is None else bounds):
         if not isinstance(value, Mapping) or not (value or what == "bounds"):

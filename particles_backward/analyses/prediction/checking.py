@@ -1,5 +1,6 @@
 """Residuals: how each observation lies in its law, given those before it."""
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ...base.arrays import coordinates
 from ...base.checks import count
+from ...base.interfaces import FeynmanKac, Model, Unit
 from ...base.sampling import Seed, global_stream
 from ...base.warning import warn
 from ...filters.exact import exact_filter
@@ -62,9 +64,10 @@ def residuals(
     return found[None] if by is None else PanelResiduals(found, by)
 
 
-def _models_and_data(result: Any) -> tuple[dict[Any, tuple[Any, Series]], Any]:
+def _models_and_data(result: Any) -> tuple[dict[Unit, tuple[Model, Series]], Hashable]:
     """Return those of each unit, and a panel's `by`, or else None."""
     if isinstance(result, Fit | Draws):
+        data: FeynmanKac | Series | Panel
         if isinstance(result, Draws):
             model, data = result.central_model(), result.series
         else:
@@ -85,7 +88,7 @@ def _models_and_data(result: Any) -> tuple[dict[Any, tuple[Any, Series]], Any]:
     return pairs, getattr(result, "by", None)
 
 
-def _of_series(N: int, unit: tuple[Any, Series]) -> Residuals:
+def _of_series(N: int, unit: tuple[Model, Series]) -> Residuals:
     ssm, data = unit
     with np.errstate(all="ignore"):
         if linear := read_linear(ssm, len(data)):

@@ -13,6 +13,7 @@ from particles import resampling
 from scipy import special
 
 from ...base.arrays import Array, coordinates, joined, take
+from ...base.interfaces import Model
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.feynman_kac import Bootstrap
@@ -75,14 +76,14 @@ class _Step(NamedTuple):
 class _Judge:
     """Sets clouds against the data. A count's random share is drawn once for all."""
 
-    def __init__(self, ssm: Any, data: Series) -> None:
+    def __init__(self, ssm: Model, data: Series) -> None:
         self.ssm, self.data, self.y = ssm, data, coordinates(data.values)
         self.u, self.scales = np.random.random(self.y.shape), scales_of(data.values)
         self.found = OneStep.blank(*self.y.shape)
 
     def step(self, t: int, xp: Array | None, x: Array, lw: Array) -> _Step:
         """Take pairs of states, with log-weights `lw` of shape (runs, n)."""
-        law = methods.observation(self.ssm, t, xp, x)
+        law: Any = methods.observation(self.ssm, t, xp, x)
         logG = methods.log_observation(self.ssm, self.data, t, xp, x).reshape(lw.shape)
         after = lw + np.where(np.isnan(logG), -np.inf, logG)
         logliks = special.logsumexp(after, axis=1) - special.logsumexp(lw, axis=1)
@@ -161,7 +162,7 @@ def exact_steps(pf: ExactFilter, data: Series, N: int) -> OneStep:
 class Clouds:
     """`_RUNS` filters with `N` particles in all, and a budget for new clouds."""
 
-    def __init__(self, ssm: Any, data: Series, N: int) -> None:
+    def __init__(self, ssm: Model, data: Series, N: int) -> None:
         self.ssm, self.data, self.n = ssm, data, -(-N // _RUNS)
         self.judge, self.even = _Judge(ssm, data), np.zeros((_RUNS, self.n))
         self.left, self.failures = _BUDGET, 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array, coordinates
 from ...base.checks import count, require_memory
+from ...base.interfaces import Model, Unit
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings
@@ -28,7 +29,7 @@ def forecast(
     feedback: str | None = None,
     rng: Seed = None,
     progress: bool | None = None,
-) -> Any:
+) -> Forecast | ByUnit[Forecast]:
     """Forecast the states and the observations of the next `horizon` times.
 
     Parameters
@@ -59,6 +60,7 @@ def forecast(
     """
     horizon, M = count("horizon", horizon), count("M", M)
     jobs, by = origins(result, M)
+    given: Mapping[Unit, Any]
     given = {None: inputs} if by is None else _by_unit(inputs, list(jobs))
     found, warned = {}, {}
     steps = horizon * len(jobs)
@@ -86,7 +88,7 @@ def _require_room(origin: Origin, horizon: int, units: int, feedback: bool) -> N
     require_memory(size, f"A horizon of {horizon}", "Lower horizon or M.")
 
 
-def _by_unit(inputs: Any, names: list[Any]) -> Mapping[Any, Any]:
+def _by_unit(inputs: Any, names: list[Unit]) -> Mapping[Unit, Any]:
     if inputs is None:
         return dict.fromkeys(names)
     if not isinstance(inputs, Mapping) or set(inputs) != set(names):
@@ -121,7 +123,7 @@ def _forecast(
 
 
 def _simulate(
-    model: Any,
+    model: Model,
     x: Array,
     times: range,
     loop: Feedback | None,

@@ -1,7 +1,7 @@
 """What a forecast goes on from, for each kind of result."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from particles import mcmc
 from particles import smc_samplers as ssp
 
 from ...base.arrays import Array, converted, is_whole, same_states, take
+from ...base.interfaces import Filter, Labels, Model, Unit
 from ...base.sampling import alias_table, draw_iid, global_stream, new_key
 from ...reading.calls import methods
 from ...reading.data.panel import Panel, read_units, with_inputs
@@ -39,21 +40,24 @@ _GIBBS_DRAWS, _GIBBS_N = 200, 300
 class Origin(NamedTuple):
     """The end of one series."""
 
-    starts: list[tuple[Any, Array]]  # each model, with the last states of its futures
+    starts: list[tuple[Model, Array]]  # each model, with the last states of its futures
     past: Trajectories | None
     data: Array
-    time_index: Any
+    time_index: Labels | None
 
 
-def origins(result: Any, M: int) -> tuple[Mapping[Any, Callable[[], Origin]], Any]:
+def origins(
+    result: Any, M: int
+) -> tuple[Mapping[Unit, Callable[[], Origin]], Hashable]:
     """Return what finds each unit's origin, and a panel's `by`, or else None."""
     if isinstance(result, Fit):
-        is_panel = isinstance(result.source, Panel)
-        units = read_units(result.source if is_panel else series_of(result.source))
+        source = result.source
+        units = read_units(source if isinstance(source, Panel) else series_of(source))
         jobs = {k: partial(_from_model, result.model, v, M) for k, v in units.items()}
-        return jobs, result.source.by if is_panel else None
+        return jobs, source.by if isinstance(source, Panel) else None
     if isinstance(result, Draws):
         paths, models = result.paths, result.path_models()
+        each: Mapping[Unit, Trajectories]
         each = paths if isinstance(paths, PanelPaths) else {None: paths}
         units = read_units(result.series)
         jobs = {
@@ -74,7 +78,7 @@ def origins(result: Any, M: int) -> tuple[Mapping[Any, Callable[[], Origin]], An
     )
 
 
-def _from_model(model: Any, data: Series, M: int) -> Origin:
+def _from_model(model: Model, data: Series, M: int) -> Origin:
     return _from_paths(smooth_series(model, data, _N, progress=False), M)
 
 
@@ -84,7 +88,9 @@ def _from_paths(paths: Trajectories, M: int) -> Origin:
     return Origin([(fk.ssm, states)], paths, read_data(fk.data), fk.time_index)
 
 
-def _from_draws(past: Trajectories, models: list[Any], data: Series, M: int) -> Origin:
+def _from_draws(
+    past: Trajectories, models: list[Model], data: Series, M: int
+) -> Origin:
     each = math.ceil(M / len(models))
     starts = [
         (with_inputs(model, data.inputs), x[None].repeat(each, axis=0))
@@ -93,7 +99,7 @@ def _from_draws(past: Trajectories, models: list[Any], data: Series, M: int) -> 
     return Origin(starts, past, data.values, data.index)
 
 
-def _from_gibbs(sampler: Any, M: int) -> Origin:
+def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
     """Smooth anew under some of its later parameters, since it may keep no states."""
     if not hasattr(sampler, "cpu_time"):
         raise ValueError("The sampler has not finished. Call sampler.run() first.")
@@ -112,7 +118,7 @@ def _from_gibbs(sampler: Any, M: int) -> Origin:
     return Origin(starts, past, data.values, data.index)
 
 
-def _from_filter(pf: Any, M: int) -> Origin:
+def _from_filter(pf: Filter, M: int) -> Origin:
     past = _smoothed_past(pf)
     states = take(pf.X, draw_iid(alias_table(pf.W), M, new_key()))
     data, index = read_data(pf.fk.data)[: pf.t], time_index_of(pf.fk)
@@ -120,7 +126,7 @@ def _from_filter(pf: Any, M: int) -> Origin:
     return Origin([(pf.fk.ssm, states)], past, data, index)
 
 
-def _smoothed_past(pf: Any) -> Trajectories | None:
+def _smoothed_past(pf: Filter) -> Trajectories | None:
     if not hasattr(pf.fk, "ssm"):
         raise TypeError("forecast needs the state-space model, as fk.ssm.")
     if not pf.fk.done(pf):
@@ -138,8 +144,8 @@ def _smoothed_past(pf: Any) -> Trajectories | None:
 
 
 def as_the_model_has_them(
-    starts: list[tuple[Any, Array]], T: int
-) -> list[tuple[Any, Array]]:
+    starts: list[tuple[Model, Array]], T: int
+) -> list[tuple[Model, Array]]:
     """Give back their type to whole numbers in a path that began with a real one."""
     model, last = starts[0]
     may_be_widened = T > 1 and (last.dtype.names or is_whole(last))

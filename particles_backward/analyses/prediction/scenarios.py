@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...base.sampling import global_stream, stream_mark
 from ...reading.calls import simulation
 from ...reading.data.panel import read_input, with_inputs
@@ -16,7 +17,7 @@ from ...reading.data.series import is_pandas
 _TRIALS = 8
 
 
-def with_future(model: Any, inputs: Any, times: range) -> Any:
+def with_future(model: Model, inputs: Any, times: range) -> Model:
     """Return a copy of a model, with `inputs` for some `times` put after its own."""
     if not isinstance(inputs, Mapping):
         raise TypeError(
@@ -27,7 +28,7 @@ def with_future(model: Any, inputs: Any, times: range) -> Any:
     return with_inputs(model, longer)
 
 
-def _by_time(model: Any, name: Any, keyword: str) -> Any:
+def _by_time(model: Model, name: Any, keyword: str) -> Any:
     """Return an attribute that has a row for each time."""
 
     def is_by_time(value: Any) -> bool:
@@ -46,7 +47,7 @@ def _by_time(model: Any, name: Any, keyword: str) -> Any:
     )
 
 
-def _appended(model: Any, name: str, future: Any, times: range) -> Any:
+def _appended(model: Model, name: str, future: Any, times: range) -> Any:
     past, future = _by_time(model, name, "inputs"), np.asarray(read_input(future))
     shape = (len(times), *np.shape(past)[1:])
     if future.shape[1:] != shape[1:] or not future.ndim or len(future) < shape[0]:
@@ -73,7 +74,7 @@ def _appended(model: Any, name: str, future: Any, times: range) -> Any:
 class Feedback:
     """A `model` whose attribute of past observations has a last axis for `M` paths."""
 
-    def __init__(self, model: Any, name: str, data: Array, stop: int, M: int) -> None:
+    def __init__(self, model: Model, name: str, data: Array, stop: int, M: int) -> None:
         past = np.asarray(read_input(_by_time(model, name, "feedback")))[: len(data)]
         if not _holds(past, data):
             raise ValueError(

@@ -6,7 +6,7 @@ no weights, so that one run which outweighs the others cannot pass for agreement
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -102,7 +102,7 @@ class Pool:
         loglik = np.sqrt(concentration * np.var(self.logliks, ddof=1))
         return Errors(stderr * random, by_time, float(overall), float(loglik))
 
-    def paths(self, n: int, data: Any) -> Trajectories:
+    def paths(self, n: int, data: Array | None) -> Trajectories:
         """Return `n` of the paths, with the report of the run that weighs most."""
         states = np.ascontiguousarray(self._states[:, :n])
         indices = np.ascontiguousarray(self._indices[:, :n])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...base.checks import count
+from ...base.interfaces import Model
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings, release
 from ...filters.exact import exact_filter
@@ -27,7 +28,7 @@ from .verdict import describe, judge
 
 
 def smooth_series(
-    ssm: Any,
+    ssm: Model,
     data: Any,
     N: int = 1000,
     tolerance: float | None = 0.1,
@@ -76,7 +77,7 @@ def smooth_series(
 
 
 def _smooth(
-    ssm: Any,
+    ssm: Model,
     N: int,
     tolerance: float | None,
     data: Any,

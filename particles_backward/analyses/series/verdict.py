@@ -1,9 +1,8 @@
 """Tell the user how far the runs of `smooth_series` can be trusted."""
 
-from typing import Any
-
 import numpy as np
 
+from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_span, name_spans
 from .rounds import LOCAL, Round
@@ -18,7 +17,7 @@ def describe(found: Round) -> str:
     )
 
 
-def judge(found: Round, tolerance: float, labels: Any) -> None:
+def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
     """Raise if every run died, and warn if the runs disagree."""
     pool, errors = found.pool, found.errors
     if pool.deaths:

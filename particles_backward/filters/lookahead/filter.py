@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ...base.interfaces import Model
 from ...base.sampling import Seed, global_stream
 from ..feynman_kac import Bootstrap
 from .trial import try_twisting
@@ -37,10 +38,12 @@ class Lookahead(TwistedFK):
         genealogy.
     """
 
-    def __init__(self, ssm: Any = None, data: Any = None, *, rng: Seed = None) -> None:
+    def __init__(
+        self, ssm: Model | None = None, data: Any = None, *, rng: Seed = None
+    ) -> None:
         super().__init__(ssm=ssm, data=data)
         with global_stream(rng):
-            chosen, self.reason, *_ = try_twisting(ssm, self._series)
+            chosen, self.reason, *_ = try_twisting(self.ssm, self._series)
         self.twisting, self.approximation = chosen.twisting, chosen.approximation
         self.states, self.has_dirac = chosen.states, chosen.has_dirac
 

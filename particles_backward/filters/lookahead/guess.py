@@ -6,7 +6,7 @@ linear Gaussian model, and their steps follow the units of each coordinate.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Guess(NamedTuple):
         """Return the (T, d) standard deviations of the states."""
         return np.sqrt(np.einsum("tii->ti", self.cov)[:, len(self.unit) :].clip(0))
 
-    def factor(self, used: Any) -> Array:
+    def factor(self, used: Array | slice) -> Array:
         """Return Cholesky factors for some coordinates, widened where they are flat."""
         cov = self.cov[:, used][:, :, used]
         variance = np.einsum("tii->ti", cov)
@@ -81,7 +81,7 @@ def around(
     mean: Array,
     steps: Array,
     offsets: Array,
-    used: Any,
+    used: Array | slice,
     spare: int = 0,
     whole: Array | None = None,
 ) -> Array:

@@ -1,12 +1,13 @@
 """Statistical linearisation of the user's model, around a guess at the posterior."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, all_finite, as_states, coordinates
 from ...base.differences import differences, stencil
+from ...base.interfaces import Model
 from ...reading.calls import methods
 from ...reading.data.series import Series
 from ...tracing import Batch
@@ -19,7 +20,7 @@ from .linear import Linear, inverse_transposed
 _BLUR = 0.5
 
 
-def _likelihood(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
+def _likelihood(ssm: Model, data: Series, t: int, xp: Array, x: Array) -> list[Array]:
     return [methods.log_observation(ssm, data, t, xp, x)]
 
 
@@ -43,7 +44,7 @@ class Lineariser:
     """
 
     def __init__(
-        self, ssm: Any, data: Series, X: Array, hints: Hints | None = None
+        self, ssm: Model, data: Series, X: Array, hints: Hints | None = None
     ) -> None:
         self.ssm, self.data, self.states = ssm, data, X
         self.complete = True

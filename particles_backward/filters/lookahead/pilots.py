@@ -1,10 +1,9 @@
 """Pilot runs: small filters that show whether twisting helps, or loses modes."""
 
-from typing import Any
-
 import numpy as np
 
 from ...base.arrays import Array, coordinates, joined
+from ...base.interfaces import FeynmanKac
 from ...base.warning import held_warnings
 from ..smc import SMC
 from .guess import Guess
@@ -36,7 +35,7 @@ class Pilot:
         That estimate's variance, as far as the weights show it.
     """
 
-    def __init__(self, fk: Any, store_history: bool = True) -> None:
+    def __init__(self, fk: FeynmanKac, store_history: bool = True) -> None:
         self.pf = pf = SMC(fk=fk, N=N_PILOT, store_history=store_history)
         with held_warnings(), np.errstate(all="ignore"):
             pf.run()

@@ -1,12 +1,13 @@
 """Learn a twisting, and keep it only if pilot runs show that it helps."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, as_states, common_type, converted, coordinates
 from ...base.checks import require_memory
+from ...base.interfaces import Model
 from ...base.warning import warn
 from ...reading.calls.joint import INVALID
 from ...reading.calls.noises import require_steerable
@@ -39,7 +40,7 @@ class Trial(NamedTuple):
     by_pilots: bool = False  # whether it is plain only since that pilot did better
 
 
-def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial:
+def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Trial:
     """Return the better of the twisted and the plain filter, or raise `CannotSteer`.
 
     If learning ends where it did in an `earlier` trial, its filter is used.
@@ -106,7 +107,7 @@ def try_twisting(ssm: Any, data: Series, earlier: Sequence[Trial] = ()) -> Trial
     return Trial(twisted, reason, pilot)
 
 
-def _read_model(ssm: Any, data: Series) -> TwistedFK:
+def _read_model(ssm: Model, data: Series) -> TwistedFK:
     """Return the filter with no twisting, or raise `CannotSteer`."""
     fk = TwistedFK(ssm, data)
     fk.states = first = fk.M0(_FEW_STATES)

@@ -11,6 +11,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array
+from ...base.interfaces import Law, Model, Unit
 from ...tracing import Noise, as_one_step, call, indexable, is_traced, shadow
 from ..data.panel import in_unit, with_inputs
 from ..data.series import Series
@@ -26,7 +27,7 @@ class _Layout:
 
     __slots__ = ("inputs", "names", "second_start", "time", "unit")
 
-    def __init__(self, units: dict[Any, Series]) -> None:
+    def __init__(self, units: dict[Unit, Series]) -> None:
         lengths = list(map(len, units.values()))
         self.names, inputs = list(units), [each.inputs for each in units.values()]
         self.unit = np.repeat(np.arange(len(units)), lengths)
@@ -38,7 +39,7 @@ class _Layout:
 class ChainedSeries(Series):
     """Several `units` as one series. `spans` has the rows of each."""
 
-    def __init__(self, units: dict[Any, Series]) -> None:
+    def __init__(self, units: dict[Unit, Series]) -> None:
         # What is learnt of a model at t=1 must be learnt of its PX.
         units = dict(sorted(units.items(), key=lambda item: len(item[1]) == 1))
         first, *others = units.items()
@@ -65,19 +66,19 @@ class ChainedSeries(Series):
         }
 
 
-def chain(units: dict[Any, Series]) -> Series:
+def chain(units: dict[Unit, Series]) -> Series:
     """Return some units as one series."""
     return ChainedSeries(units) if list(units) != [None] else units[None]
 
 
-def model_for(model: Any, data: Series) -> Any:
+def model_for(model: Model, data: Series) -> Model:
     """Return the model of a series that may be a unit of a panel, or several."""
     if not isinstance(data, ChainedSeries):
         return with_inputs(model, data.inputs)
     return (_ChainedSteps if count_substeps(model) else _Chained)(model, data.layout)
 
 
-def first_restart(ssm: Any) -> int | None:
+def first_restart(ssm: Model) -> int | None:
     """Return the first time after 0 at which a model restarts, if it ever does."""
     return ssm.layout.second_start if isinstance(ssm, _Chained) else None
 
@@ -92,14 +93,14 @@ class _Copies:
 
 
 class _Chained(ssms.StateSpaceModel):
-    def __init__(self, model: Any, layout: _Layout) -> None:
+    def __init__(self, model: Model, layout: _Layout) -> None:
         self.model, self.layout, self._copies = model, layout, _Copies()
 
-    def PX0(self) -> Any:
+    def PX0(self) -> Law:
         return self._ask(0, lambda model, time: model.PX0())
 
-    def PX(self, t: Any, xp: Any) -> Any:
-        def law(model: Any, time: Any) -> Any:
+    def PX(self, t: int, xp: Array) -> Law:
+        def law(model: Model, time: Any) -> Law:
             if time == 0:
                 return model.PX0()
             if methods.has_transition(model):
@@ -108,13 +109,13 @@ class _Chained(ssms.StateSpaceModel):
 
         return self._ask(t, law)
 
-    def PY(self, t: Any, xp: Any, x: Any) -> Any:
-        def law(model: Any, time: Any) -> Any:
+    def PY(self, t: int, xp: Array | None, x: Array) -> Law:
+        def law(model: Model, time: Any) -> Law:
             return methods.observation(model, time, None if time == 0 else xp, x)
 
         return self._ask(t, law)
 
-    def _ask(self, t: Any, func: Any) -> Any:
+    def _ask(self, t: int, func: Any) -> Any:
         """Return ``func(model, time)``, for the unit of row `t` and its own time."""
         layout = self.layout
         if is_traced(t):  # then each input stands for that of every row's unit
@@ -135,7 +136,7 @@ class _Chained(ssms.StateSpaceModel):
 class _OneSide(dists.ProbDist):
     """The move of a model that has only a coupling."""
 
-    def __init__(self, model: Any, t: int, xp: Array) -> None:
+    def __init__(self, model: Model, t: int, xp: Array) -> None:
         self.model, self.t, self.xp = model, t, xp
 
     def rvs(self, size: int | None = None) -> Array:
@@ -147,16 +148,16 @@ class _ChainedSteps(_Chained, Stepwise):
 
     PX = Stepwise.PX
 
-    def __init__(self, model: Any, layout: _Layout) -> None:
+    def __init__(self, model: Model, layout: _Layout) -> None:
         super().__init__(model, layout)
         self.nsteps = model.nsteps
 
-    def take_substep(self, s: Any, x: Any, noise: Noise) -> Any:
-        def run(s: Any, x: Any) -> Any:
+    def take_substep(self, s: int, x: Array, noise: Noise) -> Array:
+        def run(s: int, x: Array) -> Array:
             left = np.remainder(np.negative(s), self.nsteps)  # sub-steps after this one
             t = np.floor_divide(np.add(s, left), self.nsteps)
 
-            def substep(model: Any, time: Any) -> Any:
+            def substep(model: Model, time: Any) -> Array:
                 if time != 0:
                     return model.take_substep(
                         np.subtract(np.multiply(time, self.nsteps), left), x, noise
@@ -169,8 +170,8 @@ class _ChainedSteps(_Chained, Stepwise):
 
         return call(run, s, x)
 
-    def finish_move_to(self, t: Any, x: Any) -> Any:
-        def finish(t: Any, x: Any) -> Any:
+    def finish_move_to(self, t: int, x: Array) -> Array:
+        def finish(t: int, x: Array) -> Array:
             return self._ask(
                 t, lambda model, time: x if time == 0 else model.finish_move(x)
             )
@@ -178,5 +179,5 @@ class _ChainedSteps(_Chained, Stepwise):
         return call(finish, t, x)
 
 
-def _restart(noise: Noise, law: Any, like: Any) -> Any:
+def _restart(noise: Noise, law: Law, like: Array) -> Array:
     return draw(in_order(law, like.dtype.names or ()), noise)

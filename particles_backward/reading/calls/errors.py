@@ -21,7 +21,7 @@ DIRAC_FORM = (
 _SINGULAR = re.compile(r"pos\. definite matrix|must be symmetric and positive")
 
 
-def date_error(error: Exception, t: Any, name: str) -> None:
+def date_error(error: Exception, t: int, name: str) -> None:
     """Add to an error the time at which it arose and any cure, and keep its type."""
     if is_traced(t) or re.search(r"\bt=\d", str(error)):
         return
@@ -60,7 +60,7 @@ def _labelled_input(error: KeyError) -> str | None:
 class dated:
     """A block whose errors are told the time."""
 
-    def __init__(self, t: Any, name: str) -> None:
+    def __init__(self, t: int, name: str) -> None:
         self.t, self.name = t, name
 
     def __enter__(self) -> None:

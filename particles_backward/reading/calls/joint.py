@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...base.sampling import global_stream
 from ...tracing import Batch
 from ..data.series import Series, read_series
@@ -14,7 +15,7 @@ from ..laws.atoms import left_an_atom
 from ..laws.dispatch import NoDensityError
 from . import methods
 
-MakeModel = Callable[[Array], Any]
+MakeModel = Callable[[Array], Model]
 
 #: What a model raises when its parameters are out of range.
 INVALID = (ValueError, ArithmeticError, AssertionError, np.linalg.LinAlgError)
@@ -28,7 +29,7 @@ def read_theta(theta: ArrayLike) -> Array:
     return vector
 
 
-def require_density(model: Any, T: int) -> None:
+def require_density(model: Model, T: int) -> None:
     """Raise now, not after a long filter, if the transition has no density."""
     with global_stream(0):
         x = methods.move(model, None, 0, None, 2)
@@ -43,7 +44,7 @@ def require_density(model: Any, T: int) -> None:
         ) from error
 
 
-def require_same_atoms(k: int, before: Any, after: Any) -> None:
+def require_same_atoms(k: int, before: Array, after: Array) -> None:
     """Raise if a tiny change of ``theta[k]`` took terms off their atoms."""
     if left_an_atom(before, after):
         raise ValueError(
@@ -52,13 +53,13 @@ def require_same_atoms(k: int, before: Any, after: Any) -> None:
         )
 
 
-def log_term(model: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+def log_term(model: Model, data: Series, t: int, xp: Array | None, x: Array) -> Array:
     """Return ``log p(x | xp) + log p(y | xp, x)`` for each pair."""
     move = methods.log_transition(model, t, xp, x)
     return move + methods.log_observation(model, data, t, xp, x)
 
 
-def _log_terms(*args: Any) -> list[Any]:
+def _log_terms(*args: Any) -> list[Array]:
     return [log_term(*args)]
 
 
@@ -71,7 +72,7 @@ class LogJoint:
         points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
         self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)
 
-    def __call__(self, model: Any) -> Array:
+    def __call__(self, model: Model) -> Array:
         """Return the terms of each time and path."""
         paths, times = self.paths, range(1, len(self.paths))
         first = log_term(model, self.data, 0, None, paths[0].copy())[None]

@@ -3,10 +3,13 @@
 All of it runs on arrays for one time, and on stand-ins for many.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from particles import state_space_models as ssms
 
+from ...base.arrays import Array
+from ...base.interfaces import Law, Model
 from ...tracing import call, consulted, is_traced
 from ..data.series import Series
 from ..laws.atoms import spiked_logpdf
@@ -17,23 +20,23 @@ from .observations import log_likelihood
 
 
 @consulted
-def transition(ssm: Any, t: Any, xp: Any) -> Any:
+def transition(ssm: Model, t: int, xp: Array | None) -> Law:
     """Return the law of the state at t; `xp` is None at t=0."""
     return ssm.PX0() if xp is None else call(ssm.PX, t, xp, copies=True)
 
 
 @consulted
-def observation(ssm: Any, t: Any, xp: Any, x: Any) -> Any:
+def observation(ssm: Model, t: int, xp: Array | None, x: Array) -> Law:
     """Return the law of the observation at t."""
     return call(ssm.PY, t, xp, x)
 
 
-def has_transition(ssm: Any) -> bool:
+def has_transition(ssm: Model) -> bool:
     """Tell whether a model has a PX. One with a coupling may do without."""
     return function_of(ssm, "PX") is not ssms.StateSpaceModel.PX
 
 
-def has_proposal(ssm: Any) -> bool:
+def has_proposal(ssm: Model) -> bool:
     """Tell whether a model has proposals that were written for its own laws.
 
     One that a subclass inherits, with other laws, may not fit them at all.
@@ -54,13 +57,13 @@ def has_proposal(ssm: Any) -> bool:
 
 
 @consulted
-def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
+def proposal(ssm: Model, data: Series, t: int, xp: Array | None) -> Law:
     """Return the law by which a guided filter moves: at a gap, the transition."""
     if data.has_gap(t):
         return transition(ssm, t, xp)
     method = ssm.proposal0 if xp is None else ssm.proposal
 
-    def law(data: Any) -> Any:
+    def law(data: Any) -> Law:
         if xp is None:
             return method(data)
         return call(method, t, xp, copies=True, through=lambda f, t, xp: f(t, xp, data))
@@ -75,8 +78,13 @@ def proposal(ssm: Any, data: Series, t: Any, xp: Any) -> Any:
 
 
 def move(
-    ssm: Any, data: Series | None, t: Any, xp: Any, n: Any, key: Any = None
-) -> Any:
+    ssm: Model,
+    data: Series | None,
+    t: int,
+    xp: Array | None,
+    n: int,
+    key: int | None = None,
+) -> Array:
     """Draw `n` states at t, by the proposal if there are `data` to guide it."""
     with dated(t, "PX" if data is None else "the proposal"):
         law = transition(ssm, t, xp) if data is None else proposal(ssm, data, t, xp)
@@ -84,8 +92,12 @@ def move(
 
 
 def log_transition(
-    ssm: Any, t: Any, xp: Any, x: Any, density: Any = spiked_logpdf
-) -> Any:
+    ssm: Model,
+    t: int,
+    xp: Array | None,
+    x: Array,
+    density: Callable[..., Array] = spiked_logpdf,
+) -> Array:
     """Return ``log p(x | xp)`` for each pair, by default with spikes for atoms."""
     with dated(t, "PX"):
         try:
@@ -97,7 +109,9 @@ def log_transition(
             raise NoDensityError from error
 
 
-def log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+def log_observation(
+    ssm: Model, data: Series, t: int, xp: Array | None, x: Array
+) -> Array:
     """Return ``log p(y | xp, x)`` for each pair."""
     with dated(t, "PY"):
         law, n = observation(ssm, t, xp, x), x.shape[0]
@@ -105,13 +119,15 @@ def log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
         return log_likelihood(law, data.values[t], n, t, given)
 
 
-def log_proposal(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+def log_proposal(ssm: Model, data: Series, t: int, xp: Array | None, x: Array) -> Array:
     """Return the log-density of a guided filter's moves."""
     with dated(t, "the proposal"):
         return logpdf(proposal(ssm, data, t, xp), x, x.shape[0])
 
 
-def log_guided_weight(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> Any:
+def log_guided_weight(
+    ssm: Model, data: Series, t: int, xp: Array | None, x: Array
+) -> Array:
     """Return the log importance weights of a guided filter's moves."""
     value = log_observation(ssm, data, t, xp, x)
     if data.has_gap(t):

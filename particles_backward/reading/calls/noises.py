@@ -4,13 +4,16 @@
 that is near it and has no steps, to learn from.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from particles import distributions as dists
 from scipy import special
 
-from ...base.arrays import floating
+from ...base.arrays import Array, floating
+from ...base.interfaces import Law, Model
 from ...tracing import Noise
 from ..laws import gaussian
 from ..laws.dispatch import draw, parts
@@ -39,13 +42,13 @@ class Given(Noise):
         The log-density of each draw's true law over that of the one it was given.
     """
 
-    def __init__(self, n: Any, key: int, z: Any = ()) -> None:
+    def __init__(self, n: int, key: int, z: Array | Sequence[Array] = ()) -> None:
         super().__init__(n, key)
         self.z = z
         self.places: dict[int, int] = {}
-        self.log_weights: list[Any] = []
+        self.log_weights: list[Array] = []
 
-    def normal(self, d: int | None = None) -> Any:
+    def normal(self, d: int | None = None) -> Array:
         """See `Noise.normal`."""
         if d:
             return np.stack([self.normal() for _ in range(d)])
@@ -55,19 +58,19 @@ class Given(Noise):
         self._streams += 1
         return self.z[row].copy()
 
-    def _beyond(self) -> Any:
+    def _beyond(self) -> Array:
         return super().normal()
 
-    def uniform(self) -> Any:
+    def uniform(self) -> Array:
         """See `Noise.uniform`."""
         return np.minimum(special.ndtr(self.normal()), 1 - 2.0**-53)
 
-    def tail(self) -> tuple[Any, Any]:
+    def tail(self) -> tuple[Array, Array]:
         """See `Noise.tail`. It is accurate however far out z lies."""
         z = self.normal()
         return np.sign(z), special.log_ndtr(-abs(z)) + np.log(2.0)
 
-    def student(self, df: Any) -> Any:
+    def student(self, df: Array) -> Array:
         """Stretch z to nearly Student's law, and make up the rest with a weight.
 
         The quantile would cost far more. With this `width` the weight is
@@ -87,37 +90,37 @@ class Smooth(Given):
 
     exact = False
 
-    def _beyond(self) -> Any:
+    def _beyond(self) -> Array:
         raise CannotSteer("The number of the model's draws is not fixed.")
 
-    def gamma(self, shape: Any) -> Any:
+    def gamma(self, shape: Array) -> Array:
         """Return the quantile at z: SciPy's is slow, and only learning needs it."""
         z = np.clip(self.normal(), -8.0, 8.0)
         return special.gammaincinv(shape, special.ndtr(z))
 
-    def poisson(self, rate: Any) -> Any:
+    def poisson(self, rate: Array) -> Array:
         """See `binomial`."""
         return self._count(rate, rate, 1.0)
 
-    def binomial(self, n: Any, p: Any) -> Any:
+    def binomial(self, n: Array, p: Array) -> Array:
         """Return the first terms of the expansion of Cornish and Fisher."""
         return self._count(n * p, n * p * (1 - p), 1 - 2 * p)
 
-    def _count(self, mean: Any, variance: Any, skew: Any) -> Any:
+    def _count(self, mean: Array, variance: Array, skew: Array | float) -> Array:
         z, share = self.normal(), variance / (variance + _FEW)
         return mean + np.sqrt(variance) * z + share * skew * (z * z - 1) / 6
 
-    def empty(self, dtype: Any) -> Any:
+    def empty(self, dtype: DTypeLike) -> Array:
         """See `Noise.empty`."""
         return super().empty(floating(np.dtype(dtype)))
 
 
-def is_steerable(law: Any) -> bool:
+def is_steerable(law: Law) -> bool:
     """Tell whether all of a law's draws come from the noise that it is given."""
     return _stranger(law, None) is None
 
 
-def _stranger(law: Any, x: Any) -> Any:
+def _stranger(law: Law, x: Array | None) -> Law | None:
     for part in parts(law, x):
         family = density_family(part)
         conditional = isinstance(part, dists.Cond)  # it is read once there are states
@@ -128,7 +131,7 @@ def _stranger(law: Any, x: Any) -> Any:
     return None
 
 
-def require_steerable(ssm: Any, X: Any) -> None:
+def require_steerable(ssm: Model, X: Any) -> None:
     """Raise `CannotSteer` unless the moves from states like `X` are of our noise."""
     if not count_substeps(ssm):
         with dated(1, "PX"):
@@ -138,7 +141,7 @@ def require_steerable(ssm: Any, X: Any) -> None:
                 raise refusal(part)
 
 
-def move_by(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
+def move_by(ssm: Model, s: int, x: Array | None, noise: Noise) -> Array:
     """Return the states after sub-step `s`; a move that has none is one sub-step."""
     if x is None:
         return draw(methods.transition(ssm, 0, None), noise)

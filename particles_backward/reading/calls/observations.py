@@ -8,6 +8,7 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.interfaces import Law
 from ...base.warning import warn
 from ...tracing import at_any_time, is_traced, refuse_to_trace, spread
 from ..laws import gaussian
@@ -22,7 +23,7 @@ _WRAPPERS = (dists.Mixture, dists.TransformedDist, dists.StructDist)
 class OnSurvivors(dists.ProbDist):
     """An observation law under which lost particles have likelihood zero."""
 
-    def __init__(self, law: Any, alive: Array, t: int) -> None:
+    def __init__(self, law: Law | None, alive: Array, t: int) -> None:
         self.law, self.alive, self.t = law, alive, t
 
     def logpdf(self, x: Any) -> Array:
@@ -37,7 +38,7 @@ class OnSurvivors(dists.ProbDist):
         )
 
 
-def log_likelihood(dist: Any, y: Any, n: Any, t: Any, given: Any = None) -> Any:
+def log_likelihood(dist: Law, y: Any, n: int, t: int, given: Any = None) -> Any:
     """Return the log-density of observation `y` for `n` particles; NaN is a gap.
 
     A law of the user's own gets a complete observation as it was `given`.
@@ -65,7 +66,7 @@ def log_likelihood(dist: Any, y: Any, n: Any, t: Any, given: Any = None) -> Any:
     )
 
 
-def without_gaps(dist: Any) -> Any:
+def without_gaps(dist: Law) -> Law:
     """Return the law of what would be seen if nothing went missing."""
     family = sampler_family(dist)
     if family is dists.MixMissing:
@@ -87,11 +88,11 @@ def _has_gap(y: Any) -> bool:
     return y.dtype.kind == "f" and (_has_nan(y) if y.ndim else math.isnan(y))
 
 
-def _has_nan(values: Any) -> bool:
+def _has_nan(values: Array) -> bool:
     return np.count_nonzero(np.isnan(values)) > 0
 
 
-def _check_width(dist: Any, y: Any, t: Any) -> None:
+def _check_width(dist: Law, y: Any, t: int) -> None:
     if (family := density_family(dist)) is dists.MixMissing:
         family = density_family(dist := dist.base_dist)
     if family and y.size != dist.dim and not isinstance(dist, _WRAPPERS):
@@ -101,7 +102,7 @@ def _check_width(dist: Any, y: Any, t: Any) -> None:
         )
 
 
-def _factors(dist: Any, y: Any, given: Any) -> Any:
+def _factors(dist: Law, y: Any, given: Any) -> Any:
     """Pair the factors of a product with their entries, as `particles` indexes them."""
     y, rows = y.ravel(), isinstance(given, np.ndarray) and given.shape[-1:] == (y.size,)
     return [
@@ -109,7 +110,7 @@ def _factors(dist: Any, y: Any, given: Any) -> Any:
     ]
 
 
-def _complete(dist: Any, y: Any, n: Any, given: Any) -> Any:
+def _complete(dist: Law, y: Any, n: int, given: Any) -> Array | float:
     family = density_family(dist)
     if family is dists.IndepProd:
         return sum(
@@ -133,7 +134,7 @@ def _complete(dist: Any, y: Any, n: Any, given: Any) -> Any:
     return _either_form(dist, given, y[()], n)
 
 
-def _either_form(dist: Any, given: Any, tidy: Any, n: int) -> Any:
+def _either_form(dist: Law, given: Any, tidy: Any, n: int) -> Array:
     """Try the observation as `particles` would pass it, and then as we tidied it."""
     try:
         value = logpdf(dist, given, n)
@@ -144,7 +145,7 @@ def _either_form(dist: Any, given: Any, tidy: Any, n: int) -> Any:
     return logpdf(dist, tidy, n)
 
 
-def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
+def _with_gaps(dist: Law, y: Any, n: int, t: int, given: Any) -> Array | float:
     y, family = y.ravel(), density_family(dist)
     seen = ~np.isnan(y)
     if family is dists.IndepProd:
@@ -176,7 +177,7 @@ def _with_gaps(dist: Any, y: Any, n: Any, t: Any, given: Any) -> Any:
     return 0.0
 
 
-def _own_treatment(dist: Any, y: Array) -> Array | None:
+def _own_treatment(dist: Law, y: Array) -> Array | None:
     """Return what the law itself makes of a gap; None if it makes nothing of it."""
     y = y[0] if len(y) == 1 else y
     if (declared := getattr(dist, "handles_missing", None)) is not None:

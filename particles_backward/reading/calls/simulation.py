@@ -1,10 +1,9 @@
 """Draw from a model: its next states, and what would be seen of them."""
 
-from typing import Any
-
 import numpy as np
 
 from ...base.arrays import Array, as_states, common_type, coordinates
+from ...base.interfaces import Model
 from ...base.sampling import new_key
 from ...tracing import KEY, Batch
 from ..laws.dispatch import rvs
@@ -13,14 +12,16 @@ from .errors import dated
 from .observations import without_gaps
 
 
-def move(ssm: Any, t: int, xp: Array, key: int | None = None) -> Array:
+def move(ssm: Model, t: int, xp: Array, key: int | None = None) -> Array:
     """Return states at time `t`, even of a model that has only a coupling."""
     if methods.has_transition(ssm):
         return methods.move(ssm, None, t, xp, len(xp), key)
     return ssm.coupled_transition(t, xp.copy(), xp.copy())[0]
 
 
-def observe(ssm: Any, t: Any, xp: Any, x: Any, key: int | None = None) -> Any:
+def observe(
+    ssm: Model, t: int, xp: Array | None, x: Array, key: int | None = None
+) -> Array:
     """Return an observation of each state, as if nothing went missing."""
     with dated(t, "PY"):
         law = methods.observation(ssm, t, None if xp is None else xp.copy(), x.copy())
@@ -32,11 +33,13 @@ def observe(ssm: Any, t: Any, xp: Any, x: Any, key: int | None = None) -> Any:
             ) from None
 
 
-def _observe(ssm: Any, t: Any, xp: Any, x: Any, key: int = KEY) -> list[Any]:
+def _observe(
+    ssm: Model, t: int, xp: Array | None, x: Array, key: int = KEY
+) -> list[Array]:
     return [observe(ssm, t, xp, x, key)]
 
 
-def observe_paths(ssm: Any, paths: Array) -> Array:
+def observe_paths(ssm: Model, paths: Array) -> Array:
     """Return observations of states of shape (T, M, ...), in the same form."""
     (T, M), first = paths.shape[:2], observe(ssm, 0, None, paths[0])
     if T == 1:

@@ -1,13 +1,14 @@
 """Independent series that share a model."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from ...base.checks import say_where
+from ...base.interfaces import Labels, Model, Unit
 from ...base.warning import Held
 from .series import Series, Several, is_pandas, read_series
 
@@ -38,7 +39,7 @@ class Panel(Several):
         Those of the units, in the order of their first rows.
     """
 
-    def __init__(self, data: Any, by: Any = None, inputs: Any = None) -> None:
+    def __init__(self, data: Any, by: Hashable = None, inputs: Any = None) -> None:
         self.by = "unit" if by is None else by
         if is_pandas(data):
             data, inputs = _split_table(data, by, inputs)
@@ -51,14 +52,14 @@ class Panel(Several):
         if not data:
             raise ValueError("The panel has no units.")
         inputs = _read_inputs(inputs, list(data))
-        self.units: dict[Any, Series] = {}
+        self.units: dict[Unit, Series] = {}
         for name, series in data.items():
             with in_unit(name):
                 self.units[name] = copy.copy(read_series(series))
             self.units[name].inputs = inputs[name]
 
     @property
-    def names(self) -> list[Any]:
+    def names(self) -> list[Unit]:
         """See the class."""
         return list(self.units)
 
@@ -71,7 +72,7 @@ class Panel(Several):
         return f"Panel({len(self)} units, T={' to '.join(ends)})"
 
 
-def read_units(data: Any) -> dict[Any, Series]:
+def read_units(data: Any) -> dict[Unit, Series]:
     """Return the series of a panel by name. Any other is a lone unit, named None."""
     return data.units if isinstance(data, Panel) else {None: read_series(data)}
 
@@ -81,7 +82,7 @@ def lengths_of(data: Series | Panel) -> list[int]:
     return list(map(len, read_units(data).values()))
 
 
-def with_inputs(model: Any, inputs: Mapping[str, Any]) -> Any:
+def with_inputs(model: Model, inputs: Mapping[str, Any]) -> Model:
     """Return a copy of a model that has some further attributes, if there are any."""
     if not inputs:
         return model
@@ -91,7 +92,7 @@ def with_inputs(model: Any, inputs: Mapping[str, Any]) -> Any:
     return twin
 
 
-def name_unit(error: BaseException, name: Any) -> None:
+def name_unit(error: BaseException, name: Unit) -> None:
     """Add to an error the unit in which it arose, and keep its type."""
     where = f"In unit {name!r}"
     if name is not None and where not in str(error):
@@ -99,7 +100,7 @@ def name_unit(error: BaseException, name: Any) -> None:
 
 
 @contextmanager
-def in_unit(name: Any) -> Iterator[None]:
+def in_unit(name: Unit) -> Iterator[None]:
     """Have the errors of a block name a unit."""
     try:
         yield
@@ -108,9 +109,9 @@ def in_unit(name: Any) -> Iterator[None]:
         raise
 
 
-def warn_by_unit(warned: dict[Any, list[Held]]) -> None:
+def warn_by_unit(warned: dict[Unit, list[Held]]) -> None:
     """Issue each kind of warning once, in the words of the first unit that gave it."""
-    kinds: dict[str, dict[Any, Held]] = {}
+    kinds: dict[str, dict[Unit, Held]] = {}
     for name, held in warned.items():
         for warning in held:
             kinds.setdefault(warning.code, {}).setdefault(name, warning)
@@ -132,7 +133,7 @@ def read_input(value: Any) -> Any:
     return np.array(value) if isinstance(value, np.ndarray) else copy.copy(value)
 
 
-def _split_table(table: Any, by: Any, inputs: Any) -> tuple[dict[Any, Any], Any]:
+def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any], Any]:
     table = table.to_frame() if table.ndim == 1 else table
     levels = [name for name in table.index.names if name is not None]
     if by not in [*table.columns, *levels]:
@@ -163,12 +164,12 @@ def _split_table(table: Any, by: Any, inputs: Any) -> tuple[dict[Any, Any], Any]
     return data, found if named else inputs
 
 
-def _counts_rows(index: Any) -> bool:
+def _counts_rows(index: Labels) -> bool:
     """Tell whether an index merely numbers the rows of the whole table."""
     return index.names == [None] and index.dtype.kind in "iu" and index.is_unique
 
 
-def _read_inputs(inputs: Any, names: list[Any]) -> dict[Any, dict[str, Any]]:
+def _read_inputs(inputs: Any, names: list[Unit]) -> dict[Unit, dict[str, Any]]:
     if inputs is None:
         return {name: {} for name in names}
     form = 'inputs must be a dict by unit, as in {"north": {"u": values}}'

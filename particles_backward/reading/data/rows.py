@@ -1,11 +1,11 @@
 """Rows of a table that make no even series: totals, gaps, several series in one."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.interfaces import Labels, Model
 from ...base.warning import warn
 from .spacing import spacing_of
 
@@ -29,7 +29,7 @@ _CALENDAR = {
 }
 
 
-def check_rows(index: Any, values: Array) -> None:
+def check_rows(index: Labels, values: Array) -> None:
     """Raise or warn if a row of `values` does not belong to the series."""
     if len(index) < 2 or values.dtype.kind not in "if" or index.nlevels > 1:
         return
@@ -74,7 +74,7 @@ def check_rows(index: Any, values: Array) -> None:
         )
 
 
-def check_spacing(index: Any, model: Any) -> None:
+def check_spacing(index: Labels | None, model: Model) -> None:
     """Warn unless the rows are the even steps of one series, as a model takes them."""
     if index is None or len(index) < 2:
         return
@@ -101,13 +101,13 @@ def check_spacing(index: Any, model: Any) -> None:
             )
 
 
-def _is_stacked(index: Any) -> bool:
+def _is_stacked(index: Labels) -> bool:
     levels = map(index.get_level_values, range(index.nlevels))
     varying = [str(level.name).lower() for level in levels if level.nunique() > 1]
     return not index.is_unique or (len(varying) > 1 and not set(varying) <= _CALENDAR)
 
 
-def _label(index: Any, row: int) -> str:
+def _label(index: Labels, row: int) -> str:
     return str(index[row]).removesuffix(" 00:00:00")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.interfaces import FeynmanKac, Labels, Model
 from ...tracing import Tables, consulted, is_traced
 from .rows import check_rows, check_spacing
 
@@ -32,11 +33,13 @@ class Series(Tables):
         If it holds several units, the rows that begin one.
     """
 
-    index: Any = None
+    index: Labels | None = None
     restarts: Any = None
     inputs: Mapping[str, Any] = MappingProxyType({})
 
-    def __init__(self, values: Any, given: Any = None, index: Any = None) -> None:
+    def __init__(
+        self, values: Any, given: Any = None, index: Labels | None = None
+    ) -> None:
         self.values, self.given, self.index = values, given, index
 
     def __len__(self) -> int:
@@ -47,7 +50,7 @@ class Series(Tables):
         return self.values if self.given is None else self.given
 
     @consulted
-    def has_gap(self, t: Any) -> bool:
+    def has_gap(self, t: int) -> bool:
         """Tell whether anything is missing at time t."""
         values = self.values
         if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
@@ -82,8 +85,8 @@ def read_series(data: Any) -> Series:
 class HoldsSeries:
     """The `data` and the `time_index` of our Feynman-Kac classes."""
 
-    ssm: Any
-    time_index: Any
+    ssm: Model
+    time_index: Labels | None
 
     @property
     def data(self) -> Array:
@@ -98,7 +101,7 @@ class HoldsSeries:
             check_spacing(self.time_index, self.ssm)
 
 
-def series_of(fk: Any) -> Series:
+def series_of(fk: FeynmanKac) -> Series:
     """Return the observations of a Feynman-Kac model, ours or not."""
     return fk._series if isinstance(fk, HoldsSeries) else Series(fk.data)
 
@@ -159,11 +162,11 @@ def read_data(data: Any) -> Array:
     return np.array(values[:, 0] if values.shape[1:] == (1,) else values, order="C")
 
 
-def _index_of(data: Any) -> Any:
+def _index_of(data: Any) -> Labels | None:
     return data.index if is_pandas(data) else None
 
 
-def time_index_of(fk: Any) -> Any:
+def time_index_of(fk: FeynmanKac) -> Any:
     """Return the time index of a Feynman-Kac model, ours or not."""
     return getattr(fk, "time_index", _index_of(getattr(fk, "data", None)))
 
@@ -212,7 +215,7 @@ def _from_rows(data: Any) -> Array:
     return np.array(rows)
 
 
-def _numbers(data: Any, where: str, index: Any = None) -> Array:
+def _numbers(data: Any, where: str, index: Labels | None = None) -> Array:
     """Return int64 or float64 values, with NaN for masked entries, None and NA."""
     if isinstance(data, list | tuple) and data:
         return np.array([_numbers(item, where) for item in data])
@@ -238,7 +241,7 @@ def _numbers(data: Any, where: str, index: Any = None) -> Array:
     return values.astype(float if values.dtype.kind == "f" else np.int64)
 
 
-def _first_culprit(values: Array, index: Any) -> str:
+def _first_culprit(values: Array, index: Labels | None) -> str:
     """Name the first cell that is not a number, passing over text that spells one."""
     cells = [(k, v) for k, v in np.ndenumerate(values) if v is not None]
     cells = [(k, v) for k, v in cells if not isinstance(v, numbers.Real | np.bool_)]

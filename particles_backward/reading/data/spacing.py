@@ -2,11 +2,13 @@
 
 import datetime
 import sys
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.interfaces import Labels
 
 # Numbers may be uneven times, so this share of their steps must be the shortest.
 _MOSTLY = 2 / 3
@@ -28,7 +30,7 @@ class Spacing(NamedTuple):
     gaps: Array
 
 
-def spacing_of(index: Any) -> Spacing | None:
+def spacing_of(index: Labels) -> Spacing | None:
     """Return the spacing of an index; None if it has no regular one."""
     pandas = sys.modules["pandas"]
     if index.nlevels > 1 or index.hasnans or not index.is_unique:
@@ -59,7 +61,7 @@ def _of_numbers(values: Array, share: float = 0.0) -> Spacing | None:
     return Spacing(step, np.flatnonzero(multiples > 1))
 
 
-def _of_periods(index: Any) -> Spacing | None:
+def _of_periods(index: Labels) -> Spacing | None:
     """Periods are numbered in their base unit, which is 1 minute for "15min"."""
     if len(index) == 1:
         return Spacing(index.freq, _NO_GAPS)
@@ -69,7 +71,7 @@ def _of_periods(index: Any) -> Spacing | None:
     return found and found._replace(step=index.freq.base * int(found.step))
 
 
-def _of_dates(index: Any, pandas: Any) -> Spacing | None:
+def _of_dates(index: Labels, pandas: ModuleType) -> Spacing | None:
     if index.freq is not None:
         return Spacing(index.freq, _NO_GAPS)
     if len(index) < 2:
@@ -89,7 +91,7 @@ def _of_dates(index: Any, pandas: Any) -> Spacing | None:
     return Spacing(None, local.searchsorted(days[daily.gaps + 1]) - 1)
 
 
-def _of_months(index: Any, pandas: Any) -> Spacing | None:
+def _of_months(index: Labels, pandas: ModuleType) -> Spacing | None:
     found = _of_numbers(np.asarray(12 * index.year + index.month))
     if found is None:
         return None
@@ -108,7 +110,7 @@ def _of_months(index: Any, pandas: Any) -> Spacing | None:
     return None if same_weekday else found._replace(step=None)
 
 
-def _of_days(days: Any, pandas: Any) -> Spacing | None:
+def _of_days(days: Any, pandas: ModuleType) -> Spacing | None:
     dates = days.values.astype("datetime64[D]")
     found = _of_numbers(dates.astype(np.int64))
     is_open = _open_days(dates, np.asarray(days.day_of_week))
@@ -138,7 +140,7 @@ def _open_days(dates: Array, weekdays: Array) -> Array:
     return ~closed
 
 
-def following(index: Any, n: int) -> Any:
+def following(index: Labels, n: int) -> Labels | None:
     """Return the `n` labels after an index; None if it has no step."""
     pandas, found = sys.modules["pandas"], spacing_of(index)
     step, last = found and found.step, index[-1]
@@ -156,6 +158,6 @@ def following(index: Any, n: int) -> Any:
     return pandas.Index([last + k * step for k in range(1, n + 1)], name=index.name)
 
 
-def _dates_after(last: Any, step: Any, n: int) -> Any:
+def _dates_after(last: Any, step: Any, n: int) -> Labels:
     dates = sys.modules["pandas"].date_range(last, periods=n + 1, freq=step)
     return dates[1:] if dates[0] == last else dates[:n]

@@ -1,10 +1,12 @@
 """The matrices of a model that its trace proves to be linear and Gaussian."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, converted, coordinates, floating
+from ...base.interfaces import Law, Model
 from ...base.sampling import global_stream
 from ...tracing import Untraceable, is_affine, trace
 from ...tracing.program import evaluate
@@ -20,7 +22,7 @@ class Affine(NamedTuple):
     root: Array
 
 
-def read_linear(ssm: Any, T: int) -> tuple[Affine, Affine] | None:
+def read_linear(ssm: Model, T: int) -> tuple[Affine, Affine] | None:
     """Return the law of x given xp, and of y given both; None if they are not so.
 
     At t=0, the slopes on xp are zero.
@@ -43,7 +45,9 @@ def read_linear(ssm: Any, T: int) -> tuple[Affine, Affine] | None:
     return move, sight
 
 
-def _read(func: Any, ssm: Any, times: range, samples: list[Array]) -> Affine:
+def _read(
+    func: Callable[..., list[Array]], ssm: Model, times: range, samples: list[Array]
+) -> Affine:
     program, (mean, _) = trace(func, [ssm], times, samples)
     inputs, d = len(samples) * coordinates(samples[0]).shape[1], mean.shape[1]
 
@@ -62,7 +66,7 @@ def _read(func: Any, ssm: Any, times: range, samples: list[Array]) -> Affine:
     return Affine(slopes[:, :d], origin[:, 0, :d], origin[:, 0, d:].reshape(-1, d, d))
 
 
-def _normal(law: Any, n: Any, like: Any = None) -> list[Any]:
+def _normal(law: Law, n: int, like: Array | None = None) -> list[Array]:
     """Return a normal law's mean, and a square root of its covariance."""
     move = read_move(law, n, like)
     mean, r = np.stack(move.mean, axis=1), len(move.noisy)
@@ -72,13 +76,13 @@ def _normal(law: Any, n: Any, like: Any = None) -> list[Any]:
     return [mean, root]
 
 
-def _move(ssm: Any, t: Any, xp: Any) -> list[Any]:
+def _move(ssm: Model, t: int, xp: Array) -> list[Array]:
     return _normal(methods.transition(ssm, t, xp), xp.shape[0], xp)
 
 
-def _observation(ssm: Any, t: Any, xp: Any, x: Any) -> list[Any]:
+def _observation(ssm: Model, t: int, xp: Array | None, x: Array) -> list[Array]:
     return _normal(methods.observation(ssm, t, xp, x), x.shape[0])
 
 
-def _first_observation(ssm: Any, t: Any, x: Any) -> list[Any]:
+def _first_observation(ssm: Model, t: int, x: Array) -> list[Array]:
     return _observation(ssm, t, None, x)

@@ -5,12 +5,12 @@ A model that is not traced is called once for all times, if it makes no use of `
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from ...base import arrays
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...tracing import Batch, ignores_t
 from ..calls import methods
 from ..data.series import Series
@@ -26,7 +26,7 @@ def all_pairs(Xp: Array, X: Array) -> tuple[Array, Array]:
     return arrays.all_pairs(X, Xp)[::-1]
 
 
-def log_moves(ssm: Any, T: int, Xp: Array, X: Array) -> Blocks:
+def log_moves(ssm: Model, T: int, Xp: Array, X: Array) -> Blocks:
     """Yield ``log p(x | xp)``."""
     xp, x = all_pairs(Xp, X)
     batch, same = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp]), None
@@ -38,7 +38,7 @@ def log_moves(ssm: Any, T: int, Xp: Array, X: Array) -> Blocks:
         yield times.start, logs.reshape(-1, len(Xp), len(X))
 
 
-def log_observations(ssm: Any, data: Series, X: Array) -> Blocks:
+def log_observations(ssm: Model, data: Series, X: Array) -> Blocks:
     """Yield ``log p(y | xp, x)``."""
     (xp, x), T = all_pairs(X, X), len(data)
     batch = Batch(_log_observation, (ssm, data), range(1, T), [X, X])
@@ -60,15 +60,17 @@ def _by(batch: Batch, times: range, xp: Array, x: Array) -> Array:
     return batch(times.start, np.tile(pairs, (len(times), 1, 1)))
 
 
-def _log_move(ssm: Any, t: Any, xp: Any, x: Any) -> list[Any]:
+def _log_move(ssm: Model, t: int, xp: Array, x: Array) -> list[Array]:
     return [methods.log_transition(ssm, t, xp, x, logpdf)]
 
 
-def _log_observation(ssm: Any, data: Series, t: Any, xp: Any, x: Any) -> list[Any]:
+def _log_observation(
+    ssm: Model, data: Series, t: int, xp: Array, x: Array
+) -> list[Array]:
     return [methods.log_observation(ssm, data, t, xp, x)]
 
 
-def _can_go_at_once(ssm: Any, data: Series, xp: Array, x: Array) -> bool:
+def _can_go_at_once(ssm: Model, data: Series, xp: Array, x: Array) -> bool:
     """Tell whether PY is one known law, and no observation is partly missing."""
     gaps, times = np.isnan(coordinates(data.values)), range(1, len(data))
     if (gaps.any(axis=1) != gaps.all(axis=1)).any() or data.values.dtype.names:
@@ -78,7 +80,7 @@ def _can_go_at_once(ssm: Any, data: Series, xp: Array, x: Array) -> bool:
     return is_known(methods.observation(ssm, 1, xp.copy(), x.copy()))
 
 
-def _at_once(ssm: Any, data: Series, times: range, xp: Array, x: Array) -> Array:
+def _at_once(ssm: Model, data: Series, times: range, xp: Array, x: Array) -> Array:
     rows = np.tile(np.arange(len(x)), len(times))
     y = data.values[times.start : times.stop].repeat(len(x), axis=0)
     logs = logpdf(methods.observation(ssm, 1, xp[rows], x[rows]), y, len(y))

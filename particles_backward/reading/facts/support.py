@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, as_states, coordinates, group_states, is_whole, joined
+from ...base.interfaces import Model
 from ...base.sampling import borrowed_stream, new_key, stream_mark
 from ..calls import methods
 from ..laws.dispatch import is_known, logpdf
@@ -33,7 +34,7 @@ MODEL_FAULTS = (
 )
 
 
-def find_states(ssm: Any, T: int, known: Array | None = None) -> Array | None:
+def find_states(ssm: Model, T: int, known: Array | None = None) -> Array | None:
     """Return all the states that a model can take, or None if they may be many.
 
     The search starts from any that are `known`. It leaves ``np.random`` as it was.
@@ -45,7 +46,7 @@ def find_states(ssm: Any, T: int, known: Array | None = None) -> Array | None:
             return None  # a filter will meet the fault, if it is one
 
 
-def _search(ssm: Any, T: int, states: Array | None) -> Array | None:
+def _search(ssm: Model, T: int, states: Array | None) -> Array | None:
     if states is not None and _first_leak(ssm, T, states) is None:
         return states
     t, draws = 0, _FEW_DRAWS
@@ -72,12 +73,12 @@ def _with(*parts: Array | None) -> Array:
     return X[group_states(X)[1]]
 
 
-def _draw(ssm: Any, t: int, states: Any, n: int) -> Array:
+def _draw(ssm: Model, t: int, states: Any, n: int) -> Array:
     xp = states[np.arange(n) % len(states)] if t else None
     return methods.move(ssm, None, t, xp, n, new_key())
 
 
-def _beside(ssm: Any, t: int, states: Array, *gaps: int) -> Array:
+def _beside(ssm: Model, t: int, states: Array, *gaps: int) -> Array:
     """Return other states, at some `gaps` along each axis.
 
     There are none for a law of the user's own: its masses may be right only for draws.
@@ -91,7 +92,7 @@ def _beside(ssm: Any, t: int, states: Array, *gaps: int) -> Array:
     return _with(states, others)[len(states) :]
 
 
-def _neighbours(ssm: Any, t: int, states: Array) -> tuple[Array, Array]:
+def _neighbours(ssm: Model, t: int, states: Array) -> tuple[Array, Array]:
     """Return the other states that can be reached at t: next to these, and far off."""
 
     def reached(others: Array) -> Array:
@@ -103,14 +104,14 @@ def _neighbours(ssm: Any, t: int, states: Array) -> tuple[Array, Array]:
     return reached(near), reached(far)
 
 
-def _log_masses(ssm: Any, t: int, Xp: Array, X: Array) -> Array:
+def _log_masses(ssm: Model, t: int, Xp: Array, X: Array) -> Array:
     if not t:
         return logpdf(methods.transition(ssm, 0, None), X, len(X))[None]
     logs = methods.log_transition(ssm, t, *all_pairs(Xp, X), logpdf)
     return logs.reshape(len(Xp), len(X))
 
 
-def _first_leak(ssm: Any, T: int, states: Array) -> int | None:
+def _first_leak(ssm: Model, T: int, states: Array) -> int | None:
     """Return the first time at which the model may leave some states, if it may."""
 
     def leaks(logs: Array) -> Array:

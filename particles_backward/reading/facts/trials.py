@@ -1,9 +1,8 @@
 """Trial calls that show what a model needs, and what it has no use for."""
 
-from typing import Any
-
 import numpy as np
 
+from ...base.interfaces import Model, Unit
 from ...base.sampling import global_stream
 from ...base.warning import held_warnings
 from ..calls import methods
@@ -13,7 +12,7 @@ from ..data.rows import check_spacing
 from ..data.series import Series
 
 
-def try_out(model: Any, data: Series, throughout: bool = False) -> bool:
+def try_out(model: Model, data: Series, throughout: bool = False) -> bool:
     """Call the model's methods at the first times, or at all. Invalid values pass."""
     with global_stream(0), np.errstate(all="ignore"):
         try:
@@ -27,7 +26,7 @@ def try_out(model: Any, data: Series, throughout: bool = False) -> bool:
     return True
 
 
-def runs_without(model: Any, name: str, data: Series) -> bool:
+def runs_without(model: Model, name: str, data: Series) -> bool:
     """Tell whether a model has no attribute of some name, and does not miss it."""
     try:
         return not hasattr(model, name) and try_out(model, data, throughout=True)
@@ -35,7 +34,7 @@ def runs_without(model: Any, name: str, data: Series) -> bool:
         return False
 
 
-def check_units(model: Any, units: dict[Any, Series]) -> None:
+def check_units(model: Model, units: dict[Unit, Series]) -> None:
     """Raise for an input that the model has no use for, and warn of uneven rows."""
     warned = {}
     for unit, data in units.items():

@@ -6,10 +6,10 @@ with different atoms meet, as those of two ancestors do, one that has an atom at
 is infinitely more likely to have given it than one that does not.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ...base.arrays import Array
+from ...base.interfaces import Law
 from .dispatch import count_atoms, factors, is_mixed, logpdf
 from .families import FAMILIES
 from .parameters import density_family
@@ -20,7 +20,7 @@ from .parameters import density_family
 SPIKE = 2048.0
 
 
-def log_spikes(dist: Any, x: Any, n: Any) -> Any:
+def log_spikes(dist: Law, x: Array, n: int) -> Array | float | None:
     """Return `SPIKE` for each atom that `x` lies on; None if no factor is mixed.
 
     A factor that is all atoms needs none, since it gives nothing else any weight.
@@ -31,13 +31,13 @@ def log_spikes(dist: Any, x: Any, n: Any) -> Any:
     return SPIKE * sum(count_atoms(*pair, n) for pair in mixed) if mixed else None
 
 
-def spiked_logpdf(dist: Any, x: Any, n: Any) -> Any:
+def spiked_logpdf(dist: Law, x: Array, n: int) -> Array:
     """Return a log-density that can be compared with that of a law of the same form."""
     value, spikes = logpdf(dist, x, n), log_spikes(dist, x, n)
     return value if spikes is None else value + spikes
 
 
-def log_ratio(top: Any, bottom: Any, x: Any, n: int) -> Any:
+def log_ratio(top: Law, bottom: Law, x: Array, n: int) -> Array:
     """Return the log of one law's density over another's, of any forms."""
     ratio = logpdf(top, x, n) - logpdf(bottom, x, n)
     if any(log_spikes(law, x, n) is not None for law in (top, bottom)):
@@ -45,6 +45,6 @@ def log_ratio(top: Any, bottom: Any, x: Any, n: int) -> Any:
     return ratio
 
 
-def left_an_atom(before: Any, after: Any) -> bool:
+def left_an_atom(before: Array, after: Array) -> bool:
     """Tell from spiked log-densities of the same points whether a change lost one."""
     return bool(np.any(after < before - SPIKE / 2))

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Iterator
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from particles import distributions as dists
 
-from ...base.arrays import coordinates, quiet
+from ...base.arrays import Array, coordinates, quiet
+from ...base.interfaces import Law
 from ...base.sampling import new_key
 from ...base.warning import warn
 from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
@@ -36,7 +36,7 @@ class NoDensityError(NotImplementedError):
         )
 
 
-def parts(dist: Any, x: Any = None) -> Iterator[Any]:
+def parts(dist: Law, x: Array | None = None) -> Iterator[Law]:
     """Yield a law and all that it is built from. Conditional fields need states `x`."""
     yield dist
     family = density_family(dist)
@@ -53,19 +53,19 @@ def parts(dist: Any, x: Any = None) -> Iterator[Any]:
         yield from parts(law, x)
 
 
-def is_known(dist: Any, x: Any = None) -> bool:
+def is_known(dist: Law, x: Array | None = None) -> bool:
     """Tell whether our rules cover all of a law's density."""
     return all(density_family(part) in _RULED for part in parts(dist, x))
 
 
-def is_discrete(dist: Any) -> bool:
+def is_discrete(dist: Law) -> bool:
     """Tell whether `dist` is a stock law of integers, so that its density is <= 1."""
     if density_family(dist) is dists.IndepProd:
         return all(map(is_discrete, dist.dists))
     return isinstance(dist, dists.DiscreteDist) and density_family(dist) is not None
 
 
-def factors(dist: Any, x: Any, n: Any) -> Iterator[tuple[Any, Any]]:
+def factors(dist: Law, x: Array, n: int) -> Iterator[tuple[Law, Array]]:
     """Yield the laws that `dist` is the product of, each with its part of `x`."""
     family = density_family(dist)
     if family is dists.IndepProd:
@@ -79,14 +79,14 @@ def factors(dist: Any, x: Any, n: Any) -> Iterator[tuple[Any, Any]]:
         yield dist, x
 
 
-def is_all_atoms(dist: Any) -> bool:
+def is_all_atoms(dist: Law) -> bool:
     """Tell whether a law that is no composite gives masses, as its type declares."""
     if density_family(dist) is dists.Dirac:
         return True
     return np.dtype(getattr(dist, "dtype", float)).kind in "iub"
 
 
-def is_mixed(dist: Any) -> bool:
+def is_mixed(dist: Law) -> bool:
     """Tell whether a law is a `Mixture` of masses and densities."""
     if density_family(dist) is not dists.Mixture:
         return False
@@ -94,9 +94,9 @@ def is_mixed(dist: Any) -> bool:
     return len(set(map(is_all_atoms, simple))) > 1
 
 
-def count_atoms(dist: Any, x: Any, n: Any) -> Any:
+def count_atoms(dist: Law, x: Array, n: int) -> Array | float:
     """Return in how many coordinates each point of `x` lies on an atom of a law."""
-    counts = []
+    counts: list[Array | float] = []
     for law, part in factors(dist, x, n):
         if density_family(law) is dists.Mixture:
             each = [count_atoms(component, part, n) for component in law.components]
@@ -106,7 +106,7 @@ def count_atoms(dist: Any, x: Any, n: Any) -> Any:
     return sum(counts, 0.0)
 
 
-def logpdf(dist: Any, x: Any, n: Any) -> Any:
+def logpdf(dist: Law, x: Array, n: int) -> Array:
     """Return ``dist.logpdf(x)`` for `n` particles, given one point or one each."""
     family = density_family(dist)
     if family in _RULED:
@@ -119,19 +119,19 @@ def logpdf(dist: Any, x: Any, n: Any) -> Any:
     return _own(dist, n).logpdf(x)
 
 
-def _quiet(n: Any) -> Any:
+def _quiet(n: int) -> AbstractContextManager[None]:
     """Let rules compute with NaN and infinity in peace, as a trace does already."""
     return nullcontext() if is_traced(n) else quiet()
 
 
-def _own(dist: Any, n: Any) -> Any:
+def _own(dist: Law, n: int) -> Law:
     """Return a law whose own method is about to run, which no trace can follow."""
     if is_traced(n):
         refuse_to_trace(n, f"this {type(dist).__name__} is not of a traced family")
     return dist
 
 
-def _ruled_logpdf(dist: Any, family: Any, x: Any, n: Any) -> Any:
+def _ruled_logpdf(dist: Law, family: type | None, x: Array, n: int) -> Array:
     if family in FAMILIES:
         rules = FAMILIES[family]
         values = [fitted(getattr(dist, name), n) for name in rules.parameters]
@@ -155,7 +155,7 @@ def _ruled_logpdf(dist: Any, family: Any, x: Any, n: Any) -> Any:
     )
 
 
-def _mixture_logpdf(dist: Any, x: Any, n: Any) -> Any:
+def _mixture_logpdf(dist: Law, x: Array, n: int) -> Array:
     p, laws = _chances(dist.pk, n), dist.components
     terms = [np.log(p[..., k]) + logpdf(law, x, n) for k, law in enumerate(laws)]
     if is_mixed(dist):  # at an atom, the components with a density count for nothing
@@ -167,7 +167,7 @@ def _mixture_logpdf(dist: Any, x: Any, n: Any) -> Any:
     return top + np.log(_total([np.exp(term - top) for term in terms]))
 
 
-def _check_declared(laws: Any, x: Any) -> None:
+def _check_declared(laws: list[Law], x: Array) -> None:
     """Warn of a law of the user's own that has whole values, and the default dtype."""
     for law in laws:
         default = getattr(law, "dtype", None) is dists.ProbDist.dtype
@@ -182,18 +182,18 @@ def _check_declared(laws: Any, x: Any) -> None:
             )
 
 
-def _total(terms: list[Any]) -> Any:
+def _total(terms: list[Array]) -> Array:
     return sum(terms[1:], terms[0])
 
 
-def _chances(p: Any, n: Any) -> Any:
+def _chances(p: Array, n: int) -> Array:
     p = as_array(p, n)
     if not p.ndim:
         raise Unusual
     return fitted(p, n, p.shape[-1])
 
 
-def _place(dist: Any, n: Any) -> Any:
+def _place(dist: Law, n: int) -> Array:
     """Return where a Dirac law lies. All routes must agree on it to the last bit."""
     loc = fitted(dist.loc, n, dtype=None)
     if not rounds_as_numpy(loc):
@@ -201,7 +201,7 @@ def _place(dist: Any, n: Any) -> Any:
     return loc
 
 
-def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
+def rvs(dist: Law, n: int, key: int | None = None) -> Array:
     """Return a sample with the law of ``dist.rvs(size=n)``, keyed by ``np.random``."""
     key = new_key() if key is None else key
     # The first test is three times as quick as the second, and this runs at every step.
@@ -210,7 +210,7 @@ def rvs(dist: Any, n: Any, key: int | None = None) -> Any:
     return draw(dist, Noise(n, key))
 
 
-def draw(dist: Any, noise: Noise) -> Any:
+def draw(dist: Law, noise: Noise) -> Array:
     """Return a draw for each particle: from the `noise`, if our rules cover the law."""
     family = sampler_family(dist)
     if family in _RULED:
@@ -222,7 +222,7 @@ def draw(dist: Any, noise: Noise) -> Any:
     return _own(dist, noise.n).rvs(size=noise.n)
 
 
-def _ruled_draw(dist: Any, family: Any, noise: Noise) -> Any:
+def _ruled_draw(dist: Law, family: type | None, noise: Noise) -> Array:
     n = noise.n
     if family in FAMILIES:
         rules = FAMILIES[family]
@@ -252,7 +252,7 @@ def _ruled_draw(dist: Any, family: Any, noise: Noise) -> Any:
     return x
 
 
-def ppf(dist: Any, u: Any) -> Any:
+def ppf(dist: Law, u: Array) -> Array:
     """Return ``dist.ppf(u)``, which `particles` lacks for a `StructDist`."""
     named = sampler_family(dist) is dists.StructDist
     if not (named and function_of(dist, "ppf") is dists.ProbDist.ppf):
@@ -266,7 +266,7 @@ def ppf(dist: Any, u: Any) -> Any:
     return x
 
 
-def _choose(p: Any, noise: Noise) -> Any:
+def _choose(p: Array, noise: Noise) -> Array:
     if is_traced(p):
         p = require(p, -_ROUNDING)
     elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero

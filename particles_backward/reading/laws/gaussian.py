@@ -5,12 +5,12 @@ short last axis.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.interfaces import Law
 from ...tracing import Noise, derived, is_constant
 from .formulas import HALF_LOG_2PI
 from .parameters import fitted
@@ -19,15 +19,15 @@ from .ranges import require
 NORMALS = (dists.MvNormal, dists.VaryingCovNormal)
 
 
-def rows(value: Any, n: Any, d: int) -> Any:
+def rows(value: Array | float, n: int, d: int) -> Array:
     """Return what broadcasts to (n, d) as what broadcasts to (d, n)."""
-    value = fitted(value, n, d)
-    if value.ndim == 2:
-        return value.T.copy()
-    return value[:, None] if value.ndim else value
+    array = fitted(value, n, d)
+    if array.ndim == 2:
+        return array.T.copy()
+    return array[:, None] if array.ndim else array
 
 
-def read(dist: Any, family: Any, n: Any) -> tuple[Any, Any, Any]:
+def read(dist: Law, family: type | None, n: int) -> tuple[Array, Array, Array]:
     """Return loc and scale as `rows`, and the Cholesky factor or one a particle."""
     d = dist.L.shape[-1]
     if issubclass(type(dist.L), np.ndarray) and dist.L.shape == (d, d):
@@ -38,7 +38,7 @@ def read(dist: Any, family: Any, n: Any) -> tuple[Any, Any, Any]:
     return rows(dist.loc, n, d), rows(scale, n, d), L
 
 
-def draw(dist: Any, family: Any, noise: Noise) -> Any:
+def draw(dist: Law, family: type | None, noise: Noise) -> Array:
     """Return a draw for each particle."""
     loc, scale, L = read(dist, family, noise.n)
     d = L.shape[-1]
@@ -50,11 +50,13 @@ def draw(dist: Any, family: Any, noise: Noise) -> Any:
     return (loc + _scaled(z, require(scale, 0.0))).T.copy()
 
 
-def _scaled(z: Any, scale: Any) -> Any:
+def _scaled(z: Array, scale: Array) -> Array:
     return z if isinstance(scale, float) and scale == 1 else z * scale
 
 
-def logpdf(dist: Any, family: Any, x: Any, n: Any, seen: Any = None) -> Any:
+def logpdf(
+    dist: Law, family: type | None, x: Array, n: int, seen: Array | None = None
+) -> Array:
     """Return the log-density at `x`, or that of the coordinates that are `seen`."""
     loc, scale, L = read(dist, family, n)
     d = L.shape[-1]
@@ -73,13 +75,13 @@ def logpdf(dist: Any, family: Any, x: Any, n: Any, seen: Any = None) -> Any:
     return -0.5 * (z * z).sum(axis=0) - (logs + log_det)
 
 
-def whiten(L: Any, gap: Any) -> tuple[Any, Any]:
+def whiten(L: Array, gap: Array) -> tuple[Array, Array]:
     """Return the solution of ``L z = gap``, and the log-determinant of `L`."""
     d = len(gap)
     if L.ndim == 2 and is_constant(L):
         inverse, log_det = derived(_inverse, L), derived(_log_det, L)
         return gap * inverse if inverse.shape[1] == 1 else inverse @ gap, log_det
-    z: list[Any] = []
+    z: list[Array] = []
     for i in range(d):
         z.append((gap[i] - sum(L[..., i, k] * z[k] for k in range(i))) / L[..., i, i])
     return np.stack(z), sum(np.log(L[..., i, i]) for i in range(d))

@@ -3,11 +3,13 @@
 import linecache
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ...base.arrays import Array
 from ...base.users import is_users
 from ...tracing import Noise, as_one_step, is_traced, refuse_to_trace, spread
 from . import formulas
@@ -25,6 +27,8 @@ _LAST_CHANCE = CHANCE._replace(low=-_SLACK, high=1.0 + _SLACK)
 # An infinite scale is the wait for an event of rate zero.
 _WAIT = Range("not negative", 0.0, np.inf)
 
+Size = int | Sequence[int] | None
+
 
 class _Invalid(ValueError):
     """A draw that cannot be made. It does not yet know its place."""
@@ -37,54 +41,62 @@ class Generator:
     or an argument may add a second axis, as in ``size=x.shape``.
     """
 
-    def __init__(self, noise: Noise, x: Any, time: Any) -> None:
+    def __init__(self, noise: Noise, x: Array, time: float) -> None:
         self._noise, self._x, self._time, self._calls = noise, x, time, 0
 
-    def standard_normal(self, size: Any = None) -> Any:
+    def standard_normal(self, size: Size = None) -> Array:
         """Draw standard normal numbers."""
         return self._draw(_each, (_standard_normal, size))
 
-    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+    def normal(
+        self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0, size: Size = None
+    ) -> Array:
         """Draw normal numbers."""
         return self._draw(_each, (formulas.draw_normal, size), loc, scale)
 
-    def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
+    def lognormal(
+        self, mean: ArrayLike = 0.0, sigma: ArrayLike = 1.0, size: Size = None
+    ) -> Array:
         """Draw numbers whose logarithms are normal."""
         return np.exp(self.normal(mean, sigma, size))
 
-    def random(self, size: Any = None) -> Any:
+    def random(self, size: Size = None) -> Array:
         """Draw from [0, 1)."""
         return self.uniform(size=size)
 
-    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+    def uniform(
+        self, low: ArrayLike = 0.0, high: ArrayLike = 1.0, size: Size = None
+    ) -> Array:
         """Draw from [low, high)."""
         return self._draw(_each, (_uniform, size), low, high)
 
-    def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
+    def exponential(self, scale: ArrayLike = 1.0, size: Size = None) -> Array:
         """Draw waiting times of mean `scale`."""
         return self._draw(_each, (_exponential, size), scale)
 
-    def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
+    def gamma(
+        self, shape: ArrayLike, scale: ArrayLike = 1.0, size: Size = None
+    ) -> Array:
         """Draw from gamma laws of mean ``shape * scale``."""
         return self._draw(_each, (_gamma, size), shape, scale)
 
-    def beta(self, a: Any, b: Any, size: Any = None) -> Any:
+    def beta(self, a: ArrayLike, b: ArrayLike, size: Size = None) -> Array:
         """Draw from beta laws."""
         return self._draw(_each, (formulas.draw_beta, size), a, b)
 
-    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+    def poisson(self, lam: ArrayLike = 1.0, size: Size = None) -> Array:
         """Draw counts of mean `lam`."""
         return self._draw(_each, (formulas.draw_poisson, size), lam)
 
-    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> Array:
         """Draw the successes in `n` trials."""
         return self._draw(_each, (formulas.draw_binomial, size), n, p)
 
-    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+    def negative_binomial(self, n: ArrayLike, p: ArrayLike, size: Size = None) -> Array:
         """Draw the failures before the n-th success."""
         return self._draw(_each, (formulas.draw_negative_binomial, size), n, p)
 
-    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+    def multinomial(self, n: ArrayLike, pvals: ArrayLike, size: Size = None) -> Array:
         """Share `n` among the columns of `pvals`. The last takes what is left."""
         return self._draw(_multinomial, (size,), n, pvals)
 
@@ -92,7 +104,9 @@ class Generator:
         methods = ", ".join(k for k in vars(Generator) if k[0] != "_")
         raise AttributeError(f"A simulator's rng has no {name}. It has {methods}.")
 
-    def _draw(self, func: Callable[..., Any], form: Any, *args: Any) -> Any:
+    def _draw(
+        self, func: Callable[..., Array], form: tuple[Any, ...], *args: ArrayLike
+    ) -> Array:
         call, self._calls = self._calls, self._calls + 1
         try:
             return as_one_step(self._x, func, self._noise, (call, *form), *args)
@@ -111,7 +125,7 @@ def _users_line() -> str:
     return "in advance"
 
 
-def _each(noise: Noise, form: Any, *arguments: Any) -> Any:
+def _each(noise: Noise, form: tuple[Any, ...], *arguments: ArrayLike) -> Array:
     """Apply a rule for one value a particle to each column that the arguments have."""
     call, rule, size = form
     noise = noise.branch(call)
@@ -125,15 +139,17 @@ def _each(noise: Noise, form: Any, *arguments: Any) -> Any:
     return _side_by_side(noise, rule, turned, shape[0]).T
 
 
-def _side_by_side(noise: Noise, rule: Any, values: list[Any], d: int) -> Any:
-    def column(value: Any, k: int) -> Any:
+def _side_by_side(
+    noise: Noise, rule: Callable[..., Array], values: list[Array], d: int
+) -> Array:
+    def column(value: Array, k: int) -> Array:
         return value[..., k if value.shape[-1] > 1 else 0] if value.ndim else value
 
     draws = [rule(noise, *[column(value, k) for value in values]) for k in range(d)]
     return np.stack(draws, axis=1)
 
 
-def _numbers(argument: Any, noise: Noise) -> Any:
+def _numbers(argument: ArrayLike, noise: Noise) -> Array:
     try:
         return as_array(argument, noise.n)
     except (Unusual, ValueError):
@@ -142,7 +158,7 @@ def _numbers(argument: Any, noise: Noise) -> Any:
         ) from None
 
 
-def _shape(noise: Noise, size: Any, shapes: list[Any]) -> tuple[int, tuple[int, ...]]:
+def _shape(noise: Noise, size: Size, shapes: list[Any]) -> tuple[int, tuple[int, ...]]:
     """Return the number of particles, and the shape of a draw, which must have it."""
     n = _MANY if is_traced(noise.n) else noise.n
     if size is not None:
@@ -162,28 +178,28 @@ def _shape(noise: Noise, size: Any, shapes: list[Any]) -> tuple[int, tuple[int, 
     return n, shape
 
 
-def _standard_normal(noise: Noise) -> Any:
+def _standard_normal(noise: Noise) -> Array:
     return noise.normal()
 
 
-def _uniform(noise: Noise, low: Any, high: Any) -> Any:
+def _uniform(noise: Noise, low: Array, high: Array) -> Array:
     return formulas.draw_uniform(noise, low, high - low)
 
 
-def _exponential(noise: Noise, scale: Any) -> Any:
+def _exponential(noise: Noise, scale: Array) -> Array:
     sign, log_tail = noise.tail()
     log_half = log_tail - np.log(2.0)
     wait = -np.where(sign > 0, log_half, np.log1p(-np.exp(log_half)))
     return parameter(noise, "the scale", scale, _WAIT) * wait
 
 
-def _gamma(noise: Noise, shape: Any, scale: Any) -> Any:
+def _gamma(noise: Noise, shape: Array, scale: Array) -> Array:
     """Unlike the family, NumPy allows a shape of zero."""
     shape = np.maximum(parameter(noise, "the shape", shape, SCALE), TINY)
     return noise.gamma(shape) * parameter(noise, "the scale", scale, SCALE)
 
 
-def _multinomial(noise: Noise, form: Any, n: Any, pvals: Any) -> Any:
+def _multinomial(noise: Noise, form: tuple[Any, ...], n: Array, pvals: Array) -> Array:
     """Draw each count from what the earlier ones have left."""
     call, size = form
     noise = noise.branch(call)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
+from ...base.interfaces import Law
 from ...tracing import is_traced, traced_like
 from .ranges import Unusual
 
@@ -32,7 +33,7 @@ def function_of(owner: Any, name: str) -> Any:
     return method.__func__ if is_own else None  # type: ignore[union-attr]
 
 
-def density_family(dist: Any) -> Any:
+def density_family(dist: Law) -> Any:
     """Return the class of `particles` whose density `dist` has, if any.
 
     A subclass with a density of its own is thus never taken for its parent.
@@ -40,7 +41,7 @@ def density_family(dist: Any) -> Any:
     return _BY_DENSITY.get(function_of(dist, "logpdf"))
 
 
-def sampler_family(dist: Any) -> Any:
+def sampler_family(dist: Law) -> Any:
     """Return the class of `particles` whose sampler `dist` has, helpers and all."""
     kind = _BY_SAMPLER.get(function_of(dist, "rvs"))
     for name, helper in _HELPERS.get(kind, ()):
@@ -49,7 +50,7 @@ def sampler_family(dist: Any) -> Any:
     return kind
 
 
-def as_array(value: Any, n: Any, dtype: Any = FLOAT) -> Any:
+def as_array(value: Any, n: int, dtype: np.dtype[Any] | None = FLOAT) -> Any:
     """Return a parameter or a point as a NumPy number, an array or a symbol."""
     if dtype is FLOAT and type(value) in _NUMBERS:
         return np.float64(value)
@@ -62,7 +63,7 @@ def as_array(value: Any, n: Any, dtype: Any = FLOAT) -> Any:
     return array if dtype is None else array.astype(dtype, copy=False)
 
 
-def fitted(value: Any, n: Any, *sizes: int, dtype: Any = FLOAT) -> Any:
+def fitted(value: Any, n: int, *sizes: int, dtype: np.dtype[Any] | None = FLOAT) -> Any:
     """Return `as_array`, if the value broadcasts to shape ``(n, *sizes)``."""
     # The two usual cases come first, since a filter by calls asks at every step.
     if dtype is FLOAT and type(value) in _NUMBERS:

@@ -4,13 +4,14 @@ Sub-steps are numbered from 1, so that number ``t * nsteps`` ends at time t. The
 sub-step of a move, from 0, draws from the move's key plus j.
 """
 
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from particles import distributions as dists
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array
+from ...base.interfaces import Law, Model
 from ...base.sampling import new_key
 from ...tracing import Noise, consulted
 from .parameters import function_of
@@ -21,7 +22,7 @@ class Stepwise(ssms.StateSpaceModel):
 
     nsteps: int
 
-    def PX(self, t: int, xp: Array) -> Any:
+    def PX(self, t: int, xp: Array) -> Law:
         """Return the law of the state at time `t`, which can be drawn from."""
         return self.law_of_substeps(t, xp)
 
@@ -29,38 +30,38 @@ class Stepwise(ssms.StateSpaceModel):
         """Return what `PX` does."""
         return Substeps(self, t, xp)
 
-    def take_substep(self, s: Any, x: Any, noise: Noise) -> Any:
+    def take_substep(self, s: int, x: Array, noise: Noise) -> Array:
         """Return the states after sub-step number `s`, in code that can be traced."""
         raise NotImplementedError
 
-    def finish_move(self, x: Any) -> Any:
+    def finish_move(self, x: Array) -> Array:
         """Return the last sub-step's states, as an observation sees them."""
         return x
 
-    def finish_move_to(self, t: Any, x: Any) -> Any:
+    def finish_move_to(self, t: int, x: Array) -> Array:
         """Do the same, given the time of that observation."""
         return self.finish_move(x)
 
 
-def count_substeps(ssm: Any) -> int:
+def count_substeps(ssm: Model) -> int:
     """Return a model's sub-steps in a move; zero if it has a `PX` of its own."""
     return ssm.nsteps if function_of(ssm, "PX") is Stepwise.PX else 0
 
 
 @consulted
-def is_stepwise(ssm: Any, t: Any) -> bool:
+def is_stepwise(ssm: Model, t: int) -> bool:
     """Tell, in traced code at time `t`, whether a model moves in sub-steps."""
     return count_substeps(ssm) > 0
 
 
 @consulted
-def take_substep(ssm: Any, s: Any, x: Any, noise: Noise) -> Any:
+def take_substep(ssm: Model, s: int, x: Array, noise: Noise) -> Array:
     """Call `Stepwise.take_substep`, in traced code."""
     return ssm.take_substep(s, x, noise)
 
 
 @consulted
-def finish_move(ssm: Any, t: Any, x: Any) -> Any:
+def finish_move(ssm: Model, t: int, x: Array) -> Array:
     """Call `Stepwise.finish_move_to`, in traced code."""
     return ssm.finish_move_to(t, x)
 
@@ -78,7 +79,7 @@ def substeps_over(times: range, nsteps: int) -> range:
 class Substeps(dists.ProbDist):
     """The law of a move by sub-steps. It has no density."""
 
-    def __init__(self, model: Any, t: int, xp: Array) -> None:
+    def __init__(self, model: Model, t: int, xp: Array) -> None:
         self.model, self.t, self.xp = model, t, xp
 
     @property
@@ -87,7 +88,7 @@ class Substeps(dists.ProbDist):
         return self.xp[0].size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DTypeLike:
         """The type of the states that it starts from."""
         return self.xp.dtype
 

@@ -13,6 +13,7 @@ from particles import distributions as dists
 from scipy import special, stats
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Law
 from . import gaussian
 from .dispatch import logpdf, rvs
 from .families import FAMILIES
@@ -30,7 +31,7 @@ class Tails(NamedTuple):
 
     below: Array
     above: Array
-    log_density: Any
+    log_density: Array | float
 
 
 class Scale(NamedTuple):
@@ -47,7 +48,7 @@ def scales_of(values: Array) -> list[Scale]:
 
 
 def tails_by_column(
-    law: Any, y: Array, u: Array, sizes: list[Scale], n: int
+    law: Law, y: Array, u: Array, sizes: list[Scale], n: int
 ) -> Iterator[tuple[int, Tails]]:
     """Yield each column of `y` that was seen, and its tails given those before it.
 
@@ -72,11 +73,11 @@ def tails_by_column(
             yield k, Tails(below, above, 0.0)
 
 
-def _as_taken_by(law: Any, y: float) -> Any:
+def _as_taken_by(law: Law, y: float) -> Any:
     return np.int64(y) if isinstance(law, dists.DiscreteDist) and y % 1 == 0 else y
 
 
-def _of_normal(law: Any, y: Array, seen: Array, n: int) -> list[Tails]:
+def _of_normal(law: Law, y: Array, seen: Array, n: int) -> list[Tails]:
     move = read_move(law, n)
     root = move.root()[: 1 if move.shared else n, seen]
     L = np.linalg.cholesky(root @ root.transpose(0, 2, 1))
@@ -85,7 +86,7 @@ def _of_normal(law: Any, y: Array, seen: Array, n: int) -> list[Tails]:
     return list(map(Tails, special.ndtr(z), special.ndtr(-z), logs))
 
 
-def _of_scalar(law: Any, y: Any, u: float, size: Scale, n: int) -> Array:
+def _of_scalar(law: Law, y: Any, u: float, size: Scale, n: int) -> Array:
     """Return the chances below and above, as a (2, n) array."""
     family = density_family(law)
     if family is dists.Mixture:
@@ -112,7 +113,7 @@ def _of_values(values: Array, y: float, u: float) -> Array:
 
 
 def _of_density(
-    law: Any, y: Any, u: float, size: float, is_count: bool, n: int
+    law: Law, y: Any, u: float, size: float, is_count: bool, n: int
 ) -> Array:
     """Sum the density on each side, by the trapezoid rule, or a count's masses."""
 

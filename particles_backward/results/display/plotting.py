@@ -7,14 +7,14 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.checks import optional
-from ...base.interfaces import Axes
+from ...base.interfaces import Axes, Labels
 
 # A standard normal number is within this of zero 95% of the time.
 _LIMIT = 1.96
 _GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "zorder": 1}
 
 
-def get_axes(ax: Any) -> Any:
+def get_axes(ax: Axes) -> Axes:
     """Return `ax`, or the axes of a new figure."""
     if ax is not None:
         return ax
@@ -22,7 +22,7 @@ def get_axes(ax: Any) -> Any:
     return pyplot.subplots(figsize=(8, 3.5), layout="constrained")[1]
 
 
-def get_panels(axes: Any, n: int, columns: int = 1, height: float = 1.5) -> Array:
+def get_panels(axes: Axes, n: int, columns: int = 1, height: float = 1.5) -> Array:
     """Return `n` rows of axes, given or new. A lone column shares its time axis."""
     if axes is None:
         pyplot = optional("matplotlib.pyplot", "Plotting")
@@ -35,7 +35,7 @@ def get_panels(axes: Any, n: int, columns: int = 1, height: float = 1.5) -> Arra
     return np.reshape(axes, (n, columns) if columns > 1 else n)
 
 
-def get_wide_and_two(axes: Any) -> Array:
+def get_wide_and_two(axes: Axes) -> Array:
     """Return three axes, given or new: a wide one above two others."""
     if axes is None:
         pyplot = optional("matplotlib.pyplot", "Plotting")
@@ -44,7 +44,7 @@ def get_wide_and_two(axes: Any) -> Array:
     return get_panels(axes, 3)
 
 
-def time_axis(ax: Any, index: Any, T: int) -> Any:
+def time_axis(ax: Axes, index: Labels | None, T: int) -> Labels | Array:
     """Label the time axis, and return positions that matplotlib can place."""
     if index is not None and hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
@@ -82,7 +82,7 @@ def plot_iterations(
 
 
 def draw_band(
-    ax: Any, time: Any, mean: Array, band: Array, paths: Array, **style: Any
+    ax: Axes, time: Labels | Array, mean: Array, band: Array, paths: Array, **style: Any
 ) -> None:
     """Draw a mean, a (2, T) band and (T, k) sample paths, in one colour."""
     (line,) = ax.plot(time, mean, **{"linewidth": 1.5, "zorder": 3, **style})
@@ -91,12 +91,14 @@ def draw_band(
         ax.plot(time, paths, color=line.get_color(), alpha=0.45, linewidth=0.5)
 
 
-def draw_points(ax: Any, time: Any, values: Array) -> None:
+def draw_points(ax: Axes, time: Labels | Array, values: Array) -> None:
     """Draw observations, behind any lines."""
     ax.plot(time, values, ".", color="0.25", markersize=3, zorder=1.5)
 
 
-def draw_fan(ax: Any, time: Any, mean: Array, edges: Array, color: str) -> None:
+def draw_fan(
+    ax: Axes, time: Labels | Array, mean: Array, edges: Array, color: str
+) -> None:
     """Draw a mean within bands, whose lower and upper `edges` come in turn."""
     ax.plot(time, mean, color=color, linewidth=1.5, marker="." if len(mean) < 2 else "")
     for low, high in zip(edges[::2], edges[1::2]):
@@ -105,13 +107,13 @@ def draw_fan(ax: Any, time: Any, mean: Array, edges: Array, color: str) -> None:
         ax.fill_between(time, low, high, color=color, alpha=0.2, linewidth=0)
 
 
-def name_lines(ax: Any, lines: list[Any], names: list[str]) -> None:
+def name_lines(ax: Axes, lines: list[object], names: list[str]) -> None:
     """Put a legend above the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
     ax.legend(lines, names, ncols=len(names), frameon=False, fontsize="small", **place)
 
 
-def draw_residuals(ax: Any, time: Any, z: Array, doubtful: Array) -> None:
+def draw_residuals(ax: Axes, time: Labels | Array, z: Array, doubtful: Array) -> None:
     """Draw residuals over time, with a cross for each that is `doubtful`."""
     ax.plot(time, z, ".-", color="C0", linewidth=0.4, markersize=4)
     if doubtful.any():
@@ -119,21 +121,21 @@ def draw_residuals(ax: Any, time: Any, z: Array, doubtful: Array) -> None:
         ax.legend(ax.lines[-1:], ["unreliable"], frameon=False, fontsize="small")
 
 
-def mark_limits(ax: Any, name: str) -> None:
+def mark_limits(ax: Axes, name: str) -> None:
     """Mark zero, and the range of 95% of standard normal numbers."""
     for level in -_LIMIT, 0, _LIMIT:
         ax.axhline(level, linestyle="--" if level else "-", **_GUIDE)
     ax.set_ylabel(name)
 
 
-def draw_quantiles(ax: Any, due: Array, found: Array) -> None:
+def draw_quantiles(ax: Axes, due: Array, found: Array) -> None:
     """Draw sorted residuals against the normal quantiles that they should equal."""
     ax.plot(due, found, ".", markersize=4)
     ax.axline((0, 0), slope=1, **_GUIDE)
     ax.set(xlabel="normal quantile", ylabel="residual")
 
 
-def draw_autocorrelations(ax: Any, r: Array, errors: Array) -> None:
+def draw_autocorrelations(ax: Axes, r: Array, errors: Array) -> None:
     """Draw those from lag 1, in the band that holds 95% of them if there is none."""
     lags = np.arange(1, len(r) + 1)
     ax.bar(lags, r, width=0.4)

@@ -27,12 +27,12 @@ def gap_after(n: int) -> int | None:
     return None if n <= 3 * _ENDS else _ENDS
 
 
-def label(index: Any, t: int) -> str:
+def label(index: Labels | Sequence[Any] | None, t: int) -> str:
     """Name a time."""
     return str(t if index is None else index[t]).removesuffix(" 00:00:00")
 
 
-def name_span(labels: Sequence[Any] | None, start: int, stop: int) -> str:
+def name_span(labels: Labels | Sequence[Any] | None, start: int, stop: int) -> str:
     """Name a span of times, by its labels too if they are not the times themselves."""
     ends = sorted({int(start), int(stop)})
     times, names = [str(t) for t in ends], [label(labels, t) for t in ends]
@@ -40,7 +40,9 @@ def name_span(labels: Sequence[Any] | None, start: int, stop: int) -> str:
     return span if names == times else f"{' to '.join(names)} ({span})"
 
 
-def name_spans(labels: Sequence[Any] | None, times: Array, scores: Array) -> str:
+def name_spans(
+    labels: Labels | Sequence[Any] | None, times: Array, scores: Array
+) -> str:
     """Name the clusters of some sorted `times` that score most, and count the rest."""
     spans = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > _APART) + 1)
     worst = sorted(spans, key=lambda span: -scores[span].sum())[:_SPANS_NAMED]
