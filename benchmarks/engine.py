@@ -1,4 +1,4 @@
-"""Each kernel in each mode, as a ratio to the job that it should be about as quick as."""
+"""Each kernel in each mode, beside the job that it should be about as quick as."""
 
 import tracemalloc
 from functools import partial

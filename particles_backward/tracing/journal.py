@@ -36,7 +36,8 @@ _SIZES = ("k", "dim")
 # A larger table goes into its program as it is, since a node an entry would be slow.
 _LARGE = 1000
 
-_GENERATOR = "particles_backward.reading.laws.generator"
+# The pure functions by which a simulator's `rng` draws.
+_DRAWS = {f"particles_backward.reading.laws.{k}" for k in ("generator", "formulas")}
 
 _PLAIN = {int, bool, str, type(None), type(...), np.int64, np.bool_, type}
 _NUMERIC = {float, np.float64, int, np.int64, bool, np.bool_, np.ndarray, Table, Timed}
@@ -194,7 +195,7 @@ class _Journal:
 
 def _is_ours(value: Any) -> bool:
     is_function = type(value) is FunctionType and value.__closure__ is None
-    return is_function and value.__module__ == _GENERATOR
+    return is_function and value.__module__ in _DRAWS
 
 
 def _numbers_in(value: Any, whole: bool) -> Numbers | None:

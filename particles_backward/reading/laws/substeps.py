@@ -4,7 +4,6 @@ Sub-steps are numbered from 1, so that number ``t * nsteps`` ends at time t. The
 sub-step of a move, from 0, draws from the move's key plus j.
 """
 
-
 import numpy as np
 from numpy.typing import DTypeLike
 from particles import distributions as dists

@@ -4,13 +4,13 @@ It shows that the filter missed the posterior, even though its weights look heal
 `benchmarks/lag.py` measures how often that is right.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, plain
 from ...base.compiling import jit
+from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_spans
 
@@ -59,7 +59,7 @@ def check_coalescence(
     ESS: Array,
     N: int,
     M: float,
-    labels: Sequence[Any] | None = None,
+    labels: Labels | None = None,
     start: int = 0,
     verdict: Verdict = MISSED,
 ) -> None:

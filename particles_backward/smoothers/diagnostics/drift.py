@@ -5,14 +5,13 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ...base.arrays import Array, plain
 from ...base.compiling import jit_sums
+from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_span
 from .coalescence import CURE
@@ -47,7 +46,7 @@ class Drift:
         past: tuple[Array, Array],
         now: tuple[Array, Array],
         A: Array,
-        labels: Sequence[Any] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         """Note the steps into k times from `first` on, and warn once if they drift.
 
