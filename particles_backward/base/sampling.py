@@ -73,6 +73,12 @@ def bits(key: int, i: int) -> np.uint64:
 
 
 @inline
+def skip(key: int, i: int) -> int:
+    """Return the key of the same stream, from its i-th number on."""
+    return np.int64(np.uint64(key) + np.uint64(i) * _GAMMA)  # type: ignore[return-value]
+
+
+@inline
 def uniform(key: int, i: int) -> Any:
     """Return the i-th number of a stream, in [0, 1)."""
     # Random digits under the exponent of 1.0: unlike a conversion, this vectorises.
