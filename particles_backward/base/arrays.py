@@ -152,11 +152,12 @@ def group_states(X: Array) -> tuple[Array, Array]:
     first : int array
         The first particle of each group.
     """
-    return _group_rows(words(X))
+    return group_rows(words(X))
 
 
 @jit
-def _group_rows(rows: Array) -> tuple[Array, Array]:
+def group_rows(rows: Array) -> tuple[Array, Array]:
+    """Do as `group_states` does, given the `words` of the states."""
     n, width = rows.shape
     size = 4
     while size < 3 * n:

@@ -27,6 +27,8 @@ _CONFIG: Any = numba.config  # its attributes are set at run time
 # Fused multiply-adds only: the other fast-math flags give up NaN and infinity.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
+_REORDERED = {**_OPTIONS, "fastmath": {"contract", "reassoc"}}
+
 # Loops over at most this many coordinates are unrolled, once per dimension.
 _MAX_UNROLLED = 12
 
@@ -56,9 +58,14 @@ def _file_digest(name: str) -> bytes:
     return hashlib.sha256(source.read_bytes()).digest() if source.is_file() else b""
 
 
+def depend_on(file: str) -> None:
+    """Have all that is compiled from here on be compiled anew if a file changes."""
+    _digest.update(_file_digest(file))
+
+
 def inline(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the compiled functions that call it."""
-    _digest.update(_file_digest(func.__code__.co_filename))
+    depend_on(func.__code__.co_filename)
     # Unlike njit, this builds no wrapper for Python, which would double the time.
     return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(func)
 
@@ -71,15 +78,17 @@ def jit(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]
 
 def jit_sums(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile as `jit` does, and let sums be reordered for vector instructions."""
-    return jit(func, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
+    return jit(func, _REORDERED)
 
 
-def callback(func: Callable[..., Any], signature: str) -> Callable[[], Any]:
+def callback(
+    func: Callable[..., Any], signature: Any, as_numpy: bool = True
+) -> Callable[[], Any]:
     """Return a function that compiles `func` for calls by address, on first use.
 
-    It rounds after every operation, as NumPy does.
+    It rounds after every operation, `as_numpy` does, or else as `jit` has it.
     """
-    options = {"error_model": "numpy"}
+    options = {"error_model": "numpy"} if as_numpy else _OPTIONS
     func.__qualname__ += _tag(options)
     compiler = functools.partial(numba.cfunc, signature)
     return functools.cache(lambda: _cached(compiler, func, options))

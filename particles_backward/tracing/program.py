@@ -8,6 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.compiling import inline, jit
 from ..base.foreign import address_of, call_for_int, float_loop
+from ..base.structs import Floats, Ints, after, struct
 from . import interpreter as ops
 from .interpreter import STRIDE, TILE
 from .tape import INPUT, SCALAR, UNSET, Node, Tape, Untraceable
@@ -154,6 +155,51 @@ def play(program: Program, t: int, n: int, key: int, first: int) -> bool:
         *(np.int64(n), np.uint64(key), np.int64(first)),
     )
     return call_for_int(program.interpreter, arguments) != 0
+
+
+@struct
+class Code(NamedTuple):
+    """A program as a struct, with registers of its own."""
+
+    interpreter: int
+    first: int
+    code: Ints
+    spans: Ints
+    table: Floats
+    columns: int
+    constants: Floats
+    registers: Floats  # each begins `STRIDE` floats after the last
+
+
+def code_of(program: Program) -> Code:
+    """Return a program in the form that routines take."""
+    own = for_thread(program)
+    return Code(columns=own.table.shape[1], **own._asdict())
+
+
+def reads_inputs(program: Program, count: int) -> bool:
+    """Tell whether any instruction reads one of the first `count` inputs."""
+    return any(
+        0 <= operand < count and k not in ops.SCALARS.get(op, ())
+        for op, _, *operands in program.code[:, :5].tolist()
+        for k, operand in enumerate(operands)
+    )
+
+
+@inline
+def play_code(code: Code, t: int, n: int) -> bool:
+    """Do as `play` does, for code that draws nothing."""
+    row = t - code.first
+    span = after(code.spans, 3 * row)
+    arguments = (
+        after(code.code, ops.WIDTH * span[0]),
+        span[1],
+        code.registers,
+        after(code.constants, span[2]),
+        after(code.table, code.columns * row),
+        *(np.int64(n), np.uint64(0), np.int64(0)),
+    )
+    return call_for_int(code.interpreter, arguments) != 0
 
 
 @inline
