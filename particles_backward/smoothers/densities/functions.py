@@ -1,0 +1,114 @@
+"""Functions of pairs whose values come from a program, or from Python."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.callbacks import call_python
+from ...base.structs import (
+    Address,
+    Floats,
+    Ints,
+    Packed,
+    Routine,
+    after,
+    struct,
+    unpack,
+)
+from ...tracing.program import STRIDE, TILE, Code, Program, code_of, play_code
+from ..blocks.step import DONE, ERROR, INVALID, RAISED, UNFINISHED, Function, Step
+
+#: Pairs that a kernel takes at once from compiled code. They stay in the first cache.
+BATCH = 4 * TILE
+
+#: NumPy is quickest on about this many pairs, whose temporaries stay in the cache.
+CALLED_BATCH = 2**13
+
+#: ``answer(k, js, particles)`` gives a row of values for each pair, or else None.
+Answer = Callable[[int, Array, Array], Array | None]
+
+
+@struct
+class _Traced(NamedTuple):
+    code: Code
+    width: int
+
+
+def traced(program: Program, width: int = 1) -> Function:
+    """Return a program of ``(xp, x)`` as a function, for one thread."""
+    return Function(_by_program, Packed(_Traced(code_of(program), width)), BATCH)
+
+
+@Routine
+def _by_program(
+    data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats
+) -> int:
+    code, width = unpack(data, _Traced)
+    Xp, x, d = step.past.X, step.x, step.now.d
+    for first in range(0, n, TILE):
+        size = min(TILE, n - first)
+        for c in range(d):
+            old = after(code.registers, c * STRIDE)
+            new = after(code.registers, (d + c) * STRIDE)
+            for q in range(size):
+                old[q] = Xp[js[first + q] * d + c]
+                new[q] = x[targets[first + q] * d + c]
+        if not play_code(code, step.t, size):
+            return INVALID
+        for c in range(width):
+            values = after(code.registers, (2 * d + c) * STRIDE)
+            for q in range(size):
+                out[c * n + first + q] = values[q]
+    return DONE
+
+
+@struct
+class _Called(NamedTuple):
+    reply: Address
+    room: int
+    width: int
+    head: Ints  # the place of the step, and the number of pairs
+    js: Ints
+    particles: Ints
+    values: Floats
+
+
+def called(answer: Answer, pairs: int, width: int = 1) -> Function:
+    """Return Python code as a function, which takes at least so many `pairs` a call."""
+    room = max(pairs, CALLED_BATCH)
+    head, (js, particles) = np.empty(2, np.int64), np.empty((2, room), np.int64)
+    values = np.empty((room, width))
+
+    def reply() -> None:
+        k, n = head.tolist()
+        found = answer(k, js[:n], particles[:n])
+        if found is None:
+            head[1] = 0
+        else:
+            values[:n] = found
+
+    mail = _Called(reply, room, width, head, js, particles, values)
+    return Function(_by_call, Packed(mail), room)
+
+
+@Routine
+def _by_call(
+    data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats
+) -> int:
+    mail = unpack(data, _Called)
+    for first in range(0, n, mail.room):
+        size = min(mail.room, n - first)
+        mail.head[0], mail.head[1] = step.k, size
+        for q in range(size):
+            mail.js[q] = js[first + q]
+            mail.particles[q] = step.rows[targets[first + q]]
+        if not call_python(mail.reply, after(step.signals, ERROR)):
+            return RAISED
+        if not mail.head[1]:
+            return UNFINISHED
+        for c in range(mail.width):
+            for q in range(size):
+                out[c * n + first + q] = mail.values[q * mail.width + c]
+    return DONE
