@@ -1,13 +1,10 @@
 """A history in a few large arrays, for samplers that run very many small filters."""
 
+from collections.abc import Sequence
 from itertools import chain, pairwise
-from types import SimpleNamespace
-from typing import Any
 
-import numpy as np
-from particles import smoothing
-
-from ..base.arrays import Array, as_states, common_type, coordinates, joined
+from ..base.arrays import Array, as_states, common_type, coordinates
+from ..base.interfaces import FeynmanKac, Filter
 from .block import Block
 
 
@@ -16,12 +13,12 @@ class Stacked:
 
     whole: Block
 
-    def __init__(self, fk: Any) -> None:
+    def __init__(self, fk: FeynmanKac) -> None:
         self.fk = fk
         #: No states, of each type that the filter has had, by the time that it began.
         self.types: dict[int, Array] = {}
 
-    def save(self, smc: Any) -> None:
+    def save(self, smc: Filter) -> None:
         """Store the current time. Compiled steps keep the type of the one before."""
         t, points = smc.t, coordinates(smc.X)
         if t == 0:
@@ -37,18 +34,9 @@ class Stacked:
         """Return the part that holds some times from `t`."""
         return self.whole.part(t, t + steps)
 
-    def _by_type(self, points: Array) -> list[Array]:
-        """Turn coordinates for every time into states, in one array for each type."""
-        parts = [points[a:b] for a, b in pairwise([*self.types, len(points)])]
-        return list(map(as_states, parts, self.types.values()))
-
-    def path(self, rows: Array) -> Array:
-        """Return the states of one particle for each time."""
-        return joined(self._by_type(self.whole.X[np.arange(len(rows)), rows]))
-
-    def unstacked(self, kind: type) -> smoothing.ParticleHistory:
-        """Return the usual history, with weights of a `kind`."""
-        hist, whole = smoothing.ParticleHistory(self.fk, False), self.whole
-        for X, A, lw in zip(chain(*self._by_type(whole.X)), whole.A, whole.lw):
-            hist.save(SimpleNamespace(X=X, A=A, wgts=kind(lw)))
-        return hist
+    def states(self) -> Sequence[Array] | Array:
+        """Return those of each time: in one array, if they keep their type."""
+        X = self.whole.X
+        parts = [X[start:stop] for start, stop in pairwise([*self.types, len(X)])]
+        parts = list(map(as_states, parts, self.types.values()))
+        return parts[0] if len(parts) == 1 else list(chain(*parts))

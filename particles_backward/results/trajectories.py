@@ -142,7 +142,8 @@ class Trajectories(Smoothed):
 
         It estimates what a collector's last entry does. ``xp`` is None at t=0.
         """
-        additive, total, start = Additive(), 0.0, self.diagnostics.start
+        additive, start = Additive(), self.diagnostics.start
+        total: Array | float = 0.0
         for k, x in enumerate(self._states):
             if start and not k:  # its previous state has left the rolling history
                 terms = additive.terms_without_xp(add_func, start, x)

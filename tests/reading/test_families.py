@@ -9,6 +9,7 @@ from scipy import stats
 import particles_backward as pb
 from particles_backward.reading.laws.dispatch import logpdf, rvs
 from particles_backward.reading.laws.families import FAMILIES
+from particles_backward.reading.laws.locscale import read_locscale
 from tests.tools import assert_law, run
 from tests.zoo import AR
 
@@ -118,7 +119,7 @@ def test_the_rest_of_a_row_agrees_with_scipy(law, truth):
 
 def test_the_codes_of_location_scale_laws():
     laws = [dists.Normal(), dists.Laplace(), dists.Logistic()]
-    laws += [dists.Student(df) for df in (3, 0, 1e7, np.full(2, 3.0))]
-    codes = [FAMILIES[type(law)].shape(law) for law in laws]
-    assert codes == [np.inf, -1, -2, 3, None, None, None]
-    assert FAMILIES[dists.Gamma].shape is None
+    codes = [read_locscale(law, 2).shapes for law in [*laws, dists.Student(3)]]
+    assert codes == [[np.inf], [-1], [-2], [3]]
+    others = [dists.Student(df) for df in (0, 1e7, np.full(2, 3.0))]
+    assert not any(read_locscale(law, 2) for law in [*others, dists.Gamma()])

@@ -4,7 +4,7 @@ from particles import distributions as dists
 from scipy import stats
 
 from particles_backward.reading.laws.dispatch import logpdf, rvs
-from particles_backward.smoothers.densities import locscale
+from particles_backward.reading.laws.locscale import read_locscale
 from tests import exact
 
 n = 7
@@ -40,7 +40,7 @@ OTHERS = [
 @pytest.mark.parametrize("dist", COMPILED + OTHERS, ids=lambda d: type(d).__name__)
 def test_densities_match_those_of_particles(dist):
     x = dist.rvs(size=n)
-    assert (locscale.read(dist, n) is not None) == (dist in COMPILED)
+    assert (read_locscale(dist, n) is not None) == (dist in COMPILED)
     np.testing.assert_allclose(logpdf(dist, x, n), exact.logpdf(dist, x), rtol=1e-12)
     np.testing.assert_allclose(
         logpdf(dist, x[:1], n), exact.logpdf(dist, x[[0] * n]), rtol=1e-12

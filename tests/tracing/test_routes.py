@@ -13,7 +13,7 @@ from particles import state_space_models as ssms
 import particles_backward as pb
 from particles_backward.base.arrays import coordinates
 from particles_backward.filters import runner
-from particles_backward.smoothers.densities.model import BackwardModel
+from particles_backward.smoothers.densities.routes import Routes
 from particles_backward.tracing import templates
 from tests.tools import poor_on_purpose, product, run, simulate, state
 from tests.zoo import AR, Lagged, Moves, Y
@@ -132,7 +132,7 @@ def test_filter_and_smoother(name, monkeypatch):
     ours = outcome(fk, pb.SMC)
     assert_same_filter(ours, outcome(fk, particles.SMC))
     traced = pb.ffbs_mcmc(ours[0], 270, nsteps=2, rng=1)
-    monkeypatch.setattr(BackwardModel, "trace", lambda *args: None)
+    monkeypatch.setattr(Routes, "trace", lambda *args: None)
     called = pb.ffbs_mcmc(ours[0], 270, nsteps=2, rng=1)
     assert (traced.diagnostics.route, called.diagnostics.route) == ("traced", "called")
     np.testing.assert_array_equal(traced.indices, called.indices)

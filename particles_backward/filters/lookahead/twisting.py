@@ -9,16 +9,17 @@ so a poor psi costs variance and nothing else.
 from typing import Any, Protocol
 
 import numpy as np
-from particles import distributions as dists
 
 from ...base.arrays import Array
-from ...base.interfaces import Model
+from ...base.interfaces import Law, Model
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
 from ...reading.data.series import Series
 from ...reading.laws import gaussian
+from ...reading.laws.families import GAUSSIAN
+from ...reading.laws.locscale import LocScale
 from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of, times
-from ...tracing import Noise, Tables
+from ...tracing import Noise, Tables, is_traced
 from ..move import Draw, Guide, Pin, unpinned
 from .approximation import Approximation
 from .dynamics import GaussianMoves, first_moves
@@ -44,7 +45,7 @@ class Psi(Tables, Guide):
         # log psi is u @ (slope - bend @ u).
         self.bend, self.slope = ahead[:, :d, :d] / 2, -ahead[:, :d, d:]
 
-    def log_psi(self, t: Any, x: Any) -> Any:
+    def log_psi(self, t: int, x: Any) -> Any:
         """Return log psi at time t, up to a constant. It is zero at the last time."""
         u = np.stack(rows_of(x)) - self.centre[t]
         return (u * (self.slope[t] - self.bend[t] @ u)).sum(axis=0)
@@ -102,7 +103,7 @@ class Twisting(Psi):
         """See `Tables.outline`."""
         return *super().outline(), tuple(self.noisy), self.lagged
 
-    def suits(self, ssm: Any, X: Array) -> bool:
+    def suits(self, ssm: Model, X: Array) -> bool:
         """Tell whether a model has normal noise in the same coordinates as this one."""
         try:
             first, noisy = first_moves(ssm, len(self.centre), X)
@@ -110,27 +111,35 @@ class Twisting(Psi):
             return False
         return (first.noisy, noisy) == (self.first_noisy, self.noisy)
 
-    def tilted(self, law: Any, t: int, Xp: Array) -> tuple[Any, Array] | None:
+    def tilted(self, law: Law, t: int, Xp: Array) -> LocScale | None:
         """Write ``p(x | xp) / psi(t - 1, xp)`` as a normal law in x, times a weight.
 
         That holds up to a factor in x alone. Unlike p over psi, it has a tight bound.
         """
-        move, d = read_move(law, len(Xp), Xp), self.centre.shape[1]
+        move, d = read_move(law, Xp.shape[0], Xp), self.centre.shape[1]
         if len(move.noisy) < d:
             return None
-        A, b = -self.gradient[t, :, d:-1], self.gradient[t, :, -1]
-        mean, root = np.stack(move.mean, axis=1), move.root()
-        root = root[0] if (root == root[0]).all() else root
-        across, u = np.swapaxes(root, -1, -2), mean - self.centre[t].T
-        precision, slope = np.eye(d) + across @ A @ root, b - u @ A
-        cov = root @ np.linalg.solve(precision, across)
-        shift = (cov @ slope[..., None])[..., 0]
-        gain = (u * (b + slope) + slope * shift).sum(axis=1)
-        log_mass = (gain - np.linalg.slogdet(precision)[1]) / 2
-        kind = dists.MvNormal if cov.ndim == 2 else dists.VaryingCovNormal
-        return kind(loc=mean + shift, cov=cov), log_mass - self.log_psi(t - 1, Xp)
+        # The factor is exp(b @ u - u @ A @ u / 2), for the offset u of x.
+        gradient, mean = self.gradient[t], np.stack(move.mean)
+        A, b, u = -gradient[:, d:-1], gradient[:, -1:], mean - self.centre[t]
+        root = move.root()[: 1 if move.shared and not is_traced(Xp) else None]
+        across, slope = np.swapaxes(root, 1, 2), b - A @ u
+        factor = np.linalg.cholesky(np.eye(d) + across @ (A @ root))
+        # The new covariance is the square of `half`, which has the axes (d, d, n).
+        half, log_det = gaussian.whiten(factor, root.transpose(2, 1, 0))
+        pull = (half * slope).sum(axis=1)
+        cov = (half[:, :, None] * half[:, None]).sum(axis=0).transpose(2, 0, 1)
+        log_mass = (u * (b + slope) + pull * pull).sum(axis=0) / 2 - log_det
+        return LocScale(
+            loc=mean + (half * pull[:, None]).sum(axis=0),
+            root=np.linalg.cholesky(cov).transpose(1, 2, 0),
+            shapes=[GAUSSIAN] * d,
+            is_diagonal=False,
+            is_shared=move.shared,
+            log_weight=log_mass - self.log_psi(t - 1, Xp),
+        )
 
-    def move(self, ssm: Any, t: Any, xp: Any, n: Any) -> "TwistedMove":
+    def move(self, ssm: Model, t: int, xp: Array | None, n: int) -> "TwistedMove":
         """See `Psi.move`."""
         with dated(t, "PX"):
             move = read_move(methods.transition(ssm, t, xp), n, xp)
@@ -149,7 +158,7 @@ class Twisting(Psi):
             move, n, shift, self.factor[t], self.spread[t], self.log_det[t]
         )
 
-    def _at_mean(self, matrix: Any, move: Move, t: Any, xp: Any) -> Any:
+    def _at_mean(self, matrix: Any, move: Move, t: int, xp: Array | None) -> Any:
         """Apply a matrix to the offsets of `xp` and the move's mean, and a one."""
         d = len(move.mean)
         on_xp, on_x, constant = matrix[:, :d], matrix[:, d:-1], matrix[:, -1:]
@@ -159,7 +168,7 @@ class Twisting(Psi):
         return value
 
     def _by_particle(
-        self, move: Move, n: Any, matrix: Any, t: Any, xp: Any
+        self, move: Move, n: int, matrix: Any, t: int, xp: Array | None
     ) -> "TwistedMove":
         """Do for noise that depends on the state what `__init__` does for shared."""
         gradient = self._at_mean(matrix, move, t, xp)
@@ -188,11 +197,11 @@ class TwistedMove:
     def __init__(
         self,
         move: Move,
-        n: Any,
+        n: int,
         shift: Any = None,
         factor: Any = None,
         spread: Any = None,
-        log_det: Any = 0.0,
+        log_det: Array | float = 0.0,
     ) -> None:
         self.move, self.n, self.r = move, n, len(move.noisy)
         self.shift = shift

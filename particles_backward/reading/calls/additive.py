@@ -1,22 +1,22 @@
 """The user's additive function, called with care."""
 
-import inspect
-import math
 from collections.abc import Callable
+from inspect import ismethod
 from types import MethodType
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from ...tracing import Trace, call, trace, without_xp
+from ...tracing import Untraceable, call, consulted, trace, without_xp
+from ...tracing.program import Program
 from .errors import date_error
 
-AddFunc: TypeAlias = Callable[[int, Any, Array], Any]
+AddFunc: TypeAlias = Callable[[int, Any, Array], Any]  # the user's own
 
 
 class Additive:
-    """Evaluates terms as fresh (n, k) arrays of floats, of one shape throughout."""
+    """Evaluates terms as (n, k) arrays of floats, of one shape throughout."""
 
     def __init__(self) -> None:
         self.shape: tuple[int, ...] | None = None
@@ -56,24 +56,36 @@ class Additive:
                 f"{values.shape[1:]}, and {self.shape} before. Keep one shape "
                 "throughout, at t=0 too."
             )
-        return np.array(values, dtype=float, order="C").reshape(n, -1)
+        return values.astype(float, copy=False).reshape(n, -1)
 
-    def estimate(self, flat: Array, t: int) -> Any:
+    def estimate(self, flat: Array, t: int) -> Array:
         """Give an estimate its shape, and refuse one that is not finite."""
-        if not (math.isfinite(flat[0]) if len(flat) == 1 else all_finite(flat)):
-            raise ValueError(
-                f"At t={t}, add_func is NaN or infinite for a particle of positive "
-                "weight. Check it at that time, and for missing data."
-            )
+        if not all_finite(flat):
+            raise not_finite(t)
         return flat.reshape(self.shape or ())[()]
 
+    def traced(self, func: AddFunc, times: range, X: Array) -> Program:
+        """Return `terms` for some `times`, given states; or raise `Untraceable`."""
+        # A method gets a copy of its model, as PX does.
+        owner, func = (func.__self__, func.__func__) if ismethod(func) else (None, func)
+        program, (result,) = trace(_terms, [owner, (func,)], times, [X, X])
+        if result.shape[1:] != self.shape:
+            raise Untraceable("add_func changes its shape", ())
+        return program
 
-def trace_terms(add_func: Callable[..., Any], times: range, X: Array) -> Trace:
-    """Trace an ``add_func(t, xp, x)``, which may write to its arguments."""
-    owner = add_func.__self__ if inspect.ismethod(add_func) else None
 
-    def terms(twin: Any, t: Any, xp: Any, x: Any) -> list[Any]:
-        func = add_func if owner is None else MethodType(add_func.__func__, twin)  # type: ignore[attr-defined]
-        return [call(func, t, xp, x, copies=True)]
+def not_finite(t: int) -> ValueError:
+    """Return the error for an estimate that is NaN or infinite."""
+    return ValueError(
+        f"At t={t}, add_func is NaN or infinite for a particle of positive "
+        "weight. Check it at that time, and for missing data."
+    )
 
-    return trace(terms, [owner], times, [X, X])
+
+@consulted
+def _terms(
+    owner: object, held: tuple[AddFunc], t: int, xp: Array, x: Array
+) -> list[Array]:
+    (func,) = held
+    bound = func if owner is None else MethodType(func, owner)
+    return [call(bound, t, xp, x, copies=True)]

@@ -7,6 +7,7 @@ from particles import state_space_models as ssms
 
 from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac, Filter, Law, Model
+from ..laws.locscale import LocScale
 from ..laws.parameters import function_of
 from . import methods
 
@@ -44,7 +45,7 @@ class Twist(Protocol):
     def log_psi(self, t: int, x: Array) -> Array:
         """Return its logarithm."""
 
-    def tilted(self, law: Law, t: int, Xp: Array) -> tuple[Law, Array] | None:
+    def tilted(self, law: Law, t: int, Xp: Array) -> LocScale | None:
         """Write a move over psi as a normal law times a weight, if it can be."""
 
 

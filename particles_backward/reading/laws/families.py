@@ -11,6 +11,8 @@ from scipy import stats
 from ...base.arrays import Array
 from ...base.interfaces import Law
 from . import formulas
+from .parameters import fitted
+from .ranges import TINY, Unusual, require
 
 #: Codes for the law of a standardised coordinate. A positive finite number stands for a
 #: Student law with that many degrees of freedom.
@@ -37,7 +39,7 @@ class Family(NamedTuple):
     support : function of a law
         Bounds that hold it as a prior. Within them, its density has the last word.
     shape : function of a law, or None
-        For a location-scale family: the code of a law, if it has one.
+        For a location-scale family: the code of a law. It may raise `Unusual`.
     """
 
     parameters: tuple[str, ...]
@@ -45,11 +47,13 @@ class Family(NamedTuple):
     draw: Callable[..., Array] | None
     in_scipy: Callable[[Law], tuple[Any, ...]] | None = None
     support: Callable[[Law], Bounds] = lambda law: (-np.inf, np.inf)
-    shape: Callable[[Law], float | None] | None = None
+    shape: Callable[[Law], Array | float] | None = None
 
 
-def _student_shape(law: Law) -> float | None:
-    return float(law.df) if np.ndim(law.df) == 0 and 0 < law.df <= _MAX_DF else None
+def _student_shape(law: Law) -> Array:
+    if np.ndim(law.df):
+        raise Unusual
+    return require(fitted(law.df, 1), TINY, _MAX_DF)
 
 
 FAMILIES: dict[type | None, Family] = {

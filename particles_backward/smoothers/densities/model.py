@@ -5,155 +5,120 @@ factor is dropped only where it provably does not depend on ``xp``.
 """
 
 import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from ...base.arrays import Array, plain, take
+from ...base.arrays import Array, plain, quiet
+from ...base.interfaces import Law
 from ...base.sampling import stream_mark
 from ...base.warning import warn
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
-from ...reading.calls.forward import log_move
-from ...reading.data.series import Series, series_of
+from ...reading.calls.forward import Twist
+from ...reading.data.series import series_of
 from ...reading.facts.record import Facts
 from ...reading.facts.soundness import draws_at_random, hides_atom, holds_factor
-from ...reading.laws.atoms import log_spikes, spiked_logpdf
+from ...reading.laws.atoms import log_spikes
 from ...reading.laws.dispatch import is_discrete, is_known
-from ...tracing import (
-    Untraceable,
-    ignores_xp,
-    never_names_xp,
-    trace,
-    without_xp,
-)
-from ...tracing.program import Program
-from . import locscale
-from .backward import CompiledDensity, Density, GenericDensity
-from .compiled import LocScale
+from ...reading.laws.locscale import LocScale, read_locscale
+from ...tracing import ignores_xp, never_names_xp, without_xp
 
 LogFactor = Callable[[int, Array, Array], Array]
 
 
 class BackwardModel:
-    """The densities of one Feynman-Kac model, for as long as it stays unchanged.
+    """The backward weights of a model with some `facts`, by calls to its own code.
 
     Attributes
     ----------
+    twisting : Twist or None
+        What a look-ahead filter put in its weights, which must be taken out.
+    factor : function or None
+        What multiplies the transition, unless it is known not to depend on `xp`.
     route : {"traced", "called", "opaque"} or None
         The slowest way in which a density has been evaluated.
     obstacle : str or None
         What prevented tracing.
+    unbounded_because : str
+        Why `log_ceilings` last gave None.
     """
 
     def __init__(self, facts: Facts, warned: set[str] | None = None) -> None:
         self.facts, self.fk, self.ssm = facts, facts.fk, facts.ssm
         self.route: str | None = None
         self.obstacle: str | None = None
+        self.unbounded_because, self.traced_from = "", 0
         self._warned = set() if warned is None else warned
-        self._stock_logpt = not facts.has_own_logpt
-        # The weights of a look-ahead filter hold a factor that must be taken out.
-        self._twisting = facts.twisting if self._stock_logpt else None
-        self._factor, self._own_factor = self._find_observation_factor()
-        self._unknown = False  # the last transition was no location-scale law
-
-    def _find_observation_factor(self) -> tuple[LogFactor | None, bool]:
-        """Return what multiplies the transition, and whether it is more than PY."""
-        facts = self.facts
-        if facts.ssm is not None and facts.moves_by and facts.has_own_logG:
-            plain = facts.moves_by == "PX"
-            return self._potential if plain else self._guided_potential, True
-        return self._likelihood if facts.has_PY else None, False
+        self.twisting = None if facts.has_own_logpt else facts.twisting
+        #: Whether the factor is more than PY.
+        self.has_own_factor = bool(
+            facts.ssm is not None and facts.moves_by and facts.has_own_logG
+        )
+        self.factor: LogFactor | None = None
+        if self.has_own_factor:
+            is_plain = facts.moves_by == "PX"
+            self.factor = self._potential if is_plain else self._guided_potential
+        elif facts.has_PY and not never_names_xp(self.ssm.PY):
+            self.factor = self._likelihood
 
     def survey(self, times: range, X: Array) -> None:
         """Look once at many `times`, given living particles, to spare their steps."""
-        if (
-            self._factor
-            and not self._own_factor
-            and ignores_xp(self.ssm, "PY", times, X)
-        ):
-            self._factor = None
+        is_PY = self.factor and not self.has_own_factor
+        if is_PY and ignores_xp(self.ssm, "PY", times, X):
+            self.factor = None
 
-    def trace(self, times: range, Xp: Array, X: Array) -> Program | None:
-        """Return the log backward weight of ``(xp, x)`` as a program, if it can be."""
-        if self.obstacle:
-            return None
-        if not self._stock_logpt or self._own_factor:
-            self.obstacle = "the Feynman-Kac class has its own logpt or logG"
-            return None
-        observed = self._factor is not None and hasattr(self.fk, "data")
-        owners = (self.ssm, series_of(self.fk) if observed else None, self._twisting)
-        try:
-            if self._factor and not observed:
-                raise Untraceable("there is no fk.data", ())
-            program = trace(_log_weight, owners, times, (Xp, X)).program
-        except Untraceable as refusal:
-            self.obstacle = str(refusal)
-            return None
-        self.route = "traced"
-        return program
+    def note_route(self, t: int, route: str) -> None:
+        """Note how a step went. One before a change of type is no fault of a trace."""
+        if self.route != "opaque" and t >= self.traced_from:
+            self.route = route
 
-    def density(
-        self, t: int, Xp: Array, W: Array, x: Array, A: Array, few: bool
-    ) -> Density:
-        """Return the fastest valid density for ancestors `Xp` and targets `x`.
-
-        `A` are the targets' own ancestors. With `few` pairs to evaluate, the model is
-        not called on all of `Xp`.
-        """
-        observed = self._factor is not None and self._uses_xp(t, Xp, x)
-        if self._stock_logpt and not (observed or x.dtype.names or few):
-            law = self._location_scale(t, Xp)
-            if law is not None and x.shape[1:] in ((len(law.axes),), ()):
-                self.route = "opaque" if self.route == "opaque" else "called"
-                return CompiledDensity(
-                    t, law, W, plain(x).reshape(len(x), len(law.axes))
-                )
-        self._note_route(t, x)
-        log_weight = functools.partial(self._log_weight, t, observed)
-        bound = functools.partial(self._log_bound, t, observed, Xp)
-        return GenericDensity(
-            t, log_weight, bound, lambda: self.log_spikes(t, take(Xp, A), x), Xp, x
-        )
-
-    def _note_route(self, t: int, x: Array) -> None:
+    def log_weight(self, t: int, observed: bool, xp: Array, x: Array) -> Array:
+        """Return the values of some pairs. Say if the observation `uses_xp`."""
         if self.route in (None, "traced"):
-            known = self._stock_logpt and is_known(
-                self.facts.transition(t, x[:2]), x[:2]
-            )
-            self.route = "called" if known else "opaque"
+            stock = not self.facts.has_own_logpt
+            known = stock and is_known(self.facts.transition(t, xp[:2]), x[:2])
+            self.note_route(t, "called" if known else "opaque")
+        with quiet():  # most pairs never occurred in the filter
+            move = self._logpt(t, xp, x)
+            if not (observed and self.factor):
+                return move
+            return both(move, _checked(self.factor(t, xp, x), t, len(x), "observation"))
 
-    @contextmanager
-    def bare_pairs(self, t: int, x: Array) -> Iterator[LogFactor | None]:
-        """Yield the backward density of pairs with no checks, if it is that simple.
+    def locscale(self, t: int, Xp: Array, X: Array) -> LocScale | None:
+        """Return the weights as a law for states like `X`, if the transition is all."""
+        if self.facts.has_own_logpt or X.dtype.names:
+            return None
+        stream = stream_mark()
+        law = backward_law(self.facts.transition(t, Xp), self.twisting, t, Xp)
+        if stream_mark() != stream:
+            self.check_randomness(t, Xp, Xp)
+        fits = law and (X.shape[1:] or (1,)) == (len(law.shapes),)
+        return law if fits else None
 
-        It may write to them. After any fault, `density` finds and explains it.
-        """
+    def log_ceilings(self, t: int, observed: bool, xp: Array, x: Array) -> Array | None:
+        """Return a bound for each of the filter's moves, with the atoms it is on."""
+        bound = self._log_bound(t, observed, xp)
+        if isinstance(bound, str):
+            self.unbounded_because = bound
+            return None
+        return bound + self.log_spikes(t, xp, x) + np.zeros(len(x))
 
-        def weigh(t: int, xp: Array, x: Array) -> Array:
-            return spiked_logpdf(self.ssm.PX(t, xp), x, len(x))
-
-        if self._factor:
-            yield None
-            return
-        self._note_route(t, x)
-        with np.errstate(all="ignore"), suppress(Exception):
-            yield weigh if self._stock_logpt and not self._twisting else self.fk.logpt
-
-    @property
-    def prefers_pairs(self) -> bool:
-        """Whether calling PX on all ancestors has been in vain."""
-        return self._unknown
-
-    def log_spikes(self, t: int, xp: Array, x: Array) -> Any:
-        """Return what atoms add to the log backward weights of some pairs."""
-        spikes = (
-            log_spikes(self.facts.transition(t, xp), x, len(x))
-            if self._stock_logpt
-            else None
+    def invalid(self, t: int) -> ValueError:
+        """Return the error for a value that is NaN or +inf."""
+        return ValueError(
+            f"At t={t}, the model's log-density is NaN or +inf for a pair of "
+            "particles with positive weights. Check that the parameters of PX and PY "
+            "are finite and their scales positive for every state, and return -inf for "
+            "an impossible move. For a scale of zero, as when no time passes, write "
+            "Dirac(mean) in place of Normal(mean, 0)."
         )
+
+    def log_spikes(self, t: int, xp: Array, x: Array) -> Array | float:
+        """Return what atoms add to the log backward weights of some pairs."""
+        if self.facts.has_own_logpt:
+            return 0.0
+        spikes = log_spikes(self.facts.transition(t, xp), x, len(x))
         return 0.0 if spikes is None else spikes
 
     def check_atoms(self, t: int, xp: Array, x: Array) -> None:
@@ -184,32 +149,20 @@ class BackwardModel:
                 "that only has rvs, and couple the filter.",
             )
 
-    def _location_scale(self, t: int, Xp: Array) -> LocScale | None:
-        stream = stream_mark()
-        move, law = self.facts.transition(t, Xp), None
-        if not self._twisting:
-            law = locscale.read(move, len(Xp))
-        elif tilted := self._twisting.tilted(move, t, Xp):
-            law = locscale.read(tilted[0], len(Xp))
-            law = law and law._replace(log_peak=law.log_peak + tilted[1][:, None])
-        if stream_mark() != stream:
-            self.check_randomness(t, Xp, Xp)
-        self._unknown = law is None
-        return law
-
-    def _uses_xp(self, t: int, Xp: Array, x: Array) -> bool:
+    def uses_xp(self, t: int, Xp: Array, x: Array) -> bool:
         """Tell whether the observation's factor must be added to the transition."""
-        assert self._factor is not None
-        factor = self._factor if self._own_factor else self.ssm.PY
+        if self.factor is None:
+            return False
+        factor = self.factor if self.has_own_factor else self.ssm.PY
         if never_names_xp(factor) or without_xp(factor, t, x) is not None:
             return False
         if (
-            self._stock_logpt
+            not self.facts.has_own_logpt
             or (own := getattr(self.fk, "logpt_holds_observation", None)) is False
         ):
             return True
         bare = functools.partial(methods.log_transition, self.ssm)
-        held = own or holds_factor(self._logpt, bare, self._factor, t, Xp, x)
+        held = own or holds_factor(self._logpt, bare, self.factor, t, Xp, x)
         if held is None and "logpt" not in self._warned:
             self._warned.add("logpt")
             name = type(self.fk).__name__
@@ -226,20 +179,16 @@ class BackwardModel:
             return self.fk.logG(t, xp, x)
 
     def _likelihood(self, t: int, xp: Array, x: Array) -> Array:
-        if not hasattr(self.fk, "data"):
+        if self.facts.data is None:
             raise TypeError(
                 f"At t={t}, PY may depend on the previous state, so smoothing needs "
                 "the observations. Keep them in fk.data."
             )
-        return methods.log_observation(self.ssm, self._series, t, xp, x)
-
-    @functools.cached_property
-    def _series(self) -> Series:
-        return series_of(self.fk)
+        return methods.log_observation(self.ssm, self.facts.data, t, xp, x)
 
     def _guided_potential(self, t: int, xp: Array, x: Array) -> Array:
         """Return the factor that the user's own logG adds to the transition."""
-        proposal = methods.log_proposal(self.ssm, self._series, t, xp, x)
+        proposal = methods.log_proposal(self.ssm, series_of(self.fk), t, xp, x)
         move = self._logpt(t, xp, x) - self.log_spikes(t, xp, x)
         return self._potential(t, xp, x) + proposal - move
 
@@ -250,12 +199,6 @@ class BackwardModel:
             self.check_randomness(t, xp, x)
         return _checked(values, t, len(x), "transition")
 
-    def _log_weight(self, t: int, observed: bool, xp: Array, x: Array) -> Array:
-        move = self._logpt(t, xp, x)
-        if not observed or self._factor is None:
-            return move
-        return _both(move, _checked(self._factor(t, xp, x), t, len(x), "observation"))
-
     def _log_bound(self, t: int, observed: bool, Xp: Array) -> float | str:
         """Return a bound on the backward density, or the reason that there is none."""
         if observed:
@@ -263,7 +206,7 @@ class BackwardModel:
                 "the observation's density depends on the previous state (PY or logG "
                 "uses xp), and has no known bound"
             )
-        if self._twisting:
+        if self.twisting:
             return "the look-ahead filter has no bound for a named state"
         for owner, name in (
             (self.fk, "upper_bound_trans"),
@@ -280,7 +223,9 @@ class BackwardModel:
                         f"At t={t}, {name} must return one finite number, not {bound}."
                     )
                 return np.asarray(bound, dtype=float).item()
-        if self._stock_logpt and is_discrete(self.facts.transition(t, Xp[:2])):
+        if not self.facts.has_own_logpt and is_discrete(
+            self.facts.transition(t, Xp[:2])
+        ):
             return 0.0
         return (
             "the transition density has no known bound (give the model a method "
@@ -288,21 +233,22 @@ class BackwardModel:
         )
 
 
-def _log_weight(
-    ssm: Any, data: Series | None, twisting: Any, t: Any, xp: Any, x: Any
-) -> tuple[Any]:
-    move = log_move(ssm, twisting, t, xp, x)
-    if data is None:
-        return (move,)
-    return (_both(move, methods.log_observation(ssm, data, t, xp, x)),)
+def backward_law(
+    move: Law, twisting: Twist | None, t: int, Xp: Array
+) -> LocScale | None:
+    """Return a transition, less any twisting, as a law and a weight; else None."""
+    if twisting is None:
+        return read_locscale(move, Xp.shape[0])
+    return twisting.tilted(move, t, Xp)
 
 
-def _both(move: Any, observation: Any) -> Any:
+def both(move: Array, observation: Array) -> Array:
+    """Return the sum of the two log-densities."""
     # After an impossible move, PY may well be undefined.
     return np.where(move == -np.inf, move, move + observation)
 
 
-def _checked(values: Any, t: int, n: int, what: str) -> Array:
+def _checked(values: Array, t: int, n: int, what: str) -> Array:
     if np.shape(values) != (n,):
         raise ValueError(
             f"At t={t}, the {what} log-density has shape {np.shape(values)} for {n} "

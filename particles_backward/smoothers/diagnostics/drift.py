@@ -9,11 +9,13 @@ import math
 import numpy as np
 from scipy import special
 
-from ...base.arrays import Array, plain
+from ...base.arrays import Array
 from ...base.compiling import jit_sums
 from ...base.interfaces import Labels
+from ...base.structs import unpack
 from ...base.warning import warn
 from ...results.display.tables import name_span
+from ..blocks.clouds import Cloud, Clouds, cloud_at
 from .coalescence import CURE
 
 # Old shifts fade by this factor a step, or a still state would add up its errors.
@@ -41,34 +43,21 @@ class Drift:
         self._sums: Array | None = None
 
     def look(
-        self,
-        first: int,
-        past: tuple[Array, Array],
-        now: tuple[Array, Array],
-        A: Array,
-        labels: Labels | None = None,
+        self, before: Clouds, clouds: Clouds, labels: Labels | None = None
     ) -> None:
-        """Note the steps into k times from `first` on, and warn once if they drift.
+        """Note the steps into `clouds` from the time `before`; warn once of a drift.
 
-        Parameters
-        ----------
-        first : int
-        past, now : tuple of arrays
-            The filter's states, (k, N, d), and weights, (k, N), before and after.
-        A : (k, N) int array
-            The ancestors in `past` of the particles in `now`.
-        labels : sequence, optional
-            Names every time.
+        Both must have as many particles, with the same coordinates.
         """
         if self._warned:
             return
-        _, N, d = now[0].shape
+        steps, N, d = clouds.block.X.shape
         if self._sums is None:
             self._sums = np.zeros(d)
-        arrays = (*map(plain, (*past, *now)), plain(A, np.int64))
-        step = _add_shifts(*arrays, self._sums, _limit(N))
+        where = before.packed.address, clouds.packed.address
+        step = _add_shifts(*where, steps, self._sums, _limit(N))
         if step >= 0:
-            self._warned, t = True, first + step
+            self._warned, t = True, clouds.first + step
             warn(
                 "drift",
                 f"Around {name_span(labels, t, t)}, the filter missed the posterior or "
@@ -84,37 +73,32 @@ def _limit(N: int) -> float:
 
 
 @jit_sums
-def _add_shifts(
-    Xp: Array,
-    Wp: Array,
-    X: Array,
-    W: Array,
-    A: Array,
-    sums: Array,
-    limit: float,
-) -> int:
+def _add_shifts(before: int, clouds: int, steps: int, sums: Array, limit: float) -> int:
     """Add each step's shifts to `sums`. Return the step that passes `limit`, or -1."""
-    k, N, d = X.shape
-    for t in range(k):
+    now = unpack(before, Cloud)
+    for k in range(steps):
+        past, now = now, cloud_at(unpack(clouds, Cloud), k)
+        Xp, Wp, X, W, A, N, d = past.X, past.W, now.X, now.W, now.A, now.N, now.d
         # Measuring from a particle that counts keeps the sums of squares accurate, and
         # makes those of a constant exactly zero.
         heavy = 0
-        while heavy < N - 1 and W[t, heavy] * N < 0.5:
+        while heavy < N - 1 and W[heavy] * N < 0.5:
             heavy += 1
         for j in range(d):
-            past_origin, origin = Xp[t, A[t, heavy], j], X[t, heavy, j]
+            past_origin, origin = Xp[A[heavy] * d + j], X[heavy * d + j]
             # Moments of the past as it was (p), as it is now (a), and of the present.
             p = pp = a = aa = x = xx = ax = 0.0
             for n in range(N):
-                # Those of weight zero may hold NaN. Selecting lets the loop vectorise.
-                u = Xp[t, n, j] - past_origin if Wp[t, n] > 0 else 0.0
-                p += Wp[t, n] * u
-                pp += Wp[t, n] * u * u
+                # Weightless ones may be infinite. Selecting lets the loop vectorise.
+                u = Xp[n * d + j] - past_origin
+                u = u if Wp[n] > 0 else 0.0
+                p += Wp[n] * u
+                pp += Wp[n] * u * u
             for n in range(N):
-                parent, own = Xp[t, np.uint64(A[t, n]), j], X[t, n, j]
-                u = parent - past_origin if W[t, n] > 0 else 0.0
-                v = own - origin if W[t, n] > 0 else 0.0
-                wu, wv = W[t, n] * u, W[t, n] * v
+                parent, own = Xp[A[n] * d + j], X[n * d + j]
+                u = parent - past_origin if W[n] > 0 else 0.0
+                v = own - origin if W[n] > 0 else 0.0
+                wu, wv = W[n] * u, W[n] * v
                 a += wu
                 aa += wu * u
                 x += wv
@@ -127,5 +111,5 @@ def _add_shifts(
             if abs(shift) < math.inf:
                 sums[j] += min(max(shift, -_MAX_SHIFT), _MAX_SHIFT)
             if abs(sums[j]) > limit:
-                return t
+                return k
     return -1

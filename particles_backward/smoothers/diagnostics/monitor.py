@@ -1,17 +1,20 @@
 """The record of one run of a kernel, and the warnings that follow from it."""
 
+import functools
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...base import legacy
 from ...base.arrays import Array
+from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_span
 from ...results.report import Diagnostics
-from ..kernels.protocol import Info, Kernel
+from ..blocks.clouds import Clouds
+from ..kernels.protocol import BackwardKernel, Info
 
 # A smoother that moves less than this, over a window, is in effect the genealogy. At
 # twice the rate it is often accurate, and the paths' coalescence tells when it is not.
@@ -38,32 +41,41 @@ _NO_NOISE = (
 )
 
 
+#: Tells whether a component of the move to some time has no noise.
+NoNoise = Callable[[int], bool]
+
+
 class Monitor:
     """Keeps the record of one run of a kernel, and warns once of each poor sign."""
 
     #: The data's index, for naming times.
-    labels: Any = None
+    labels: Labels | None = None
     _eves: Array | None = None
     _route: str | None = None
     _obstacle: str | None = None
 
     __setstate__ = legacy.restore
 
-    def __init__(self, kernel: Kernel, labels: Any = None) -> None:
+    def __init__(self, kernel: BackwardKernel, labels: Labels | None = None) -> None:
         self._advice, self.labels = kernel.advice, labels
         self._shown = ("evaluations", "move_rate", *kernel.reports)
         self._records = array("d")  # the fields of each step's Info, end to end
         self._steps = 0
         self._collapsed, self._low_steps = False, 0
 
-    def look_at(self, t: int, ESS: float, lw: Array) -> None:
-        """Warn if the filter has collapsed."""
+    def look_at(self, clouds: Clouds, ESS: Array, steps: Sequence[int]) -> None:
+        """Warn if the filter collapsed at any time, given the `steps` before each."""
+        for k in sorted(np.flatnonzero(ESS < LOW_ESS), key=steps.__getitem__):
+            self.look_at_one(clouds.first + k, ESS[k], clouds.block.lw[k], steps[k])
+
+    def look_at_one(self, t: int, ESS: float, lw: Array, steps: int) -> None:
+        """Do the same for one time."""
         if ESS >= LOW_ESS or self._collapsed:
             return
         self._low_steps += 1
         if (
             not LOW_ESS < len(lw) < _LARGE_N
-            or self._low_steps >= max(_SEVERAL, _OFTEN * self._steps)
+            or self._low_steps >= max(_SEVERAL, _OFTEN * steps)
             or (ESS < _ALONE and np.ptp(np.sort(lw)[-10:]) > _FAR_BEHIND)
         ):
             self._collapsed = True
@@ -76,40 +88,27 @@ class Monitor:
             )
 
     def record(
-        self, info: Info, t: int, draws: int, last: bool, no_noise: Callable[[], bool]
+        self, infos: Array, times: range, draws: int, last: bool, no_noise: NoNoise
     ) -> None:
-        """Note a step, and warn if the latest ones hardly left the genealogy."""
-        self._records.extend(info)
-        self._steps += 1
-        if last or self._steps % _WINDOW_STEPS == 0:
-            self._review(t, draws, no_noise)
+        """Note the `Info` of some steps, and warn if they hardly left the genealogy."""
+        self._records.frombytes(infos.tobytes())
+        before, self._steps = self._steps, self._steps + len(times)
+        due = before + _WINDOW_STEPS - before % _WINDOW_STEPS
+        if due <= self._steps or last:
+            for steps in (
+                *range(due, self._steps + 1, _WINDOW_STEPS),
+                *[self._steps] * last,
+            ):
+                self._review(steps, times[steps - before - 1], draws, no_noise)
 
-    def record_block(
-        self,
-        evaluations: float,
-        move_rates: Array,
-        times: range,
-        draws: int,
-        last: bool,
-        no_noise: Callable[[], bool],
-    ) -> None:
-        """Do as `record` does, for the steps to several `times`."""
-        infos = np.zeros((len(times), len(Info._fields)))
-        infos[:, 0], infos[:, 1] = evaluations, move_rates
-        done = 0
-        while done < len(times):
-            part = infos[done : done + _WINDOW_STEPS - self._steps % _WINDOW_STEPS]
-            self._records.frombytes(part.tobytes())
-            self._steps, done = self._steps + len(part), done + len(part)
-            if (last and done == len(times)) or self._steps % _WINDOW_STEPS == 0:
-                self._review(times[done - 1], draws, no_noise)
-
-    def _review(self, t: int, draws: int, no_noise: Callable[[], bool]) -> None:
+    def _review(self, steps: int, t: int, draws: int, no_noise: NoNoise) -> None:
         if not self._advice:
             return
         window = max(_WINDOW_STEPS, -(-_WINDOW_DRAWS // draws))
         width = len(Info._fields)
-        recent = self._records[-window * width :][1::width]
+        recent = self._records[
+            max(steps - window, 0) * width + 1 : steps * width : width
+        ]
         rate = sum(recent) / len(recent)
         if rate < _STUCK_RATE and len(recent) * draws >= _WINDOW_DRAWS:
             advice, self._advice = self._advice, None
@@ -117,15 +116,17 @@ class Monitor:
                 "stuck draws",
                 f"Around {name_span(self.labels, t, t)}, only {rate:.1%} of backward "
                 "draws left the filter's ancestor, so the result degenerates as the "
-                "genealogy does. " + (_NO_NOISE if no_noise() else advice),
+                "genealogy does. " + (_NO_NOISE if no_noise(t) else advice),
             )
 
     def follow_eves(self, A: Array, W: Array, last: bool) -> None:
         """Warn at the `last` step if draws that stayed put lead to few particles.
 
-        A particle's Eve is its ancestor at t=0 (Lee and Whiteley, 2018).
+        A particle's Eve is its ancestor at t=0 (Lee and Whiteley, 2018). `A` has a row
+        for each step, and `W` is of the latest.
         """
-        self._eves = A if self._eves is None else self._eves[A]
+        rows = A if self._eves is None else [self._eves, *A]
+        self._eves = functools.reduce(np.take, rows).copy()
         if last and np.mean(self._records[1 :: len(Info._fields)]) < _STUCK_RATE:
             count = 1 / (np.bincount(self._eves, W) ** 2).sum()
             if count < _FEW_EVES:
@@ -147,7 +148,9 @@ class Monitor:
         """Note how the model's density was last evaluated, and why not faster."""
         self._route, self._obstacle = route, obstacle
 
-    def diagnostics(self, time_index: Any, backward: bool = False) -> Diagnostics:
+    def diagnostics(
+        self, time_index: Labels | None, backward: bool = False
+    ) -> Diagnostics:
         """Return the record in time order; say if the steps ran `backward`."""
         rows = np.array(self._records).reshape(-1, len(Info._fields))
         columns = dict(zip(Info._fields, rows[:: -1 if backward else 1].T))

@@ -1,19 +1,24 @@
 """The backward kernels. Each is listed here once, and every mode finds it here."""
 
-from typing import Any
-
 from ...reading.facts.record import Facts
 from .coupled import PartnerKernel, PooledKernel
 from .direct import DirectKernel
 from .genealogy import GenealogyKernel
 from .indexed import IndexedKernel
 from .mcmc import MCMCKernel
-from .protocol import Kernel
+from .protocol import BackwardKernel, Kernel
 from .rejection import HybridKernel, RejectionKernel
 
-__all__ = ["KERNELS", "Kernel", "MCMCKernel", "PartnerKernel", "adapted", "kernel_for"]
+__all__ = [
+    "KERNELS",
+    "BackwardKernel",
+    "Kernel",
+    "PartnerKernel",
+    "adapted",
+    "kernel_for",
+]
 
-KERNELS: dict[str, type[Kernel]] = {
+KERNELS: dict[str, type[BackwardKernel]] = {
     "direct": DirectKernel,
     "mcmc": MCMCKernel,
     "indexed": IndexedKernel,
@@ -24,7 +29,9 @@ KERNELS: dict[str, type[Kernel]] = {
 }
 
 
-def kernel_for(method: str, scheme: str | None = None, **options: Any) -> Kernel:
+def kernel_for(
+    method: str, scheme: str | None = None, **options: int | None
+) -> BackwardKernel:
     """Return the kernel of a name, for a forward pass coupled by `scheme`."""
     if method not in KERNELS:
         raise ValueError(f"method must be one of {list(KERNELS)}, not {method!r}.")
@@ -32,7 +39,7 @@ def kernel_for(method: str, scheme: str | None = None, **options: Any) -> Kernel
     return kind(**options)
 
 
-def adapted(kernel: Kernel, facts: Facts) -> Kernel:
+def adapted(kernel: BackwardKernel, facts: Facts) -> BackwardKernel:
     """Return the kernel that does the job of `kernel` after a filter with these facts.
 
     A look-ahead filter seldom resamples. So draws that stay put do no harm, and with

@@ -5,20 +5,111 @@ They are ITR and ITRC, the kernels of Dau and Chopin for intractable transitions
 
 import numpy as np
 
-from ...base.arrays import (
-    Array,
-    group_states,
-    is_whole,
-    same_states,
-    sort_by_group,
-    take,
-)
-from ...base.sampling import draw_within, new_key
-from .protocol import Info, Kernel, Matrix, PairFunction, Sparse, move_rate
-from .step import Step
+from ...base.arrays import Array, group_rows, is_whole, sort_by_group
+from ...base.compiling import inline, jit
+from ...base.sampling import bits, fill_alias, from_alias, uniform
+from ...base.structs import Floats, Ints, Routine
+from ...base.vectormath import exp_negative
+from ..blocks.clouds import Cloud
+from ..blocks.step import DONE, MEETINGS, MOVES, Step
+from .compiled import SHARES, CompiledKernel
 
 
-class _CoupledKernel(Kernel):
+@jit
+def _pool(step: Step) -> tuple[Ints, Ints, Floats]:
+    """Return each particle's pool, each pool's first, and each particle's share."""
+    now = step.now
+    rows = np.empty((now.N, now.d), np.int64)
+    for i in range(now.N):
+        for c in range(now.d):
+            rows[i, c] = _word(now, i, c)
+    pool, first = group_rows(rows)
+    # From the log-weights, since a whole pool's weights may have underflowed.
+    top, share = np.full(len(first), -np.inf), np.empty(now.N)
+    total, met = np.zeros(len(first)), np.zeros(len(first), np.bool_)
+    for i in range(now.N):
+        top[pool[i]] = max(top[pool[i]], now.lw[i])
+    for i in range(now.N):
+        share[i] = exp_negative(now.lw[i] - top[pool[i]])
+        total[pool[i]] += share[i]
+        for c in range(step.past.d):
+            origin = _word(step.past, now.A[first[pool[i]]], c)
+            met[pool[i]] |= _word(step.past, now.A[i], c) != origin
+    for i in range(now.N):
+        share[i] /= total[pool[i]]
+        step.counts[MEETINGS] += met[pool[i]] & (now.lw[i] > -np.inf)
+    return pool, first, share
+
+
+@inline
+def _word(cloud: Cloud, i: int, c: int) -> int:
+    word = cloud.words[i * cloud.d + c]
+    return 0 if word == cloud.zero else word
+
+
+@Routine
+def _draw_from_pools(step: Step, start: int, stop: int) -> int:
+    pool, first, share = _pool(step)
+    members, edges = sort_by_group(pool, len(first))
+    N = step.now.N
+    weights, table, work = np.empty(N), np.empty(N, np.int64), np.empty(N, np.uint32)
+    for place in range(N):
+        weights[place] = share[members[place]]
+    for g in range(len(first)):
+        fill_alias(weights, table, work, edges[g], edges[g + 1])
+    for i in range(step.n):
+        g = pool[step.rows[i]]
+        place = from_alias(table, edges[g], edges[g + 1], bits(step.key, i))
+        step.ancestors[i] = step.now.A[members[place]]
+    return DONE
+
+
+@Routine
+def _average_over_pools(step: Step, start: int, stop: int) -> int:
+    pool, first, share = _pool(step)
+    pairs = np.empty((step.n, 2), np.int64)
+    for i in range(step.n):
+        step.ancestors[i], step.shares[i] = step.own[i], share[i]
+        step.pools[i], pairs[i, 0], pairs[i, 1] = first[pool[i]], pool[i], step.own[i]
+    kin, stay = group_rows(pairs)[0], np.zeros(step.n)
+    for i in range(step.n):
+        stay[kin[i]] += share[i]
+    for i in range(step.n):
+        step.counts[MOVES] += max(1.0 - stay[kin[i]], 0.0)
+    return DONE
+
+
+@Routine
+def _draw_from_partners(step: Step, start: int, stop: int) -> int:
+    now = _count_meetings(step)
+    for i in range(step.n):
+        takes_second = uniform(step.key, i) < now.shares[step.rows[i]]
+        step.ancestors[i] = now.partners[step.rows[i]] if takes_second else step.own[i]
+    return DONE
+
+
+@Routine
+def _average_over_partners(step: Step, start: int, stop: int) -> int:
+    now, n = _count_meetings(step), step.n
+    for i in range(n):
+        step.ancestors[i], step.ancestors[n + i] = step.own[i], now.partners[i]
+        step.shares[i], step.shares[n + i] = 1.0 - now.shares[i], now.shares[i]
+        step.pools[i] = i
+        step.counts[MOVES] += now.shares[i] * (now.partners[i] != step.own[i])
+    return DONE
+
+
+@inline
+def _count_meetings(step: Step) -> Cloud:
+    now = step.now
+    for i in range(now.N):
+        step.counts[MEETINGS] += (now.partners[i] != now.A[i]) & (now.lw[i] > -np.inf)
+    return now
+
+
+class _CoupledKernel(CompiledKernel):
+    """It looks at all the particles for any target, so threads would gain nothing."""
+
     needs_density, reports = False, ("meeting_rate",)
     advice = (
         "Pairs almost never meet. Raise N so that partners start closer, or improve "
@@ -48,9 +139,10 @@ class PooledKernel(_CoupledKernel):
     """
 
     scheme = "itrc"
+    stages, average = (_draw_from_pools,), (SHARES, 1, _average_over_pools)
 
     def check(self, scheme: str | None, X: Array) -> None:
-        """See `Kernel.check`. Whole numbers coincide with no coupling."""
+        """See `BackwardKernel.check`. Whole numbers coincide with no coupling."""
         if scheme is None and is_whole(X):
             self.advice = (
                 "Too few particles coincide for their ancestors to be pooled. Raise "
@@ -59,72 +151,9 @@ class PooledKernel(_CoupledKernel):
         else:
             super().check(scheme, X)
 
-    def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
-        """See `Kernel.draw`."""
-        pools = _Pools(step)
-        members, start = sort_by_group(pools.group, pools.count)
-        places = draw_within(
-            pools.share[members], start, pools.group[step.rows], new_key(rng)
-        )
-        found = step.now.A[members[places]][None]
-        return found, pools.info._replace(move_rate=move_rate(step, found))
-
-    def matrix(self, step: Step, rng: np.random.Generator) -> Matrix:
-        """Return the exact average over each pool. All particles must be targets."""
-        pools = _Pools(step)
-        kin, _ = group_states(np.column_stack([pools.group, step.now.A]))
-        stay = np.bincount(kin, pools.share)[kin].mean()
-        pools.info = pools.info._replace(move_rate=max(1 - float(stay), 0.0))
-        return pools
-
-
-class _Pools:
-    def __init__(self, step: Step) -> None:
-        now, self.step = step.now, step
-        self.group, first = group_states(now.X)
-        self.count = len(first)
-        # From the log-weights, since a whole pool's weights may have underflowed.
-        top = np.full(self.count, -np.inf)
-        np.maximum.at(top, self.group, now.lw)
-        weight = np.exp(now.lw - top[self.group])
-        self.share = weight / np.bincount(self.group, weight)[self.group]
-        origin = take(step.past.X, now.A)
-        foreign = ~same_states(origin, take(origin, first[self.group]))
-        met = np.bincount(self.group, foreign)[self.group] > 0
-        self.info = Info(meeting_rate=float(np.mean(met & (now.lw > -np.inf))))
-        self._own = Sparse(step, step.ancestors[None], self.info)
-
-    def forward(self, S: Array, psi: PairFunction | None) -> Array:
-        terms = self.share[:, None] * self._own.forward(S, psi)
-        pooled = [np.bincount(self.group, column) for column in terms.T]
-        return take(np.column_stack(pooled), self.group)
-
-    def backward(self, w: Array) -> Array:
-        return self._own.backward(self.share * np.bincount(self.group, w)[self.group])
-
 
 class PartnerKernel(_CoupledKernel):
     """ITR: a particle that met its partner has the partner's ancestor too."""
 
     scheme = "itr"
-
-    def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
-        """See `Kernel.draw`."""
-        second, share, info = _partners(step)
-        found = np.where(rng.random(step.n) < share, second, step.ancestors)[None]
-        return found, info._replace(move_rate=move_rate(step, found))
-
-    def matrix(self, step: Step, rng: np.random.Generator) -> Matrix:
-        """Return the exact average over both ancestors."""
-        second, share, info = _partners(step)
-        both = np.stack([step.ancestors, second])
-        return Sparse(step, both, info, np.stack([1 - share, share]))
-
-
-def _partners(step: Step) -> tuple[Array, Array, Info]:
-    now = step.now
-    assert now.partners is not None
-    second, share = now.partners.A[step.rows], now.partners.share[step.rows]
-    met = (now.partners.A != now.A) & (now.lw > -np.inf)
-    moves = float(np.mean(share * (second != step.ancestors)))
-    return second, share, Info(move_rate=moves, meeting_rate=float(met.mean()))
+    stages, average = (_draw_from_partners,), (SHARES, 2, _average_over_partners)

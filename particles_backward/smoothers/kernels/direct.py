@@ -1,213 +1,176 @@
 """The FFBS kernel (Godsill, Doucet and West, 2004), by evaluating every ancestor."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
-
 import numpy as np
 
-from ...base.arrays import Array, all_pairs, sort_by_group
-from ...base.compiling import axes_of, jit, jit_sums, map_slices
-from ...base.sampling import new_key, uniform
+from ...base.compiling import inline, jit
+from ...base.sampling import bits, uniform
+from ...base.structs import Floats, Ints, Routine, after, as_array
 from ...base.vectormath import exp_negative, largest
-from ..densities.backward import Density
-from .protocol import Info, Kernel, Matrix, PairFunction, move_rate
-from .step import Step
-
-R = TypeVar("R")
-
-# Pairs in a block. Compiled blocks fit in the second-level cache. The user's NumPy
-# code makes many temporaries, which are quicker to allocate when they are smaller.
-_COMPILED_BLOCK, _GENERIC_BLOCK = 2**15, 2**13
-
-# Threads get this many blocks at a time, since Ctrl-C waits for them.
-_BATCH = 512
+from ..blocks.step import (
+    DONE,
+    EVALUATIONS,
+    FALLBACKS,
+    MOVES,
+    ORPHAN,
+    RAISED,
+    Step,
+    countable,
+    log_densities,
+    must_stop,
+)
+from ..densities.functions import CALLED_BATCH
+from ..densities.laws import call_row
+from .compiled import DENSE, CompiledKernel
 
 # Rows are summed in runs of this length, so that a search can skip whole runs.
 _RUN = 32
 
-
-class DirectKernel(Kernel):
-    """Its cost is quadratic in N, and its memory linear."""
-
-    def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
-        """See `Kernel.draw`."""
-        ancestors = draw_directly(step, step.density(), np.arange(step.n), rng)[None]
-        return ancestors, Info(step.N, move_rate(step, ancestors))
-
-    def matrix(self, step: Step, rng: np.random.Generator) -> Matrix:
-        """Return the exact matrix."""
-        return _Dense(step)
+# The stream of these draws. Those of the stages before have numbers from 0 up.
+_STREAM = -1
 
 
-def draw_directly(
-    step: Step, density: Density, targets: Array, rng: np.random.Generator
-) -> Array:
-    """Draw an ancestor for each of `targets`, with one row for each particle."""
-    order, start = sort_by_group(step.rows[targets], len(step.now.X))
-    start = np.append(start[:-1][start[1:] > start[:-1]], len(targets))
-    found, key = np.empty(len(targets), np.int64), new_key(rng)
+@inline
+def rows_at_once(N: int) -> int:
+    """Return how many dense rows are worked on together."""
+    return max(1, CALLED_BATCH // N)
 
-    def pick(block: slice, weights: Array, sums: Array) -> None:
-        _pick(weights, sums, order, start[block.start :], key, found)
 
-    _for_blocks(step, density, targets[order[start[:-1]]], pick, density.compiled)
+@Routine
+def draw_directly(step: Step, start: int, stop: int) -> int:
+    """Make all draws that are left. Targets that are one particle share their row."""
+    N, size = step.past.N, min(rows_at_once(step.past.N), step.n)
+    leaders, followers = _by_particle(step)
+    weights, sums = np.empty((size, N)), np.empty((size, -(-N // _RUN)))
+    stream = bits(step.key, _STREAM)
+    for first in range(0, len(leaders), size):
+        some = leaders[first : first + size]
+        status = _weigh(step, some, weights, sums)
+        if status != DONE:
+            return status
+        for row, i in enumerate(some):
+            while i >= 0:
+                step.counts[EVALUATIONS] += N
+                for r in range(step.ndraws):
+                    if step.ancestors[r * step.n + i] < 0:
+                        u = uniform(stream, (step.first + i) * step.ndraws + r)
+                        step.ancestors[r * step.n + i] = _pick(
+                            weights[row], sums[row], u
+                        )
+                        step.counts[FALLBACKS] += 1
+                i = followers[i]
+    return DONE
+
+
+@inline
+def _by_particle(step: Step) -> tuple[Ints, Ints]:
+    """Link the targets with draws left: the first of each particle, and the next."""
+    latest = np.full(step.now.N, -1)
+    leaders, followers = np.empty(step.n, np.int64), np.full(step.n, -1)
+    count = 0
+    for i in range(step.n):
+        least = 0
+        for r in range(step.ndraws):
+            least = min(least, step.ancestors[r * step.n + i])
+        if least < 0:
+            before, latest[step.rows[i]] = latest[step.rows[i]], i
+            if before < 0:
+                leaders[count], count = i, count + 1
+            else:
+                followers[before] = i
+    return leaders[:count], followers
+
+
+@Routine
+def _dense_rows(step: Step, start: int, stop: int) -> int:
+    N, n = step.past.N, stop - start
+    weights, sums = as_array(step.shares, (n, N)), np.empty((n, -(-N // _RUN)))
+    status = _weigh(step, np.arange(start, stop), weights, sums)
+    if status != DONE:
+        return status
+    for i in range(n):
+        row, scale = after(step.shares, i * N), 1.0 / sums[i, -1]
+        for j in range(N):
+            row[j] *= scale
+        step.counts[MOVES] += countable(1.0 - row[step.own[start + i]])
+    step.counts[EVALUATIONS] += n * N
+    return DONE
+
+
+@jit
+def _weigh(step: Step, targets: Ints, weights: Floats, sums: Floats) -> int:
+    """Write the backward weights of some targets, and each row's running totals."""
+    N, n, lw, density = step.past.N, len(targets), step.past.lw, step.density
+    if density.row:
+        if must_stop(step, n * N):
+            return RAISED
+        room = np.empty(N)
+        for i in range(n):
+            for j in range(N):
+                weights[i, j] = lw[j]
+            call_row(
+                density.row, (density.values.data, step, targets[i], weights[i], room)
+            )
+    else:
+        js, each = np.empty((n, N), np.int64), np.empty((n, N), np.int64)
+        for i in range(n):
+            for j in range(N):
+                js[i, j], each[i, j] = j, targets[i]
+        status = log_densities(step, js, each, n * N, weights.reshape(weights.size))
+        if status != DONE:
+            return status
+        for i in range(n):
+            for j in range(N):
+                weights[i, j] += lw[j]
+    for i in range(n):
+        if not _exponentiate(weights[i], sums[i]):
+            return ORPHAN
+    return DONE
+
+
+@inline
+def _exponentiate(row: Floats, sums: Floats) -> bool:
+    """Turn log-weights into weights, unless all are zero, and total each run."""
+    N, top = len(row), largest(row)
+    for j in range(N):
+        row[j] = exp_negative(row[j] - top)
+    total = 0.0
+    for run in range(N // _RUN):
+        part = row[run * _RUN :]
+        a = b = c = d = 0.0  # four sums, which the processor overlaps
+        for j in range(0, _RUN, 4):
+            a, b = a + part[j], b + part[j + 1]
+            c, d = c + part[j + 2], d + part[j + 3]
+        total += (a + b) + (c + d)
+        sums[run] = total
+    for j in range(N // _RUN * _RUN, N):
+        total += row[j]
+    sums[-1] = total
+    return top > -np.inf
+
+
+@inline
+def _pick(weights: Floats, sums: Floats, u: float) -> int:
+    """Return the quantile at `u`."""
+    goal, run, high = u * sums[-1], 0, len(sums) - 1
+    while run < high:
+        middle = (run + high) // 2
+        run, high = (run, middle) if goal < sums[middle] else (middle + 1, high)
+    goal -= sums[run - 1] if run else 0.0
+    found = 0
+    for j in range(run * _RUN, min((run + 1) * _RUN, len(weights))):
+        if weights[j] > 0:  # so that rounding cannot end on a zero
+            found, goal = j, goal - weights[j]
+            if goal < 0:
+                break
     return found
 
 
-def _for_blocks(
-    step: Step,
-    density: Density,
-    targets: Array,
-    use: Callable[[slice, Array, Array], R],
-    compiled: bool,
-) -> list[R]:
-    """Call ``use(block, weights, sums)`` on the backward weights of each block.
+class DirectKernel(CompiledKernel):
+    """Its cost is quadratic in N, and its memory linear."""
 
-    `sums` holds each row's running totals, one a run. With `compiled`, `use` must be
-    safe in threads.
-    """
-    size = max(1, (_COMPILED_BLOCK if compiled else _GENERIC_BLOCK) // step.N)
-    lw = step.past.lw
+    stages, average = (draw_directly,), (DENSE, 1, _dense_rows)
+    needs_rows = True
 
-    def run(begins: range, first: int, last: int) -> list[R]:
-        results = []
-        for begin in begins[first:last]:
-            block = slice(begin, begin + size)
-            weights = density.rows(targets[block])
-            sums = _exponentiate(weights, lw)
-            if not len(sums):
-                raise ValueError(
-                    f"At t={step.t}, a particle has density zero under every ancestor. "
-                    "Check that logpt, or the logpdf of PX, matches the sampler."
-                )
-            results.append(use(block, weights, sums))
-        return results
-
-    results, blocks = [], range(0, len(targets), size)
-    for first in range(0, len(blocks), _BATCH):
-        begins = blocks[first : first + _BATCH]
-        expected = 3 * len(begins) * size * step.N if compiled else 0
-        for part in map_slices(partial(run, begins), len(begins), expected):
-            results += part
-    return results
-
-
-class _Dense:
-    def __init__(self, step: Step) -> None:
-        self.step, self.density, self.info = step, step.density(), Info()
-
-    def _sweep(self, use: Callable[[slice, Array, Array], None], threads: bool) -> None:
-        step = self.step
-
-        def visit(block: slice, weights: Array, sums: Array) -> float:
-            use(block, weights, sums[:, -1])
-            return _stay(weights, sums, step.ancestors[block])
-
-        compiled = threads and self.density.compiled
-        stay = _for_blocks(step, self.density, np.arange(step.n), visit, compiled)
-        self.info = Info(step.N, 1 - sum(stay) / step.n)
-
-    def forward(self, S: Array, psi: PairFunction | None) -> Array:
-        step, out = self.step, np.empty((self.step.n, S.shape[1]))
-
-        def average(block: slice, weights: Array, totals: Array) -> None:
-            if psi is None:
-                out[block] = weights @ S
-            else:
-                values = psi(*all_pairs(step.past.X, step.x[block]))
-                out[block] = _weighted_sums(weights, S, values, axes_of(S.shape[1]))
-            out[block] /= totals[:, None]
-
-        self._sweep(average, threads=psi is None)
-        return out
-
-    def backward(self, w: Array) -> Array:
-        out = np.zeros(self.step.N)
-
-        def spread(block: slice, weights: Array, totals: Array) -> None:
-            out[:] += (w[block] / totals) @ weights
-
-        self._sweep(spread, threads=False)  # the order of the sum must not vary
-        return out
-
-
-@jit
-def _exponentiate(rows: Array, lw: Array) -> Array:
-    """Turn log-densities into unnormalised backward weights, in place.
-
-    Returns each row's running totals, or nothing if some row is all zero.
-    """
-    N = len(lw)
-    sums = np.empty((len(rows), -(-N // _RUN)))
-    for r in range(len(rows)):
-        row = rows[r]
-        for j in range(N):
-            row[j] += lw[j]
-        top = largest(row)
-        if top == -np.inf:
-            return sums[:0]
-        for j in range(N):
-            row[j] = exp_negative(row[j] - top)
-        total = 0.0
-        for run in range(N // _RUN):
-            part = row[run * _RUN :]
-            a = b = c = d = 0.0  # four sums, which the processor overlaps
-            for j in range(0, _RUN, 4):
-                a, b = a + part[j], b + part[j + 1]
-                c, d = c + part[j + 2], d + part[j + 3]
-            total += (a + b) + (c + d)
-            sums[r, run] = total
-        for j in range(N // _RUN * _RUN, N):
-            total += row[j]
-        sums[r, -1] = total
-    return sums
-
-
-@jit
-def _pick(
-    weights: Array, sums: Array, order: Array, start: Array, key: int, found: Array
-) -> None:
-    """Make the draws ``order[start[r]:start[r + 1]]`` from row r."""
-    for r in range(len(weights)):
-        for n in order[start[r] : start[r + 1]]:
-            goal = uniform(key, n) * sums[r, -1]
-            run, high = 0, sums.shape[1] - 1
-            while run < high:
-                middle = (run + high) // 2
-                run, high = (
-                    (run, middle) if goal < sums[r, middle] else (middle + 1, high)
-                )
-            goal -= sums[r, run - 1] if run else 0.0
-            for j in range(run * _RUN, min((run + 1) * _RUN, weights.shape[1])):
-                if weights[r, j] > 0:  # so that rounding cannot end on a zero
-                    found[n] = j
-                    goal -= weights[r, j]
-                    if goal < 0:
-                        break
-
-
-@jit
-def _stay(weights: Array, sums: Array, ancestors: Array) -> float:
-    """Sum the probabilities of keeping the filter's ancestors."""
-    total = 0.0
-    for r in range(len(weights)):
-        total += weights[r, ancestors[r]] / sums[r, -1]
-    return total
-
-
-@jit_sums
-def _weighted_sums(weights: Array, S: Array, values: Array, axes: Any) -> Array:
-    """Sum ``S + values`` by weight, row by row. Values of weight zero may be NaN."""
-    (rows, N), width = weights.shape, len(axes)
-    out, past = np.empty((rows, width)), S.ravel()
-    for r in range(rows):
-        part, w = values[r * N :].ravel(), weights[r]
-        for k in range(width):
-            total = 0.0
-            for j in range(N):
-                at = np.uint64(j * width + k)
-                term = w[j] * (past[at] + part[at])
-                total += term if w[j] > 0 else 0.0
-            out[r, k] = total
-    return out
+    def nanoseconds(self, N: int) -> float:
+        """See `CompiledKernel.nanoseconds`."""
+        return 2.0 * N

@@ -1,17 +1,19 @@
 """Genealogy tracking (Kitagawa, 1996): keep the filter's own ancestor."""
 
-import numpy as np
-
-from ...base.arrays import Array
-from .protocol import Info, Kernel
-from .step import Step
+from ...base.structs import Routine
+from ..blocks.step import DONE, Step
+from .compiled import CompiledKernel
 
 
-class GenealogyKernel(Kernel):
+@Routine
+def _keep(step: Step, start: int, stop: int) -> int:
+    for i in range(step.n):
+        step.ancestors[i] = step.own[i]
+    return DONE
+
+
+class GenealogyKernel(CompiledKernel):
     """It costs nothing and needs no density, but its paths coalesce."""
 
-    needs_density, advice = False, None
-
-    def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
-        """See `Kernel.draw`."""
-        return step.ancestors[None], Info()
+    stages = (_keep,)
+    needs_density, leaves_genealogy, advice = False, False, None

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...base.arrays import Array, take
-from .step import Step
+from .step import StepView
 
 #: A function of pairs ``(xp, x)`` with one row of values a pair.
 PairFunction = Callable[[Array, Array], Array]
@@ -39,11 +39,13 @@ class Matrix(Protocol):
         """Return ``w @ B``."""
 
 
-class Kernel(ABC):
-    """A backward kernel. Only `draw` is required."""
+class BackwardKernel:
+    """What the modes ask of any kernel: a `CompiledKernel`, or a `Kernel` in Python."""
 
     #: Whether it evaluates the model's density.
     needs_density = True
+    #: Whether its draws can be other than the filter's ancestors.
+    leaves_genealogy = True
     #: The fields of `Info`, beyond the first two, that mean something here.
     reports: tuple[str, ...] = ()
     #: What to tell a user whose draws almost never move; None if that is expected.
@@ -51,32 +53,33 @@ class Kernel(ABC):
         "The transition is nearly deterministic, or the state has many dimensions. "
         "Raise N, or call pb.smooth_series."
     )
-    #: The number of rows that `draw` returns.
+    #: The number of draws for each target.
     ndraws = 1
 
-    def check(self, scheme: str | None, X: Array) -> None:  # noqa: B027
+    def check(self, scheme: str | None, X: Array) -> None:
         """Raise if the kernel cannot follow a pass with this coupling and particles."""
 
+
+class Kernel(BackwardKernel, ABC):
+    """A backward kernel in Python, as a user writes one. Only `draw` is required."""
+
     @abstractmethod
-    def draw(self, step: Step, rng: np.random.Generator) -> tuple[Array, Info]:
+    def draw(self, step: StepView, rng: np.random.Generator) -> tuple[Array, Info]:
         """Return ancestors of shape (ndraws, targets).
 
         Each row must be a valid draw. Offline smoothing uses the last.
         """
 
-    def matrix(self, step: Step, rng: np.random.Generator) -> Matrix:
+    def matrix(self, step: StepView, rng: np.random.Generator) -> Matrix:
         """Return the backward matrix; by default, the average of the draws."""
         return Sparse(step, *self.draw(step, rng))
 
 
 class Sparse:
-    """A matrix that gives a few ancestors to each target, equally or by `shares`."""
+    """A matrix that gives a few ancestors to each target, in equal shares."""
 
-    def __init__(
-        self, step: Step, ancestors: Array, info: Info, shares: Array | None = None
-    ) -> None:
+    def __init__(self, step: StepView, ancestors: Array, info: Info) -> None:
         self.step, self.ancestors, self.info = step, ancestors, info
-        self.shares = shares
 
     def forward(self, S: Array, psi: PairFunction | None) -> Array:
         """See `Matrix.forward`."""
@@ -84,19 +87,14 @@ class Sparse:
         terms = take(S, chosen)
         if psi is not None:
             terms += psi(take(step.past.X, chosen), np.concatenate([step.x] * k))
-        terms = terms.reshape(k, step.n, -1)
-        if self.shares is None:
-            return (terms[0] + terms[1] if k == 2 else terms.sum(axis=0)) / k
-        shares = self.shares[..., None]
-        return (shares * np.where(shares > 0, terms, 0.0)).sum(axis=0)
+        return terms.reshape(k, step.n, -1).mean(axis=0)
 
     def backward(self, w: Array) -> Array:
         """See `Matrix.backward`."""
-        shares = 1 / len(self.ancestors) if self.shares is None else self.shares
-        mass = np.broadcast_to(shares * w, self.ancestors.shape)
+        mass = np.broadcast_to(w / len(self.ancestors), self.ancestors.shape)
         return np.bincount(self.ancestors.ravel(), mass.ravel(), self.step.N)
 
 
-def move_rate(step: Step, ancestors: Array) -> float:
+def move_rate(step: StepView, ancestors: Array) -> float:
     """Return the share of draws that left the filter's ancestor."""
     return np.count_nonzero(ancestors != step.ancestors) / ancestors.size

@@ -1,11 +1,10 @@
 """The collectors: the online mode with each kernel."""
 
 from ..kernels import KERNELS, PartnerKernel
-from .blocks import BlockSmoother
 from .online import OnlineSmoother
 
 
-class IMHP(BlockSmoother):
+class IMHP(OnlineSmoother):
     """Smooth an additive function online by MCMC steps. The recommended collector.
 
     ``pf.summaries.imhp[t]`` estimates the expectation of

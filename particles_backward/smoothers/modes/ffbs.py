@@ -1,17 +1,16 @@
 """Forward filtering, backward sampling (FFBS): the offline mode with each kernel."""
 
-from typing import Any
-
 from ...base.checks import count
 from ...base.sampling import Seed
 from ...results.trajectories import Trajectories
 from ..kernels.rejection import PATIENCE
 from .history import History
 from .offline import sample_paths
+from .stored import Source
 
 
 def smooth(
-    pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
+    pf: Source, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Draw smoothed trajectories by the method that suits the filter.
 
@@ -39,7 +38,7 @@ def smooth(
 
 
 def ffbs_mcmc(
-    pf: Any,
+    pf: Source,
     M: int | None = None,
     nsteps: int = 1,
     *,
@@ -54,7 +53,7 @@ def ffbs_mcmc(
 
 
 def ffbs_indexed(
-    pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
+    pf: Source, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Draw exact trajectories, proposing only ancestors that are near.
 
@@ -65,7 +64,7 @@ def ffbs_indexed(
 
 
 def ffbs_hybrid(
-    pf: Any,
+    pf: Source,
     M: int | None = None,
     max_trials: int | None = None,
     *,
@@ -81,7 +80,7 @@ def ffbs_hybrid(
 
 
 def ffbs_reject(
-    pf: Any,
+    pf: Source,
     M: int | None = None,
     max_trials: int = PATIENCE,
     *,
@@ -97,7 +96,7 @@ def ffbs_reject(
 
 
 def ffbs_direct(
-    pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
+    pf: Source, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Draw exact trajectories by evaluating every ancestor, at cost N * M a step.
 
@@ -107,7 +106,7 @@ def ffbs_direct(
 
 
 def ffbs_coupled(
-    pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
+    pf: Source, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Draw trajectories after a coupled pass of either scheme, with no density.
 
@@ -118,7 +117,7 @@ def ffbs_coupled(
 
 
 def ffbs_genealogy(
-    pf: Any, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
+    pf: Source, M: int | None = None, *, rng: Seed = None, progress: bool | None = None
 ) -> Trajectories:
     """Follow the filter's own ancestors. The paths coalesce as they go back.
 
@@ -128,12 +127,12 @@ def ffbs_genealogy(
 
 
 def _sample(
-    pf: Any,
+    pf: Source,
     method: str | None,
     M: int | None,
     rng: Seed,
     progress: bool | None,
-    **options: Any,
+    **options: int | None,
 ) -> Trajectories:
     history = History(pf)
     M = history.N if M is None else count("M", M)

@@ -6,6 +6,7 @@ and Westerborn, 2017).
 """
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,44 +14,51 @@ import numpy as np
 from particles import collectors
 from particles import state_space_models as ssms
 
-from ...base.arrays import Array, coordinates
+from ...base.arrays import Array, as_states
 from ...base.checks import require_memory
 from ...base.compiling import keep_freed_memory
-from ...base.sampling import make_rng
+from ...base.interfaces import FeynmanKac, Filter
+from ...base.sampling import Seed, make_rng
 from ...base.warning import warn
+from ...filters.block import Block
 from ...filters.coupled import scheme_of
+from ...filters.passes import Figures
 from ...reading.calls.additive import AddFunc, Additive
-from ...reading.calls.forward import collectors_of, is_twisted
+from ...reading.calls.forward import collectors_of
 from ...reading.data.series import time_index_of
 from ...reading.facts.record import Facts
 from ...reading.laws.parameters import function_of
 from ...results.summary import Summary
+from ...tracing import Untraceable
+from ..blocks.clouds import Clouds, check_particles
 from ..densities.model import BackwardModel
 from ..diagnostics.drift import Drift
-from ..diagnostics.monitor import Monitor
-from ..kernels import Kernel, adapted
-from ..kernels.protocol import Info
-from ..kernels.step import Generation, Step
+from ..diagnostics.monitor import LOW_ESS, Monitor
+from ..kernels import BackwardKernel, adapted
+from ..kernels.step import Generation
+from .carrier import Carried, Carrier
 
-# How often to look for hidden atoms, and for draws in PX that NumPy does not show.
-_CHECK_EVERY = 64
+#: It puts on record the work on a block, once the filter has taken the block's steps.
+Commit = Callable[[], None]
+Absorber = Callable[[Block, Figures], Commit | None]
 
+_NAN = np.float64(np.nan)
 _COMMON = {"add_func": None, "name": None, "rng": None}
 
 
 class OnlineSmoother(collectors.Collector):
-    """The online mode. A subclass names its summary, and the kernel of its options.
-
-    Particle n carries ``S[n]``, the expected sum along the paths that end at it.
-    """
+    """The online mode. A subclass names its summary, and the kernel of its options."""
 
     signature: dict[str, Any] = _COMMON
     default_name: str
-    kernel_class: type[Kernel]
+    kernel_class: type[BackwardKernel]
 
     add_func: AddFunc | None
     name: str | None
-    rng: Any
+    rng: Seed
+    # Room that is kept from one step to the next, and never pickled.
+    _carrier: Carrier | None = None
+    _spare: Clouds | None = None
 
     def __init_subclass__(cls) -> None:
         if "kernel_class" in vars(cls) and "signature" not in vars(cls):
@@ -70,50 +78,63 @@ class OnlineSmoother(collectors.Collector):
         self._kernel = self.kernel_class(**own)
         self._monitor, self._additive = Monitor(self._kernel), Additive()
         self.summary = Summary(self._monitor)
-        # The generations not yet absorbed: one, unless a step was interrupted.
-        self._backlog: list[Generation] = []
-        self._carried: tuple[Generation, Array] | None = None
+        # The times not yet absorbed, with their ESS. There are none but after an error.
+        self._backlog: list[tuple[Clouds, float]] = []
+        self._carried: tuple[Clouds, Array] | None = None
         self._stopped = False
         self._warned: set[str] = set()
         self._drift = Drift()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_carrier", "_spare")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"_warned": set(), "_drift": Drift()} | state)  # format 1
+        # Formats 1 to 3 have a `Generation` for each time.
+        if self._carried and isinstance(self._carried[0], Generation):
+            self._carried = _from_generation(self._carried[0])[0], self._carried[1]
+        self._backlog = [
+            _from_generation(each) if isinstance(each, Generation) else each
+            for each in self._backlog
+        ]
 
     @property
     def summary_name(self) -> str:
         """The attribute of ``pf.summaries`` that holds the estimates."""
         return self.default_name if self.name is None else self.name
 
-    def collect(self, smc: Any) -> None:
+    @property
+    def runs_in_blocks(self) -> bool:
+        """Whether `SMC` may call `for_blocks` in place of `collect`."""
+        return function_of(self, "collect") is OnlineSmoother.collect
+
+    def collect(self, smc: Filter) -> None:
         """Absorb the filter's current step. `particles.SMC` calls this."""
         try:
             self._absorb(smc)
         except BaseException:
+            self._carrier = None
             self._finish_step_of(smc)
             raise
 
-    def _absorb(self, smc: Any) -> None:
-        if smc.t != len(self.summary):
+    def _absorb(self, smc: Filter) -> None:
+        t, shape = smc.t, self._additive.shape
+        if t != len(self.summary):
             raise RuntimeError(
-                f"The filter is at t={smc.t} and the collector {self.summary_name!r} "
+                f"The filter is at t={t} and the collector {self.summary_name!r} "
                 f"at t={len(self.summary)}: a step was interrupted. Run a new filter."
             )
-        shape = self._additive.shape
-        self.summary.append(np.full(shape, np.nan) if shape else np.float64(np.nan))
-        self._monitor.labels = time_index_of(smc.fk)
+        self.summary.append(np.full(shape, np.nan) if shape else _NAN)
         if self._stopped:
+            self._monitor.labels = time_index_of(smc.fk)
             return
-        retrying = self._next_time() < smc.t
+        backlog, retrying = self._backlog, self._next_time() < t
         try:
-            Generation.check(smc.t, smc.X, smc.wgts)
-            # A copy, since the user's next move may work in place.
-            X, partners = smc.X.copy(), getattr(smc, "partners", None)
-            self._backlog.append(Generation(smc.t, X, smc.A, smc.wgts, partners))
-            while self._backlog:
-                if self._backlog[0].t >= self._next_time():
-                    self._advance(smc, self._backlog[0])
-                del self._backlog[0]
+            backlog.append((self._copy_of(smc), smc.wgts.ESS))
+            while backlog:
+                if backlog[0][0].first >= self._next_time():
+                    self._advance(smc, *backlog[0])
+                del backlog[0]
         except Exception as error:
             if not retrying:
                 raise
@@ -125,84 +146,130 @@ class OnlineSmoother(collectors.Collector):
             )
 
     def _next_time(self) -> int:
-        return self._carried[0].t + 1 if self._carried else 0
+        return self._carried[0].first + 1 if self._carried else 0
 
-    def _advance(self, smc: Any, now: Generation) -> None:
-        if now.t != self._next_time():
+    def _copy_of(self, smc: Filter) -> Clouds:
+        """Copy the particles, since the user's next move may work in place."""
+        t, X, wgts, spare, self._spare = smc.t, smc.X, smc.wgts, self._spare, None
+        check_particles(t, X, wgts)
+        partners = getattr(smc, "partners", None)
+        if spare is not None and not partners and spare.refill(t, X, smc.A, wgts):
+            return spare
+        return Clouds.of_one_time(t, X, smc.A, wgts, partners)
+
+    def _advance(self, smc: Filter, now: Clouds, ESS: float) -> None:
+        if now.first != self._next_time():
             raise RuntimeError("The filter's step at that time was lost.")
-        func = self._add_func_for(smc.fk)
-        last = now.t + 1 == getattr(smc.fk, "T", 0)
+        func, carrier = self._add_func_for(smc.fk), self._carrier
         if self._carried is None:
-            self._start(smc, now.X)
-            self._keep(smc, now, self._first_sums(func, now), last)
+            self._start(smc, func, now)
         else:
             past, S = self._carried
-            step = Step(
-                BackwardModel(Facts(smc.fk), self._warned), past, now, now.everyone()
-            )
-            S, info = self._next_sums(func, step, S)
-            self._keep(smc, now, S, last)
-            self._review(smc, step, info, last)
-        self._monitor.look_at(now.t, now.ESS, now.lw)
+            if not (carrier and carrier.serves(smc.fk, func, past, now)):
+                carrier = self._carrier = self._new_carrier(smc, func, now)
+            self._keep(smc, carrier, now, carrier.carry(S, past, now, self._generator))
+            self._spare = past
+        if ESS < LOW_ESS:
+            self._monitor.look_at_one(now.first, ESS, now.block.lw[0], now.first)
 
-    def _first_sums(self, func: AddFunc, now: Generation) -> Array:
-        S, ndraws = (
-            self._additive.terms(func, 0, None, now.X.copy()),
-            self._kernel.ndraws,
+    def _new_carrier(self, smc: Filter, func: AddFunc, like: Clouds) -> Carrier:
+        assert self._carried
+        model = BackwardModel(Facts(smc.fk), self._warned)
+        return Carrier(
+            self._kernel, model, self._additive, func, self._carried[0], like
         )
-        require_memory(
-            ndraws * (2.0 * S.nbytes + 2 * now.X.nbytes + 32 * len(S)),
-            f"{ndraws} draws for each of {len(S)} particles",
-            "Lower N, nsteps or Nparis.",
+
+    def _keep(
+        self, smc: Filter, carrier: Carrier, clouds: Clouds, new: Carried
+    ) -> None:
+        """Put on record the steps into `clouds`, and warn of any poor sign in them."""
+        assert self._carried
+        facts, monitor, times = carrier.model.facts, self._monitor, clouds.times
+        last, estimates = times.stop == getattr(smc.fk, "T", 0), new.estimates
+        if facts.twisting:  # before the end, its particles stand for no known law
+            estimates[: len(times) - last] = np.nan
+        self.summary[times.start :] = estimates
+        before, self._carried = self._carried[0], (clouds.last(), new.S)
+        monitor.labels = facts.labels
+        monitor.note_route(
+            carrier.model.route, carrier.obstacle or getattr(smc, "obstacle", None)
         )
-        return S
+        monitor.record(new.infos, times, len(new.S), last, carrier.has_no_noise)
+        if facts.twisting:
+            monitor.follow_eves(clouds.block.A, clouds.block.W[-1], last)
+        elif before.is_like(clouds):
+            self._drift.look(before, clouds, facts.labels)
 
-    def _next_sums(self, func: AddFunc, step: Step, S: Array) -> tuple[Array, Info]:
-        """Average the sums over the kernel's ancestors, and add the new terms."""
-        t, additive = step.t, self._additive
-        matrix = self._kernel.matrix(step, self._generator)
-        if self._kernel.needs_density and t % _CHECK_EVERY == 1:
-            xp = step.past.X[step.ancestors]
-            step.model.check_randomness(t, xp, step.x)
-            step.model.check_atoms(t, xp, step.x)
-        terms = additive.terms_without_xp(func, t, step.x)
-        if terms is None:
-            S = matrix.forward(S, partial(additive.terms, func, t))
-        else:
-            S = matrix.forward(S, None) + terms
-        return S, matrix.info
+    def for_blocks(self, smc: Filter, times: range, X: Array) -> Absorber:
+        """Return what absorbs the compiled blocks of `times`, given some states."""
+        if not self._is_level_with(smc):
+            raise Untraceable("a collector has steps to make up", ())
+        assert self._carried
+        carrier = self._new_carrier(smc, self._add_func_for(smc.fk), self._carried[0])
+        carrier.trace(times, X)
+        return partial(self._work_ahead, smc, carrier)
 
-    def _keep(self, smc: Any, now: Generation, S: Array, last: bool) -> None:
-        estimate = self._additive.estimate(now.W.dot(S), now.t)
-        # Before the end, twisted particles stand for no law that the user knows.
-        masked = is_twisted(smc.fk) and not last
-        self.summary[now.t] = estimate * np.nan if masked else estimate
-        self._carried = (now, S)
+    def _is_level_with(self, smc: Filter) -> bool:
+        return self._next_time() == len(self.summary) == smc.t
 
-    def _review(self, smc: Any, step: Step, info: Info, last: bool) -> None:
-        monitor, past, now = self._monitor, step.past, step.now
-        monitor.note_route(step.model.route, getattr(smc, "obstacle", None))
-        monitor.record(info, step.t, step.n, last, step.is_deterministic)
-        if is_twisted(smc.fk):
-            monitor.follow_eves(now.A, now.W, last)
-        elif (past.X.dtype.names, past.X.shape) == (now.X.dtype.names, now.X.shape):
-            old, new = ((coordinates(g.X)[None], g.W[None]) for g in (past, now))
-            self._drift.look(step.t, old, new, now.A[None], monitor.labels)
+    def _work_ahead(
+        self, smc: Filter, carrier: Carrier, block: Block, figures: Figures
+    ) -> Commit | None:
+        """Work through the filter's next steps, and change nothing yet.
 
-    def _start(self, smc: Any, X: Array) -> None:
+        With None, the collector must take those steps one by one, which explains why.
+        """
+        if not (self._carried and self._is_level_with(smc)):
+            return None
+        (past, S), source = self._carried, self._generator.bit_generator
+        clouds, start = Clouds(smc.t, as_states(block.X, smc.X), block), source.state
+        try:
+            new, end = carrier.carry(S, past, clouds, self._generator), source.state
+        except Exception:
+            return None
+        finally:
+            source.state = start
+
+        def commit() -> None:
+            source.state = end
+            self._keep(smc, carrier, clouds, new)
+            self._monitor.look_at(clouds, figures.ESS, clouds.times)
+
+        return commit
+
+    def _start(self, smc: Filter, func: AddFunc, now: Clouds) -> None:
         names = [other.summary_name for other in collectors_of(smc)]
         if names.count(self.summary_name) > 1:
             raise ValueError(
                 f"Two collectors are named {self.summary_name!r}, and pf.summaries "
                 "would keep only one. Give each its own, with name=..."
             )
-        keep_freed_memory(smc.N)
-        self._kernel = adapted(self._kernel, Facts(smc.fk))
+        facts, X = Facts(smc.fk), now.states[0]
+        self._monitor.labels = facts.labels
+        self._kernel = adapted(self._kernel, facts)
         self._kernel.check(scheme_of(smc), X)
         self._monitor.advise(self._kernel.advice)
         self._generator = make_rng(self.rng)
+        if self._generator is self.rng:  # others may draw from that between two steps
+            self._generator = make_rng(int(self._generator.integers(2**63)))
+        S, ndraws = (
+            self._additive.terms(func, 0, None, X.copy()).copy(),
+            self._kernel.ndraws,
+        )
+        require_memory(
+            ndraws * (2.0 * S.nbytes + 2 * X.nbytes + 32 * len(S)),
+            f"{ndraws} draws for each of {len(S)} particles",
+            "Lower N, nsteps or Nparis.",
+        )
+        keep_freed_memory(smc.N)
+        estimate = self._additive.estimate(now.block.W[0] @ S, 0)
+        masked = facts.twisting and smc.fk.T > 1
+        self.summary[0], self._carried = (
+            estimate * np.nan if masked else estimate,
+            (now, S),
+        )
 
-    def _add_func_for(self, fk: Any) -> AddFunc:
+    def _add_func_for(self, fk: FeynmanKac) -> AddFunc:
         if self.add_func is not None:
             return self.add_func
         stock = function_of(fk, "add_func") is ssms.Bootstrap.add_func
@@ -217,7 +284,7 @@ class OnlineSmoother(collectors.Collector):
             )
         return owner.add_func
 
-    def _finish_step_of(self, smc: Any) -> None:
+    def _finish_step_of(self, smc: Filter) -> None:
         """Do what the filter would have done after us, so that it can carry on.
 
         It has already moved, weighted and stored this step. Left as it is, the next
@@ -231,3 +298,8 @@ class OnlineSmoother(collectors.Collector):
                 if smc.t > t:  # one of ours, which has finished the step
                     return
         smc.t = t + 1
+
+
+def _from_generation(old: Generation) -> tuple[Clouds, float]:
+    wgts = vars(old).get("_wgts", old)
+    return Clouds.of_one_time(old.t, old.X, old.A, wgts, old.partners), old.ESS

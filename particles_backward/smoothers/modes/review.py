@@ -1,40 +1,37 @@
 """After a backward pass: check its density, and that the filter kept up."""
 
 from functools import partial
-from typing import Any
 
 from ...base.arrays import Array
 from ...reading.facts.changes import compare_moves
 from ..diagnostics.coalescence import COALESCED, MIN_PATHS, check_coalescence
 from ..diagnostics.drift import Drift
-from ..kernels import KERNELS, Kernel
+from ..kernels import BackwardKernel
 from .history import History
 
 # Rare jumps are looked for at about this many times, among this many moves of each.
 _TIMES, _MOVES = 4, 2000
 
 
-def review(history: History, kernel: Kernel, shared: Array, M: float) -> None:
+def review(history: History, kernel: BackwardKernel, shared: Array, M: float) -> None:
     """Warn of any poor sign, given the `coalescence` of the kernel's `M` paths."""
-    if kernel.needs_density and history.steps:
-        check_density(history)
-        if history.is_unrecorded:  # at no more cost than a few steps of the pass
-            pairs, size = partial(history.pairs, weighted=False), 2 * min(M, history.N)
-            compare_moves(history.fk, history.steps, pairs, int(size))
-    labels: Any = history.labels
-    figures = (shared, history.ESS, history.N, M, labels, history.start)
+    check_density(history)
+    if history.model.route and history.is_unrecorded:
+        # This costs no more than a few steps of the pass.
+        pairs, size = partial(history.pairs, weighted=False), 2 * min(M, history.N)
+        compare_moves(history.facts.fk, history.steps, pairs, int(size))
+    labels = history.facts.labels
+    figures = (shared, history.stored.ESS, history.N, M, labels, history.start)
     if history.facts.twisting:  # it cannot lag, but its paths may coalesce
         if M >= MIN_PATHS:
             check_coalescence(*figures, COALESCED)
-    elif M >= MIN_PATHS and not isinstance(kernel, KERNELS["genealogy"]):
+    elif M >= MIN_PATHS and kernel.leaves_genealogy:
         check_coalescence(*figures)
     else:
-        drift, size = Drift(), history.block_size()
-        for first in range(0, history.T - 1, size):
-            stop = min(first + size + 1, history.T)
-            _, X, W, _ = history.stack(first, stop, history.like.dtype)
-            t, A = history.start + first + 1, history.ancestors(first + 1, stop)
-            drift.look(t, (X[:-1], W[:-1]), (X[1:], W[1:]), A, labels)
+        drift, size = Drift(), history.block_size(1)
+        for first in range(1, history.T, size):
+            both = history.clouds(first - 1, min(first + size, history.T), as_like=True)
+            drift.look(both, both.part(1, len(both)), labels)
 
 
 def check_density(history: History) -> None:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import particles_backward as pb
+from particles_backward.filters.block import Block
+from particles_backward.smoothers.blocks.clouds import Clouds
 from particles_backward.smoothers.diagnostics.drift import Drift
 from tests.tools import bootstrap, state, warned
 from tests.zoo import SLOW, shifted
@@ -16,12 +18,12 @@ def arrays(pf):
 
 
 def drifts(X, W, A, k=1000):
-    sign, starts = Drift(), range(1, len(X), k)
-    said = []
-    for t in starts:
-        past, now = slice(t - 1, min(t + k, len(X)) - 1), slice(t, t + k)
-        block = (X[past], W[past]), (X[now], W[now]), A[now]
-        said += warned(lambda: sign.look(t, *block))  # noqa: B023
+    with np.errstate(divide="ignore"):
+        clouds = Clouds(0, X, Block(X.copy(), np.log(W), W, A, A[:, :0], W[:, :0]))
+    sign, said = Drift(), []
+    for t in range(1, len(X), k):
+        block = clouds.part(t - 1, t), clouds.part(t, t + k)
+        said += warned(lambda: sign.look(*block))  # noqa: B023
         sign = pickle.loads(pickle.dumps(sign))
     return said
 

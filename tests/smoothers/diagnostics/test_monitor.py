@@ -75,7 +75,7 @@ def test_a_collapse_is_dated(online):
 def test_one_bad_step_is_a_collapse_only_if_a_particle_stands_alone(survivors, warns):
     lw = np.where(np.arange(300) < survivors, 0.0, -50.0)
     monitor = Monitor(kernel_for("mcmc", None))
-    assert bool(warned(lambda: monitor.look_at(3, survivors, lw))) == warns
+    assert bool(warned(lambda: monitor.look_at_one(3, survivors, lw, 3))) == warns
 
 
 def test_observations_too_precise_for_the_filter():

@@ -1,0 +1,1 @@
+"""The one engine, which runs any kernel on any density for any mode."""

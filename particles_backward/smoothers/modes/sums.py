@@ -1,0 +1,319 @@
+"""The online mode's work: carry each particle's sum forward through a kernel.
+
+Particle i carries ``S[i]``, the expected sum along the paths that end at it. A step
+makes that ``sum_j B[i, j] * (S[j] + add_func(t, xp[j], x[i]))``. In compiled code the
+sums have a row for each term, for vector instructions.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array, take
+from ...base.compiling import inline, jit, jit_sums
+from ...base.structs import Floats, Ints, Packed, after, struct, unpack
+from ...reading.calls.additive import AddFunc, Additive
+from ...tracing import never_names_xp
+from ...tracing.program import Program, evaluate, reads_inputs
+from ..blocks import step as steps
+from ..blocks.clouds import Cloud, Clouds, Window, cloud_at
+from ..blocks.step import DONE, NO_FUNCTION, NOT_FINITE, Function, Step
+from ..densities import functions
+from ..engine.driver import Engine, Mode
+from ..engine.job import Job, dense_rows, halt, make_step
+from ..kernels import Kernel
+from ..kernels.compiled import DENSE, DRAWS, SHARES
+from ..kernels.direct import rows_at_once
+from ..kernels.protocol import Info
+from ..kernels.step import StepView
+
+
+@struct
+class _Sums(NamedTuple):
+    width: int
+    room: int  # the length of a row
+    S: Floats  # three tables: see `_slot`
+    estimates: Floats  # for each step
+    # The terms: of pairs, or else of each step's states alone.
+    of_pairs: Function
+    alone: Floats
+    # Room for some pairs and their terms.
+    size: int
+    js: Ints
+    targets: Ints
+    terms: Floats
+
+
+@inline
+def _slot(k: int) -> int:
+    """Return the table that step k starts from. The first is never written to."""
+    return 1 + k % 2 if k else 0
+
+
+@jit
+def _carry(
+    job_at: int,
+    before: int,
+    clouds: int,
+    density: int,
+    at: int,
+    t: int,
+    first: int,
+    stop: int,
+) -> int:
+    job, sums = unpack(job_at, Job), unpack(at, _Sums)
+    for k in range(first, stop):
+        step, status = make_step(job, before, clouds, density, t, k)
+        old = after(sums.S, _slot(k) * sums.width * sums.room)
+        new = after(sums.S, _slot(k + 1) * sums.width * sums.room + job.first)
+        if status == DONE and job.form == DENSE:
+            status = _by_rows(job, step, sums, old, new)
+        elif status == DONE:
+            status = _by_draws(job, step, sums, old, new)
+        if status == DONE and not sums.of_pairs.routine:
+            alone = after(sums.alone, (k * job.total + job.first) * sums.width)
+            for c in range(sums.width):
+                for i in range(job.n):
+                    new[c * sums.room + i] += alone[i * sums.width + c]
+        if status == DONE and job.n == job.total:
+            status = _estimate(clouds, at, k)
+        if status != DONE:
+            return halt(job, k - first, status)
+    return DONE
+
+
+@inline
+def _by_draws(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int:
+    rows, size = job.ndraws, sums.size // job.ndraws
+    for first in range(0, job.n, size):
+        n = min(size, job.n - first)
+        for r in range(rows):
+            for i in range(n):
+                sums.js[r * n + i] = job.ancestors[r * job.n + first + i]
+                sums.targets[r * n + i] = first + i
+        status = _evaluate(step, sums, rows * n)
+        if status != DONE:
+            return status
+        for c in range(sums.width):
+            past, total = after(old, c * sums.room), after(new, c * sums.room + first)
+            for i in range(n):
+                total[i] = 0.0
+            for r in range(rows):
+                js, terms = after(sums.js, r * n), after(sums.terms, (c * rows + r) * n)
+                shares = after(job.shares, r * job.n + first)
+                for i in range(n):
+                    value = past[js[i]] + (terms[i] if sums.of_pairs.routine else 0.0)
+                    if job.form == DRAWS:
+                        total[i] += value
+                    elif shares[i] > 0:  # or else it may be NaN
+                        total[i] += shares[i] * value
+            for i in range(n if job.form == DRAWS else 0):
+                total[i] /= rows
+    for c in range(sums.width if job.form == SHARES else 0):
+        _pool(job.pools, job.n, after(new, c * sums.room))
+    return DONE
+
+
+@inline
+def _pool(pools: Ints, n: int, values: Floats) -> None:
+    for i in range(n):
+        if pools[i] != i:
+            values[pools[i]] += values[i]
+    for i in range(n):
+        values[i] = values[pools[i]]
+
+
+@inline
+def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int:
+    N, size, has_terms = (
+        step.past.N,
+        rows_at_once(step.past.N),
+        sums.of_pairs.routine != 0,
+    )
+    for first in range(0, job.n, size):
+        n = min(size, job.n - first)
+        status = dense_rows(job, step, first, first + n)
+        if status != DONE:
+            return status
+        for i in range(n if has_terms else 0):
+            for j in range(N):
+                sums.js[i * N + j], sums.targets[i * N + j] = j, first + i
+        status = _evaluate(step, sums, n * N)
+        if status != DONE:
+            return status
+        for c in range(sums.width):
+            for i in range(n):
+                row, past = after(job.shares, i * N), after(old, c * sums.room)
+                total = _average(row, past, N)
+                if has_terms:
+                    total += _average(row, after(sums.terms, (c * n + i) * N), N)
+                new[c * sums.room + first + i] = total
+    return DONE
+
+
+@inline
+def _evaluate(step: Step, sums: _Sums, n: int) -> int:
+    if not sums.of_pairs.routine:
+        return DONE
+    return steps.evaluate(sums.of_pairs, step, sums.js, sums.targets, n, sums.terms)
+
+
+@inline
+def _average(weights: Floats, values: Floats, n: int) -> float:
+    """Return a weighted sum. Values of weight zero may be NaN."""
+    a = b = c = d = 0.0  # four sums, which the processor overlaps
+    for j in range(0, n - 3, 4):
+        a, b = a + _term(weights, values, j), b + _term(weights, values, j + 1)
+        c, d = c + _term(weights, values, j + 2), d + _term(weights, values, j + 3)
+    for j in range(n - n % 4, n):
+        a += _term(weights, values, j)
+    return (a + b) + (c + d)
+
+
+@inline
+def _term(weights: Floats, values: Floats, j: int) -> float:
+    product = weights[j] * values[j]
+    return product if weights[j] > 0 else 0.0
+
+
+@jit_sums
+def _estimate(clouds: int, at: int, k: int) -> int:
+    """Average the sums after step k by the filter's weights."""
+    now, sums = cloud_at(unpack(clouds, Cloud), k), unpack(at, _Sums)
+    for c in range(sums.width):
+        values, total = after(sums.S, (_slot(k + 1) * sums.width + c) * sums.room), 0.0
+        for i in range(now.N):
+            total += now.W[i] * values[i]
+        if not abs(total) < np.inf:
+            return NOT_FINITE
+        sums.estimates[k * sums.width + c] = total
+    return DONE
+
+
+class Carrying(Mode):
+    """It carries sums of `width` terms by an engine, over up to so many `steps`.
+
+    The terms come from calls to `func`, unless it has a program to `play`.
+    """
+
+    goes_back, wants_matrix = False, True
+    loop = staticmethod(_carry)
+
+    def __init__(
+        self,
+        engine: Engine,
+        additive: Additive,
+        func: AddFunc,
+        width: int,
+        steps: int,
+    ) -> None:
+        self.engine, self.additive = engine, additive
+        self.func = func
+        self.program: Program | None = None
+        self._S = np.empty((3, width, max(engine.N, engine.n)))
+        self._estimates, self._alone = (
+            np.empty((steps, width)),
+            np.empty((steps, engine.n, width)),
+        )
+        self._copies: dict[tuple[int, bool, bool], Packed] = {}
+        # With rows of N ancestors, it pays to find out that the terms ignore them.
+        self._is_dense = getattr(engine.kernel, "needs_rows", True)
+        self._tries_alone = self._is_dense or never_names_xp(func)
+
+    def play(self, program: Program) -> None:
+        """Take the terms from a program, wherever it can give them."""
+        self.program, self._tries_alone = program, self._is_dense
+
+    def carry(
+        self, S: Array, before: Clouds, clouds: Clouds, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return the sums after `clouds`, and each step's estimate and `Info`."""
+        size, n = len(clouds.states), self.engine.n
+        self._is_alone = self._tries_alone and self._fill_alone(clouds)
+        self.steps_apart = int(self._is_alone or self.program is not None)
+        self._S[0, :, : len(S)] = S.T
+        infos = self.engine.cross(self, before, clouds, rng)
+        return (
+            self._S[_slot(size), :, :n].T.copy(),
+            self._estimates[:size].copy(),
+            infos,
+        )
+
+    def _fill_alone(self, clouds: Clouds) -> bool:
+        """Work out each state's own terms, if no ancestor matters to them."""
+        if self.program:
+            X, out = clouds.block.X, self._alone[: len(clouds)]
+            return not reads_inputs(self.program, X.shape[2]) and evaluate(
+                self.program, clouds.first, 0, np.dstack([X, X]), out
+            )
+        for k in range(len(clouds.states)):
+            terms = self.additive.terms_without_xp(
+                self.func, clouds.first + k, clouds.states[k]
+            )
+            if terms is None:
+                return False
+            self._alone[k] = terms
+        return True
+
+    def address(self, thread: int, by_calls: bool) -> int:
+        """See `Mode.address`."""
+        key = thread, by_calls, self._is_alone
+        if key not in self._copies:
+            self._copies[key] = Packed(self._new_sums(by_calls))
+        return self._copies[key].address
+
+    def _new_sums(self, by_calls: bool) -> _Sums:
+        engine, (_, width, room) = self.engine, self._S.shape
+        draws = max(engine.kernel.ndraws, 2)  # a kernel's average may have two rows
+        size = max(functions.BATCH, draws)
+        if self._is_dense:
+            size = rows_at_once(engine.N) * engine.N
+        if self._is_alone:
+            of_pairs = NO_FUNCTION
+        elif self.program and not by_calls:
+            of_pairs = functions.traced(self.program, width)
+        else:
+            size = size if self._is_dense else draws * engine.n
+            terms = partial(self.additive.terms, self.func)
+            of_pairs = functions.called(
+                partial(_by_calls, terms, engine.window), size, width
+            )
+        return _Sums(
+            *(width, room, self._S, self._estimates, of_pairs, self._alone),
+            *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
+        )
+
+    def after_threads(self, k: int) -> int:
+        """See `Mode.after_threads`."""
+        return _estimate(
+            self.engine.window.clouds.packed.address, self.address(0, False), k
+        )
+
+    def targets(self, k: int) -> Array:
+        """See `Mode.targets`."""
+        return np.arange(self.engine.n)
+
+    def use(self, kernel: Kernel, step: StepView, rng: np.random.Generator) -> Info:
+        """See `Mode.use`."""
+        k, matrix = step.t - self.engine.window.clouds.first, kernel.matrix(step, rng)
+        S = self._S[_slot(k), :, : step.N].T.copy()
+        if self._is_alone:
+            S = matrix.forward(S, None) + self._alone[k]
+        else:
+            S = matrix.forward(S, partial(self.additive.terms, self.func, step.t))
+        self._S[_slot(k + 1), :, : step.n] = S.T
+        self._estimates[k] = np.ravel(self.additive.estimate(step.now.W @ S, step.t))
+        return matrix.info
+
+
+def _by_calls(
+    terms: Callable[[int, Array, Array], Array],
+    window: Window,
+    k: int,
+    js: Array,
+    particles: Array,
+) -> Array:
+    Xp, X = window.states(k)
+    return terms(window.clouds.first + k, take(Xp, js), take(X, particles))
