@@ -4,6 +4,7 @@ import tracemalloc
 from functools import partial
 
 import particles
+from particles import state_space_models as ssms
 
 import particles_backward as pb
 
@@ -24,16 +25,23 @@ def product(t, xp, x):
 
 def in_stock_filter():
     """particles.SMC on GBP/USD with a collector, over the same with none"""
-    fk = pb.Bootstrap(*problem("StochVol", 750))
+    models = {"ssms": ssms.Bootstrap, "pb": pb.Bootstrap}
 
-    def job(N, *collect):
+    def job(fk, N, *collect):
         particles.SMC(fk=fk, N=N, collect=collect).run()
 
-    table("N", "add_func", "µs a step", *(kind.__name__ for kind in KINDS))
-    for N, func in (100, state), (100, product), (1000, state):
-        jobs = [partial(job, N, kind(add_func=func)) for kind in KINDS]
-        alone, *times = best_times(partial(job, N), *jobs, rounds=15, budget=0.7)
-        row(N, func.__name__, 1e6 * alone / fk.T, *(t / alone for t in times))
+    names = (kind.__name__ for kind in KINDS)
+    table("Bootstrap of", "N", "add_func", "µs a step", *names)
+    for name, N, func in (
+        ("ssms", 100, state),
+        ("ssms", 100, product),
+        ("ssms", 1000, state),
+        ("pb", 100, state),
+    ):
+        fk = models[name](*problem("StochVol", 750))
+        jobs = [partial(job, fk, N, kind(add_func=func)) for kind in KINDS]
+        alone, *times = best_times(partial(job, fk, N), *jobs, rounds=15, budget=0.7)
+        row(name, N, func.__name__, 1e6 * alone / fk.T, *(t / alone for t in times))
 
 
 def in_our_filter():

@@ -62,6 +62,28 @@ def readme():
         yield f"N={N}" + ", with IMHP" * online, least_time(partial(job, N, online))
 
 
+def kernels():
+    from benchmarks.models import problem
+    from benchmarks.tools import run
+
+    for name in "StochVol", "linear 2-D", "linear 10-D", "opaque":
+        for N, T in (100, 300), (1000, 100), (100_000, 10):
+            fk = pb.Bootstrap(*problem(name, T))
+            pf = run(fk, N, pb.SMC, store_history=True)
+            jobs = {"ffbs_mcmc": partial(pb.ffbs_mcmc, pf)}
+            jobs["IMHP"] = partial(run, fk, N, pb.SMC, collect=[pb.IMHP()])
+            if name != "linear 10-D" or N <= 1000:
+                jobs["smooth"] = partial(pb.smooth, pf)
+                jobs["ffbs_hybrid"] = partial(pb.ffbs_hybrid, pf)
+            if N <= 1000:
+                jobs["ffbs_direct"] = partial(pb.ffbs_direct, pf)
+                jobs["marginals"] = partial(pb.marginals, pf)
+                dense = [pb.ForwardAdditive()]
+                jobs["ForwardAdditive"] = partial(run, fk, N, pb.SMC, collect=dense)
+            for label, job in jobs.items():
+                yield f"{name}, N={N}, {label}", least_time(job, rounds=4)
+
+
 class Day(dists.ProbDist):
     """A day of influenza, as it had to be written with no `Simulator`."""
 
@@ -149,12 +171,22 @@ def stock_filter():
     compare("0.1.0", readme, turns=3)
 
 
+def kernels_beside_release():
+    """ms of each kernel and mode, beside 0.3.0, which had a driver for each"""
+    compare("0.3.0", kernels, turns=1)
+
+
 def posterior_beside_release():
     """ms for an effective draw, over single chains of 1000 with their warm-ups"""
     compare("0.2.0", influenza, nutria, turns=1)
 
 
-SECTIONS = (beside_release, stock_filter, posterior_beside_release)
+SECTIONS = (
+    beside_release,
+    stock_filter,
+    kernels_beside_release,
+    posterior_beside_release,
+)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pb.SmoothingWarning)

@@ -66,10 +66,8 @@ class Clouds:
         rows = np.arange(len(lw))[:, None], living(lw)
         if partners.size:
             partners, shares = partners[rows], shares[rows]
-        self.states, self.block = (
-            self.states[rows],
-            Block(X[rows], lw, W, A[rows], partners, shares),
-        )
+        self.states = self.states[rows]
+        self.block = Block(X[rows], lw, W, A[rows], partners, shares)
 
     @staticmethod
     def of_one_time(

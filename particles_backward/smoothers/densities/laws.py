@@ -179,10 +179,8 @@ def _whiten(table: Table, step: Step) -> None:
 @inline
 def _multiply(table: Table, points: Floats, d: int, n: int) -> None:
     for k in range(d - 1, -1, -1):
-        row, pivot = (
-            after(points, k * n),
-            table.root[k if table.is_diagonal else k * d + k],
-        )
+        row = after(points, k * n)
+        pivot = table.root[k if table.is_diagonal else k * d + k]
         for j in range(n):
             row[j] *= pivot
         for c in range(0 if table.is_diagonal else k):

@@ -51,10 +51,8 @@ def trace_law(
     """Return the law `as_columns` for each ancestor, if it keeps one form."""
     if model.factor:
         return None
-    with (
-        suppress(Exception, Untraceable),
-        np.errstate(all="ignore"),
-    ):  # calls explain it
+    # If the model fails, calls will explain why.
+    with suppress(Exception, Untraceable), np.errstate(all="ignore"):
         two = X[[0, -1]]  # since one particle would share all with itself
         if law := model.locscale(times[-1], two, two):
             form, owners = form_of(law), (model.ssm, model.twisting)

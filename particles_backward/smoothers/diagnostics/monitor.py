@@ -95,10 +95,8 @@ class Monitor:
         before, self._steps = self._steps, self._steps + len(times)
         due = before + _WINDOW_STEPS - before % _WINDOW_STEPS
         if due <= self._steps or last:
-            for steps in (
-                *range(due, self._steps + 1, _WINDOW_STEPS),
-                *[self._steps] * last,
-            ):
+            ends = [*range(due, self._steps + 1, _WINDOW_STEPS), *[self._steps] * last]
+            for steps in ends:
                 self._review(steps, times[steps - before - 1], draws, no_noise)
 
     def _review(self, steps: int, t: int, draws: int, no_noise: NoNoise) -> None:

@@ -81,7 +81,7 @@ class Engine:
             self._routes = Routes(model, kernel, self.window, self.N, n)
             self._cost = kernel.nanoseconds(self.N) * n
             draws = kernel.ndraws - kernel.idle_rows
-            self._totals = np.array([n, n * draws, n * draws, N_now], float)
+            self._totals = np.array([[n, n * draws, n * draws, N_now]], float)
 
     def trace(self, times: range, Xp: Array, X: Array) -> None:
         """See `Routes.trace`."""
@@ -113,7 +113,8 @@ class Engine:
             if status != DONE:
                 self._raise_unless_worth_calls(status, job, todo[0], by_calls)
             by_calls = status != DONE
-        return self._counts[:size][::order] / self._totals
+        counts = self._counts[size - 1 :: -1] if mode.goes_back else self._counts[:size]
+        return counts / self._totals
 
     def _raise_unless_worth_calls(
         self, fault: int, job: Job, k: int, by_calls: bool

@@ -53,9 +53,8 @@ def draw_directly(step: Step, start: int, stop: int) -> int:
                 for r in range(step.ndraws):
                     if step.ancestors[r * step.n + i] < 0:
                         u = uniform(stream, (step.first + i) * step.ndraws + r)
-                        step.ancestors[r * step.n + i] = _pick(
-                            weights[row], sums[row], u
-                        )
+                        j = _pick(weights[row], sums[row], u)
+                        step.ancestors[r * step.n + i] = j
                         step.counts[FALLBACKS] += 1
                 i = followers[i]
     return DONE
@@ -107,9 +106,8 @@ def _weigh(step: Step, targets: Ints, weights: Floats, sums: Floats) -> int:
         for i in range(n):
             for j in range(N):
                 weights[i, j] = lw[j]
-            call_row(
-                density.row, (density.values.data, step, targets[i], weights[i], room)
-            )
+            arguments = density.values.data, step, targets[i], weights[i], room
+            call_row(density.row, arguments)
     else:
         js, each = np.empty((n, N), np.int64), np.empty((n, N), np.int64)
         for i in range(n):

@@ -1,6 +1,6 @@
 """What a collector keeps between steps, for as long as its model stays the same."""
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 
@@ -12,21 +12,13 @@ from ..blocks.clouds import Clouds
 from ..densities.model import BackwardModel
 from ..engine.driver import Engine
 from ..kernels import BackwardKernel
-from .sums import Carrying
+from .sums import Carried, Carrying
 
 # How often to look for hidden atoms, and for draws in PX that NumPy does not show.
 _CHECK_EVERY = 64
 
 # The terms of the steps that are crossed at once take about this many floats.
 _TERMS = 2**16
-
-
-class Carried(NamedTuple):
-    """The sums after some steps, and the estimate and the `Info` of each."""
-
-    S: Array
-    estimates: Array
-    infos: Array
 
 
 class Carrier:
@@ -45,15 +37,10 @@ class Carrier:
         before: Clouds,
         now: Clouds,
     ) -> None:
-        self.kernel, self.model, self.additive, self.func = (
-            kernel,
-            model,
-            additive,
-            func,
-        )
+        self.kernel, self.model = kernel, model
+        self.additive, self.func = additive, func
         self._shapes = before.states.shape, now.states.shape
-        self._shape = additive.shape or ()
-        width, n = int(np.prod(self._shape)), now.states.shape[1]
+        width, n = math.prod(additive.shape or ()), now.states.shape[1]
         self._steps = max(1, _TERMS // (n * width))
         self._engine = Engine(kernel, model, before, now, n, self._steps)
         self._sums = Carrying(self._engine, additive, func, width, self._steps)
@@ -88,13 +75,14 @@ class Carrier:
             for k in range(0, size, self._steps):
                 some = clouds.part(k, k + self._steps)
                 parts.append(self.carry(S, before, some, rng))
-                S, before = parts[-1].S, some.last()
-            return Carried(S, *map(np.concatenate, list(zip(*parts))[1:]))
-        S, estimates, infos = self._sums.carry(S, before, clouds, rng)
+                S, before = parts[-1][0], some.last()
+            _, estimates, infos = zip(*parts)
+            return S, np.concatenate(estimates), np.concatenate(infos)
+        carried = self._sums.carry(S, before, clouds, rng)
         if self.model.route not in (None, "traced"):
             for k in range((1 - clouds.first) % _CHECK_EVERY, size, _CHECK_EVERY):
                 self._check_density(k)
-        return Carried(S, estimates.reshape(size, *self._shape), infos)
+        return carried
 
     def has_no_noise(self, t: int) -> bool:
         """Tell whether a component of the move to a recent time has no noise."""

@@ -110,12 +110,10 @@ def _spread(
         for j in range(job.n):
             past[j] = 0.0
         step, status = make_step(job, before, clouds, density, t, k)
-        if status == DONE:
-            status = (
-                _by_rows(job, step, now, past)
-                if job.form == DENSE
-                else _by_draws(job, now, past)
-            )
+        if status == DONE and job.form == DENSE:
+            status = _by_rows(job, step, now, past)
+        elif status == DONE:
+            status = _by_draws(job, now, past)
         if status != DONE:
             return halt(job, top - k, status)
     return DONE

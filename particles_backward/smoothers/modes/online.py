@@ -36,7 +36,8 @@ from ..diagnostics.drift import Drift
 from ..diagnostics.monitor import LOW_ESS, Monitor
 from ..kernels import BackwardKernel, adapted
 from ..kernels.step import Generation
-from .carrier import Carried, Carrier
+from .carrier import Carrier
+from .sums import Carried
 
 #: It puts on record the work on a block, once the filter has taken the block's steps.
 Commit = Callable[[], None]
@@ -174,10 +175,8 @@ class OnlineSmoother(collectors.Collector):
 
     def _new_carrier(self, smc: Filter, func: AddFunc, like: Clouds) -> Carrier:
         assert self._carried
-        model = BackwardModel(Facts(smc.fk), self._warned)
-        return Carrier(
-            self._kernel, model, self._additive, func, self._carried[0], like
-        )
+        model, before = BackwardModel(Facts(smc.fk), self._warned), self._carried[0]
+        return Carrier(self._kernel, model, self._additive, func, before, like)
 
     def _keep(
         self, smc: Filter, carrier: Carrier, clouds: Clouds, new: Carried
@@ -185,16 +184,17 @@ class OnlineSmoother(collectors.Collector):
         """Put on record the steps into `clouds`, and warn of any poor sign in them."""
         assert self._carried
         facts, monitor, times = carrier.model.facts, self._monitor, clouds.times
-        last, estimates = times.stop == getattr(smc.fk, "T", 0), new.estimates
+        last, (S, estimates, infos) = times.stop == getattr(smc.fk, "T", 0), new
         if facts.twisting:  # before the end, its particles stand for no known law
             estimates[: len(times) - last] = np.nan
-        self.summary[times.start :] = estimates
-        before, self._carried = self._carried[0], (clouds.last(), new.S)
+        # Iterating over an array ends in an exception, which is slow for one step.
+        self.summary[times.start :] = estimates if len(times) > 1 else [estimates[0]]
+        before, self._carried = self._carried[0], (clouds.last(), S)
         monitor.labels = facts.labels
         monitor.note_route(
             carrier.model.route, carrier.obstacle or getattr(smc, "obstacle", None)
         )
-        monitor.record(new.infos, times, len(new.S), last, carrier.has_no_noise)
+        monitor.record(infos, times, len(S), last, carrier.has_no_noise)
         if facts.twisting:
             monitor.follow_eves(clouds.block.A, clouds.block.W[-1], last)
         elif before.is_like(clouds):
@@ -252,10 +252,8 @@ class OnlineSmoother(collectors.Collector):
         self._generator = make_rng(self.rng)
         if self._generator is self.rng:  # others may draw from that between two steps
             self._generator = make_rng(int(self._generator.integers(2**63)))
-        S, ndraws = (
-            self._additive.terms(func, 0, None, X.copy()).copy(),
-            self._kernel.ndraws,
-        )
+        S = self._additive.terms(func, 0, None, X.copy()).copy()
+        ndraws = self._kernel.ndraws
         require_memory(
             ndraws * (2.0 * S.nbytes + 2 * X.nbytes + 32 * len(S)),
             f"{ndraws} draws for each of {len(S)} particles",
@@ -264,10 +262,8 @@ class OnlineSmoother(collectors.Collector):
         keep_freed_memory(smc.N)
         estimate = self._additive.estimate(now.block.W[0] @ S, 0)
         masked = facts.twisting and smc.fk.T > 1
-        self.summary[0], self._carried = (
-            estimate * np.nan if masked else estimate,
-            (now, S),
-        )
+        self.summary[0] = estimate * np.nan if masked else estimate
+        self._carried = now, S
 
     def _add_func_for(self, fk: FeynmanKac) -> AddFunc:
         if self.add_func is not None:

@@ -54,10 +54,8 @@ def read_history(source: Source) -> Stored:
     hist = _history_of(source)
     owner = hist if isinstance(hist, smoothing.ParticleHistory) else source
     X, A, wgts, scheme = list(hist.X), list(hist.A), list(hist.wgts), scheme_of(owner)
-    start, ESS = (
-        0 if owner is hist else source.t - len(X),
-        np.array([w.ESS for w in wgts]),
-    )
+    start = 0 if owner is hist else source.t - len(X)
+    ESS = np.array([w.ESS for w in wgts])
     _check(start, X, wgts, ESS)
     A[0] = np.zeros(len(X[0]), np.int64)  # no step leads there
     partners = [(A[0], 0.0 * A[0]), *list(hist.partners)[1:]] if scheme == "itr" else []

@@ -29,6 +29,9 @@ from ..kernels.direct import rows_at_once
 from ..kernels.protocol import Info
 from ..kernels.step import StepView
 
+#: The sums after some steps, and the estimate and the `Info` of each.
+Carried = tuple[Array, Array, Array]
+
 
 @struct
 class _Sums(NamedTuple):
@@ -127,11 +130,8 @@ def _pool(pools: Ints, n: int, values: Floats) -> None:
 
 @inline
 def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int:
-    N, size, has_terms = (
-        step.past.N,
-        rows_at_once(step.past.N),
-        sums.of_pairs.routine != 0,
-    )
+    N, has_terms = step.past.N, sums.of_pairs.routine != 0
+    size = rows_at_once(N)
     for first in range(0, job.n, size):
         n = min(size, job.n - first)
         status = dense_rows(job, step, first, first + n)
@@ -209,14 +209,13 @@ class Carrying(Mode):
         width: int,
         steps: int,
     ) -> None:
-        self.engine, self.additive = engine, additive
-        self.func = func
+        self.engine, self.additive, self.func = engine, additive, func
         self.program: Program | None = None
         self._S = np.empty((3, width, max(engine.N, engine.n)))
-        self._estimates, self._alone = (
-            np.empty((steps, width)),
-            np.empty((steps, engine.n, width)),
-        )
+        self._S_in = self._S[0, :, : engine.N].T
+        self._S_out = list(self._S[:, :, : engine.n].transpose(0, 2, 1))
+        self._estimates = np.empty((steps, *(additive.shape or ())))
+        self._alone = np.empty((steps, engine.n, width))
         self._copies: dict[tuple[int, bool, bool], Packed] = {}
         # With rows of N ancestors, it pays to find out that the terms ignore them.
         self._is_dense = getattr(engine.kernel, "needs_rows", True)
@@ -228,18 +227,14 @@ class Carrying(Mode):
 
     def carry(
         self, S: Array, before: Clouds, clouds: Clouds, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
-        """Return the sums after `clouds`, and each step's estimate and `Info`."""
-        size, n = len(clouds.states), self.engine.n
+    ) -> Carried:
+        """Carry the sums `S` of the time `before` across `clouds`."""
+        size = len(clouds.states)
         self._is_alone = self._tries_alone and self._fill_alone(clouds)
         self.steps_apart = int(self._is_alone or self.program is not None)
-        self._S[0, :, : len(S)] = S.T
+        self._S_in[...] = S
         infos = self.engine.cross(self, before, clouds, rng)
-        return (
-            self._S[_slot(size), :, :n].T.copy(),
-            self._estimates[:size].copy(),
-            infos,
-        )
+        return self._S_out[_slot(size)].copy(), self._estimates[:size].copy(), infos
 
     def _fill_alone(self, clouds: Clouds) -> bool:
         """Work out each state's own terms, if no ancestor matters to them."""
@@ -287,9 +282,8 @@ class Carrying(Mode):
 
     def after_threads(self, k: int) -> int:
         """See `Mode.after_threads`."""
-        return _estimate(
-            self.engine.window.clouds.packed.address, self.address(0, False), k
-        )
+        clouds = self.engine.window.clouds.packed
+        return _estimate(clouds.address, self.address(0, False), k)
 
     def targets(self, k: int) -> Array:
         """See `Mode.targets`."""
@@ -304,7 +298,7 @@ class Carrying(Mode):
         else:
             S = matrix.forward(S, partial(self.additive.terms, self.func, step.t))
         self._S[_slot(k + 1), :, : step.n] = S.T
-        self._estimates[k] = np.ravel(self.additive.estimate(step.now.W @ S, step.t))
+        self._estimates[k] = self.additive.estimate(step.now.W @ S, step.t)
         return matrix.info
 
 
