@@ -25,6 +25,9 @@ EVALUATIONS, MOVES, FALLBACKS, MEETINGS = range(4)
 #: The places in `Step.signals`. An exception takes three, and so comes last.
 STEPS_MADE, WORK, STOP, ERROR = range(4)
 
+#: In the place of ancestors, it asks for whole rows: see `of_pairs`.
+EVERY = -1
+
 # Pairs between two looks for Ctrl-C: some tens of milliseconds.
 _PATIENCE = 2**22
 
@@ -47,9 +50,7 @@ class Density(NamedTuple):
 
     values: Function
     ceilings: Function  # a bound for each target, given it and the filter's ancestor
-    # Only a location-scale law has these: see `densities.laws`.
-    prepare: Address
-    row: Address
+    prepare: Address  # only a location-scale law has it: see `densities.laws`
 
 
 @struct
@@ -87,6 +88,7 @@ def of_pairs(
 ) -> int:
     """Write the values at ancestor ``js[q]`` and ``targets[q]``, for `n` pairs q.
 
+    If ``js[0]`` is `EVERY`, the pairs are each target in turn with all N ancestors.
     If there are several values for a pair, `out` has a row for each. A function that
     has no values at this step returns `UNFINISHED`.
     """

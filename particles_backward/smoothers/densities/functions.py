@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, all_pairs, take
 from ...base.callbacks import call_python
 from ...base.structs import (
     Address,
@@ -18,7 +18,17 @@ from ...base.structs import (
     unpack,
 )
 from ...tracing.program import STRIDE, TILE, Code, Program, code_of, play_code
-from ..blocks.step import DONE, ERROR, INVALID, RAISED, UNFINISHED, Function, Step
+from ..blocks.clouds import Window
+from ..blocks.step import (
+    DONE,
+    ERROR,
+    EVERY,
+    INVALID,
+    RAISED,
+    UNFINISHED,
+    Function,
+    Step,
+)
 
 #: Pairs that a kernel takes at once from compiled code. They stay in the first cache.
 BATCH = 4 * TILE
@@ -26,7 +36,7 @@ BATCH = 4 * TILE
 #: NumPy is quickest on about this many pairs, whose temporaries stay in the cache.
 CALLED_BATCH = 2**13
 
-#: ``answer(k, js, particles)`` gives a row of values for each pair, or else None.
+#: ``answer(t, xp, x)`` gives a row of values for each pair, or else None.
 Answer = Callable[[int, Array, Array], Array | None]
 
 
@@ -47,20 +57,28 @@ def _by_program(
 ) -> int:
     code, width = unpack(data, _Traced)
     Xp, x, d = step.past.X, step.x, step.now.d
-    for first in range(0, n, TILE):
-        size = min(TILE, n - first)
+    is_rows, first = js[0] == EVERY, 0
+    while first < n:
+        i, j = divmod(first, step.past.N)  # where a tile starts, if it is of a row
+        size = min(TILE, step.past.N - j if is_rows else n - first)
         for c in range(d):
             old = after(code.registers, c * STRIDE)
             new = after(code.registers, (d + c) * STRIDE)
-            for q in range(size):
-                old[q] = Xp[js[first + q] * d + c]
-                new[q] = x[targets[first + q] * d + c]
+            if is_rows:
+                own = x[targets[i] * d + c]
+                for q in range(size):
+                    old[q], new[q] = Xp[(j + q) * d + c], own
+            else:
+                for q in range(size):
+                    old[q] = Xp[js[first + q] * d + c]
+                    new[q] = x[targets[first + q] * d + c]
         if not play_code(code, step.t, size):
             return INVALID
         for c in range(width):
             values = after(code.registers, (2 * d + c) * STRIDE)
             for q in range(size):
                 out[c * n + first + q] = values[q]
+        first += size
     return DONE
 
 
@@ -75,15 +93,19 @@ class _Called(NamedTuple):
     values: Floats
 
 
-def called(answer: Answer, pairs: int, width: int = 1) -> Function:
+def called(answer: Answer, window: Window, pairs: int, width: int = 1) -> Function:
     """Return Python code as a function, which takes at least so many `pairs` a call."""
-    room = max(pairs, CALLED_BATCH)
+    room = max(pairs, CALLED_BATCH, window.before.states.shape[1])
     head, (js, particles) = np.empty(2, np.int64), np.empty((2, room), np.int64)
     values = np.empty((room, width))
 
     def reply() -> None:
         k, n = head.tolist()
-        found = answer(k, js[:n], particles[:n])
+        t, (Xp, X) = window.clouds.first + k, window.states(k)
+        if js[0] == EVERY:
+            found = answer(t, *all_pairs(Xp, take(X, particles[: n // len(Xp)])))
+        else:
+            found = answer(t, take(Xp, js[:n]), take(X, particles[:n]))
         if found is None:
             head[1] = 0
         else:
@@ -98,12 +120,16 @@ def _by_call(
     data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats
 ) -> int:
     mail = unpack(data, _Called)
-    for first in range(0, n, mail.room):
-        size = min(mail.room, n - first)
+    each = step.past.N if js[0] == EVERY else 1  # the pairs that a target stands for
+    room = mail.room // each * each
+    for first in range(0, n, room):
+        size, some = min(room, n - first), after(targets, first // each)
         mail.head[0], mail.head[1] = step.k, size
-        for q in range(size):
+        for q in range(size // each):
+            mail.particles[q] = step.rows[some[q]]
+        mail.js[0] = EVERY
+        for q in range(0 if js[0] == EVERY else size):
             mail.js[q] = js[first + q]
-            mail.particles[q] = step.rows[targets[first + q]]
         if not call_python(mail.reply, after(step.signals, ERROR)):
             return RAISED
         if not mail.head[1]:

@@ -17,7 +17,7 @@ from ...reading.laws.families import GAUSSIAN, LAPLACE, LOGISTIC
 from ...reading.laws.locscale import LocScale
 from ...tracing import spread
 from ...tracing.program import STRIDE, TILE, Code, Program, code_of, play_code
-from ..blocks.step import DONE, INVALID, Density, Function, Step
+from ..blocks.step import DONE, EVERY, INVALID, Density, Function, Step
 from .functions import BATCH
 
 _EMPTY, _NO_INTS = np.empty(0), np.empty(0, np.int64)
@@ -66,7 +66,7 @@ def density_of(table: Table) -> Density:
     """Return the density whose laws are in a table."""
     data = Packed(table)
     values, ceilings = Function(_values, data, BATCH), Function(_ceilings, data, BATCH)
-    return Density(values, ceilings, _prepare, _row)
+    return Density(values, ceilings, _prepare)
 
 
 def fill_table(table: Table, law: LocScale) -> None:
@@ -211,6 +211,11 @@ def _subtract_drop(shape: float, z: Floats, n: int, out: Floats) -> None:
 @Routine
 def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats) -> int:
     table, N, d = unpack(data, Table), step.past.N, step.now.d
+    if js[0] == EVERY:
+        z = np.empty(N)
+        for i in range(n // N):
+            _row(table, step, targets[i], after(out, i * N), z)
+        return DONE
     is_flat, z = table.bound[0] == table.bound[1], np.empty(n)
     for q in range(n):
         out[q] = table.bound[0] if is_flat else table.peaks[js[q]]
@@ -230,11 +235,12 @@ def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats)
     return DONE
 
 
-def row(data: int, step: Step, target: int, out: Floats, z: Floats) -> int:
-    """Add to `out` the values of all ancestors at one target. `z` is room for N."""
-    table, N, d = unpack(data, Table), step.past.N, step.now.d
+@inline
+def _row(table: Table, step: Step, target: int, out: Floats, z: Floats) -> None:
+    """Write the values of all ancestors at one target. `z` is room for N."""
+    N, d = step.past.N, step.now.d
     for j in range(N):
-        out[j] += table.peaks[j]
+        out[j] = table.peaks[j]
     for k in range(d):
         x, loc = table.x[k * step.n + target], after(table.loc, k * N)
         if table.is_shared:
@@ -249,7 +255,6 @@ def row(data: int, step: Step, target: int, out: Floats, z: Floats) -> int:
                 for j in range(N):
                     z[j] += R[j] * (x - loc[j])
         _subtract_drop(table.shapes[k], z, N, out)
-    return DONE
 
 
 @Routine
@@ -263,4 +268,3 @@ def _ceilings(
 
 
 _prepare, call_prepare = Routine(prepare), caller(prepare)
-_row, call_row = Routine(row), caller(row)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from ...base.arrays import Array, take
+from ...base.arrays import Array
 from ...base.structs import Packed
 from ...reading.laws.locscale import LocScale
 from ...tracing import Untraceable
@@ -70,7 +70,7 @@ class _CalledLaw(Route):
         return density.address
 
 
-_NO_DENSITY = Route(lambda: Density(NO_FUNCTION, NO_FUNCTION, None, None))
+_NO_DENSITY = Route(lambda: Density(NO_FUNCTION, NO_FUNCTION, None))
 
 
 class Routes:
@@ -112,7 +112,7 @@ class Routes:
         return lambda: Density(
             functions.traced(values),
             functions.traced(bound) if bound else NO_FUNCTION,
-            *(None, None),
+            prepare=None,
         )
 
     def at(self, k: int, by_calls: bool) -> Route:
@@ -144,18 +144,17 @@ def _by_calls(
     def on_pairs(
         func: Callable[[int, bool, Array, Array], Array | None],
     ) -> functions.Answer:
-        def answer(k: int, js: Array, particles: Array) -> Array | None:
-            t, (Xp, X) = window.clouds.first + k, window.states(k)
+        def answer(t: int, xp: Array, x: Array) -> Array | None:
             if t not in observed:
                 observed.clear()
-                observed[t] = model.uses_xp(t, Xp, X)
-            values = func(t, observed[t], take(Xp, js), take(X, particles))
+                observed[t] = model.uses_xp(t, *window.states(t - window.clouds.first))
+            values = func(t, observed[t], xp, x)
             return None if values is None else values[:, None]
 
         return answer
 
     return lambda: Density(
-        functions.called(on_pairs(model.log_weight), pairs),
-        functions.called(on_pairs(model.log_ceilings), pairs),
-        *(None, None),
+        functions.called(on_pairs(model.log_weight), window, pairs),
+        functions.called(on_pairs(model.log_ceilings), window, pairs),
+        prepare=None,
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ...base.compiling import inline
 from ...base.structs import Floats, Ints, after, struct, unpack
+from ...tracing.program import TILE
 from ..blocks.clouds import Cloud, cloud_at
 from ..blocks.step import DONE, MOVES, STEPS_MADE, UNFINISHED, Density, Step
 from ..densities.laws import call_prepare
@@ -55,12 +56,19 @@ def make_step(
         *(job.ancestors, job.shares, job.pools, counts, job.notes, job.signals),
     )
     counts[0] = counts[1] = counts[2] = counts[3] = 0.0
+    _look_up_targets(job, now)
+    return step, _run_stages(job, step)
+
+
+@inline
+def _look_up_targets(job: Job, now: Cloud) -> None:
     for i in range(job.n):
         job.own[i] = now.A[job.rows[i]]
-    for c in range(now.d):
-        for i in range(job.n):
-            job.x[i * now.d + c] = now.X[job.rows[i] * now.d + c]
-    return step, _run_stages(job, step)
+    for first in range(0, job.n, TILE):  # so that each state is fetched once
+        rows, x = after(job.rows, first), after(job.x, first * now.d)
+        for c in range(now.d):
+            for i in range(min(TILE, job.n - first)):
+                x[i * now.d + c] = now.X[rows[i] * now.d + c]
 
 
 @inline

@@ -9,17 +9,15 @@ from ...base.vectormath import exp_negative, largest
 from ..blocks.step import (
     DONE,
     EVALUATIONS,
+    EVERY,
     FALLBACKS,
     MOVES,
     ORPHAN,
-    RAISED,
     Step,
     countable,
     log_densities,
-    must_stop,
 )
 from ..densities.functions import CALLED_BATCH
-from ..densities.laws import call_row
 from .compiled import DENSE, CompiledKernel
 
 # Rows are summed in runs of this length, so that a search can skip whole runs.
@@ -98,37 +96,23 @@ def _dense_rows(step: Step, start: int, stop: int) -> int:
 @jit
 def _weigh(step: Step, targets: Ints, weights: Floats, sums: Floats) -> int:
     """Write the backward weights of some targets, and each row's running totals."""
-    N, n, lw, density = step.past.N, len(targets), step.past.lw, step.density
-    if density.row:
-        if must_stop(step, n * N):
-            return RAISED
-        room = np.empty(N)
-        for i in range(n):
-            for j in range(N):
-                weights[i, j] = lw[j]
-            arguments = density.values.data, step, targets[i], weights[i], room
-            call_row(density.row, arguments)
-    else:
-        js, each = np.empty((n, N), np.int64), np.empty((n, N), np.int64)
-        for i in range(n):
-            for j in range(N):
-                js[i, j], each[i, j] = j, targets[i]
-        status = log_densities(step, js, each, n * N, weights.reshape(weights.size))
-        if status != DONE:
-            return status
-        for i in range(n):
-            for j in range(N):
-                weights[i, j] += lw[j]
+    N, n, js = step.past.N, len(targets), np.full(1, EVERY)
+    status = log_densities(step, js, targets, n * N, weights.reshape(weights.size))
+    if status != DONE:
+        return status
     for i in range(n):
-        if not _exponentiate(weights[i], sums[i]):
+        if not _exponentiate(weights[i], step.past.lw, sums[i]):
             return ORPHAN
     return DONE
 
 
 @inline
-def _exponentiate(row: Floats, sums: Floats) -> bool:
-    """Turn log-weights into weights, unless all are zero, and total each run."""
-    N, top = len(row), largest(row)
+def _exponentiate(row: Floats, lw: Floats, sums: Floats) -> bool:
+    """Turn log-densities into weights, unless all are zero, and total each run."""
+    N = len(row)
+    for j in range(N):
+        row[j] += lw[j]
+    top = largest(row)
     for j in range(N):
         row[j] = exp_negative(row[j] - top)
     total = 0.0

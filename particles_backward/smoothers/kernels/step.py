@@ -35,10 +35,8 @@ class StepView:
         self, model: BackwardModel, window: Window, k: int, rows: Array
     ) -> None:
         self.model, self.rows = model, rows
-        self.past, self.now = (
-            _generation(*window.past(k)),
-            _generation(window.clouds, k),
-        )
+        self.past = _generation(*window.past(k))
+        self.now = _generation(window.clouds, k)
         self.t, self.N, self.n = self.now.t, len(self.past.X), len(rows)
         self.x, self.ancestors = take(self.now.X, rows), self.now.A.take(rows)
 

@@ -44,6 +44,8 @@ class History:
     ----------
     like : array
         No states, of a type that holds those of all times.
+    times_with_dead : set of int
+        The stored times that have a particle of weight zero, once all have been read.
     is_unrecorded : bool
         Whether its moves are independent draws from a model of which there is no
         record. Those of SQMC are not, and a bare history may have been put together.
@@ -63,11 +65,14 @@ class History:
         self._obstacle = getattr(source, "obstacle", None)
         X = stored.states
         types = [X.dtype] if isinstance(X, np.ndarray) else [each.dtype for each in X]
-        self.like = np.empty((0, *X[0].shape[1:]), common_type(types))
+        self.like = np.empty(
+            (0, *X[0].shape[1:]), common_type(list(dict.fromkeys(types)))
+        )
         self._changes = []  # the stored times at which the type of the states changes
         if len(set(types)) > 1:
             self._changes = [k for k in range(1, self.T) if types[k] != types[k - 1]]
-        keep_freed_memory(self.N)
+        self.times_with_dead = {0} if stored.lw[0].min() == -np.inf else set()
+        keep_freed_memory(self.N * self.block_size(1))
 
     @property
     def steps(self) -> range:
@@ -82,7 +87,7 @@ class History:
         The default is the `usual` one, if the filter is not coupled and has a density.
         """
         stored = self.stored
-        last = stored.states[-1][stored.lw[-1] > -np.inf]
+        last = take(stored.states[-1], np.flatnonzero(stored.lw[-1] > -np.inf))
         if method is None:
             method = "coupled" if stored.scheme or self._only_pools(last) else usual
         kernel = adapted(kernel_for(method, stored.scheme, **options), self.facts)
@@ -112,9 +117,8 @@ class History:
         engine, ESS, steps = None, self.stored.ESS, range(self.T)[::-1]
         for before, clouds in self.blocks(n):
             if engine is None:
-                engine = Engine(
-                    kernel, self.model, before, clouds, n, self.block_size(n)
-                )
+                size = self.block_size(n)
+                engine = Engine(kernel, self.model, before, clouds, n, size)
                 steady = self.steps[max(self._changes, default=0) :]
                 if steady and kernel.needs_density:
                     engine.trace(steady, *self.pairs(steady[-1], 8))
@@ -148,8 +152,9 @@ class History:
 
         def stack(rows: Rows, dtype: type) -> Array:
             some = rows[first:stop]
-            whole = np.concatenate(some) if isinstance(some, list) and some else some
-            return plain(whole, dtype).reshape(size, -1)
+            if isinstance(some, list) and some:
+                some = np.concatenate(some) if size > 1 else some[0]
+            return plain(some, dtype).reshape(size, -1)
 
         X = stored.states[first:stop]
         if not isinstance(X, np.ndarray):
@@ -157,19 +162,21 @@ class History:
         states = X.reshape(size, self.N, *self.like.shape[1:])
         block = Block(
             coordinates(states.reshape(size * self.N, -1)).reshape(size, self.N, -1),
-            *(
-                stack(stored.lw, float),
-                stack(stored.W, float),
-                stack(stored.A, np.int64),
-            ),
-            *(stack(stored.partners, np.int64), stack(stored.shares, float)),
+            lw=stack(stored.lw, float),
+            W=stack(stored.W, float),
+            A=stack(stored.A, np.int64),
+            partners=stack(stored.partners, np.int64),
+            shares=stack(stored.shares, float),
         )
         if block.A.shape != block.W.shape or block.A.view(np.uint64).max() >= self.N:
             raise ValueError(
                 f"Around t={self.start + first}, the history's ancestors are not "
                 f"{self.N} numbers of particles. Run a new filter."
             )
-        return Clouds(self.start + first, states, block)
+        clouds = Clouds(self.start + first, states, block)
+        if clouds.has_dead:
+            self.times_with_dead.update(first + np.flatnonzero(block.W.min(1) == 0))
+        return clouds
 
     def pairs(self, t: int, n: int, weighted: bool = True) -> tuple[Array, Array]:
         """Return up to `n` of the moves to the model's time `t`, as ``(xp, x)``.
@@ -199,7 +206,6 @@ class History:
         """Return the data of the stored times, for plots; None if there are none."""
         with suppress(AttributeError, TypeError, KeyError):
             data = self.stored.fk.data
-            return copy.copy(
-                getattr(data, "iloc", data)[self.start : self.start + self.T]
-            )
+            rows = slice(self.start, self.start + self.T)
+            return copy.copy(getattr(data, "iloc", data)[rows])
         return None

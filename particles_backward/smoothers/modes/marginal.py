@@ -74,17 +74,16 @@ def marginals(
             advance(steps)
     review(history, kernel, np.einsum("tn,tn->t", W, W), np.inf)
     return Marginals(
-        _living(history, W), W, history.diagnostics(monitor), history.observations()
+        _living(history), W, history.diagnostics(monitor), history.observations()
     )
 
 
-def _living(history: History, W: Array) -> list[Array]:
+def _living(history: History) -> list[Array]:
     """Return the states of each time, with living ones in the place of the dead."""
     stored, dtype = history.stored, history.like.dtype
     states = [X if X.dtype == dtype else converted(X, dtype) for X in stored.states]
-    for k in np.flatnonzero(W.min(axis=1) == 0):
-        if (lw := stored.lw[k]).min() == -np.inf:
-            states[k] = states[k][living(lw)]
+    for k in history.times_with_dead:
+        states[k] = states[k][living(stored.lw[k])]
     return states
 
 

@@ -5,21 +5,20 @@ makes that ``sum_j B[i, j] * (S[j] + add_func(t, xp[j], x[i]))``. In compiled co
 sums have a row for each term, for vector instructions.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, take
+from ...base.arrays import Array
 from ...base.compiling import inline, jit, jit_sums
 from ...base.structs import Floats, Ints, Packed, after, struct, unpack
 from ...reading.calls.additive import AddFunc, Additive
 from ...tracing import never_names_xp
 from ...tracing.program import Program, evaluate, reads_inputs
 from ..blocks import step as steps
-from ..blocks.clouds import Cloud, Clouds, Window, cloud_at
-from ..blocks.step import DONE, NO_FUNCTION, NOT_FINITE, Function, Step
+from ..blocks.clouds import Cloud, Clouds, cloud_at
+from ..blocks.step import DONE, EVERY, NO_FUNCTION, NOT_FINITE, Function, Step
 from ..densities import functions
 from ..engine.driver import Engine, Mode
 from ..engine.job import Job, dense_rows, halt, make_step
@@ -137,9 +136,8 @@ def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int
         status = dense_rows(job, step, first, first + n)
         if status != DONE:
             return status
-        for i in range(n if has_terms else 0):
-            for j in range(N):
-                sums.js[i * N + j], sums.targets[i * N + j] = j, first + i
+        for i in range(n):
+            sums.js[0], sums.targets[i] = EVERY, first + i
         status = _evaluate(step, sums, n * N)
         if status != DONE:
             return status
@@ -160,22 +158,14 @@ def _evaluate(step: Step, sums: _Sums, n: int) -> int:
     return steps.evaluate(sums.of_pairs, step, sums.js, sums.targets, n, sums.terms)
 
 
-@inline
+@jit_sums
 def _average(weights: Floats, values: Floats, n: int) -> float:
     """Return a weighted sum. Values of weight zero may be NaN."""
-    a = b = c = d = 0.0  # four sums, which the processor overlaps
-    for j in range(0, n - 3, 4):
-        a, b = a + _term(weights, values, j), b + _term(weights, values, j + 1)
-        c, d = c + _term(weights, values, j + 2), d + _term(weights, values, j + 3)
-    for j in range(n - n % 4, n):
-        a += _term(weights, values, j)
-    return (a + b) + (c + d)
-
-
-@inline
-def _term(weights: Floats, values: Floats, j: int) -> float:
-    product = weights[j] * values[j]
-    return product if weights[j] > 0 else 0.0
+    total = 0.0
+    for j in range(n):
+        value = values[j]
+        total += weights[j] * (value if weights[j] > 0 else 0.0)
+    return total
 
 
 @jit_sums
@@ -272,9 +262,7 @@ class Carrying(Mode):
         else:
             size = size if self._is_dense else draws * engine.n
             terms = partial(self.additive.terms, self.func)
-            of_pairs = functions.called(
-                partial(_by_calls, terms, engine.window), size, width
-            )
+            of_pairs = functions.called(terms, engine.window, size, width)
         return _Sums(
             *(width, room, self._S, self._estimates, of_pairs, self._alone),
             *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
@@ -300,14 +288,3 @@ class Carrying(Mode):
         self._S[_slot(k + 1), :, : step.n] = S.T
         self._estimates[k] = self.additive.estimate(step.now.W @ S, step.t)
         return matrix.info
-
-
-def _by_calls(
-    terms: Callable[[int, Array, Array], Array],
-    window: Window,
-    k: int,
-    js: Array,
-    particles: Array,
-) -> Array:
-    Xp, X = window.states(k)
-    return terms(window.clouds.first + k, take(Xp, js), take(X, particles))
