@@ -66,19 +66,20 @@ def kernels():
     from benchmarks.models import problem
     from benchmarks.tools import run
 
+    terms = {"add_func": lambda t, xp, x: x}
     for name in "StochVol", "linear 2-D", "linear 10-D", "opaque":
         for N, T in (100, 300), (1000, 100), (100_000, 10):
             fk = pb.Bootstrap(*problem(name, T))
             pf = run(fk, N, pb.SMC, store_history=True)
             jobs = {"ffbs_mcmc": partial(pb.ffbs_mcmc, pf)}
-            jobs["IMHP"] = partial(run, fk, N, pb.SMC, collect=[pb.IMHP()])
+            jobs["IMHP"] = partial(run, fk, N, pb.SMC, collect=[pb.IMHP(**terms)])
             if name != "linear 10-D" or N <= 1000:
                 jobs["smooth"] = partial(pb.smooth, pf)
                 jobs["ffbs_hybrid"] = partial(pb.ffbs_hybrid, pf)
             if N <= 1000:
                 jobs["ffbs_direct"] = partial(pb.ffbs_direct, pf)
                 jobs["marginals"] = partial(pb.marginals, pf)
-                dense = [pb.ForwardAdditive()]
+                dense = [pb.ForwardAdditive(**terms)]
                 jobs["ForwardAdditive"] = partial(run, fk, N, pb.SMC, collect=dense)
             for label, job in jobs.items():
                 yield f"{name}, N={N}, {label}", least_time(job, rounds=4)

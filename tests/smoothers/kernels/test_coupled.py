@@ -6,7 +6,15 @@ from particles import state_space_models as ssms
 
 import particles_backward as pb
 from particles_backward.filters.coupled import Partners
-from tests.tools import assert_law, bootstrap, one_step, pair_counts, run, state
+from tests.tools import (
+    assert_law,
+    bootstrap,
+    one_step,
+    pair_counts,
+    poor_on_purpose,
+    run,
+    state,
+)
 from tests.zoo import AR, OU, Y
 
 
@@ -74,3 +82,15 @@ def test_collectors_that_need_a_density_do_too(collector):
     start = partial(run, ssms.Bootstrap(ssm=OU(), data=Y))
     with pytest.raises(NotImplementedError, match="CoupledBootstrap"):
         start(collect=[collector(add_func=state)])
+
+
+@poor_on_purpose
+@pytest.mark.parametrize(
+    ("states", "is_one_pool"),
+    [([0.0, -0.0], True), ([2**60, 2**60 + 1], False), ([2**60, 2**60], True)],
+)
+def test_a_pool_is_of_states_that_are_exactly_equal(states, is_one_pool):
+    x = np.array(states)
+    hist = one_step(AR(), np.arange(2, dtype=x.dtype), [0, 0], x, np.arange(2))
+    moves = pb.marginals(hist, "coupled").diagnostics.move_rate
+    assert moves[1] == 0.5 * is_one_pool
