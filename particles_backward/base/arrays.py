@@ -10,7 +10,7 @@ from numpy.lib.recfunctions import (
 )
 from numpy.typing import NDArray
 
-from .compiling import jit
+from .compiling import inline, jit
 from .sampling import mix
 
 Array = NDArray[Any]
@@ -140,6 +140,31 @@ def words(X: Array) -> Array:
 def same_states(X: Array, Y: Array) -> Array:
     """Tell, row by row, whether two arrays hold the same state."""
     return np.logical_and.reduce([a == b for a, b in zip(words(X).T, words(Y).T)])
+
+
+@inline
+def word_of(value: float) -> np.int64:
+    """Return the entry of `words` for one coordinate."""
+    return np.float64(value + 0.0).view(np.int64)
+
+
+@inline
+def same_rows(points: Array, i: int, j: int) -> bool:
+    """Tell whether two rows of some `coordinates` hold the same state."""
+    same = True
+    for k in range(points.shape[1]):
+        same &= word_of(points[i, k]) == word_of(points[j, k])
+    return same
+
+
+@inline
+def take_rows(points: Array, rows: Array) -> Array:
+    """Return ``points[rows]``, which numba is slow to compile."""
+    taken = np.empty((len(rows), points.shape[1]))
+    for k in range(points.shape[1]):
+        for i in range(len(rows)):
+            taken[i, k] = points[np.uint64(rows[i]), k]
+    return taken
 
 
 def group_states(X: Array) -> tuple[Array, Array]:

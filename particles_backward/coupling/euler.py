@@ -3,16 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array, plain
-from ..base.compiling import axes_of, jit
+from ..base.arrays import Array, plain, same_rows, same_states
+from ..base.compiling import inline, jit
 from ..reading.laws.parameters import as_array
 from ..tracing import Trace, is_traced
-from ..tracing.program import TILE, Program, copy_rows, play
-from .reflection import MODIFIED, couple_gaussians
+from ..tracing.program import TILE, Program, copy_rows, load, play, store
+from .reflection import MODIFIED, couple_gaussians, coupler
+
+#: Pairs that are moved together: both their sides fit in a program's registers.
+PAIRS = TILE // 2
+
+#: How a program's move ends, from the best way to the worst.
+MOVED, SINGULAR, FAILED = range(3)
+
+# With no fused multiply-adds, real calls give the very bits that a program does. So a
+# seed fixes a move whether or not its trace was at hand.
+_UNFUSED = {"nogil": True, "error_model": "numpy"}
 
 
 @dataclass(frozen=True)
@@ -26,26 +37,40 @@ class Euler:
     nsteps: int
 
     def run(
-        self, xp: Array, owner: Array, key: int, traced: Trace | None = None, s: int = 0
-    ) -> tuple[Array, Array, bool]:
-        """Move the rows of `xp`; the last ones are coupled to the rows `owner`.
+        self, xp: Array, n: int, key: int, traced: Trace | None, s: int
+    ) -> tuple[Array, bool]:
+        """Move the rows of `xp`, of which row ``n + i`` is coupled to row i.
 
-        A coupled row is dropped when it meets its owner, so it costs nothing more.
-        Returns the rows that are left, their owners, and whether noise was singular.
-        Any `traced` coefficients are used, from their sub-step `s`, as far as they go.
+        A pair that has met is simulated once. Returns the new states, and whether noise
+        was singular. Any `traced` moments are used, from their sub-step `s`.
         """
-        x = plain(xp.reshape(len(xp), -1).T)
-        axes, singular, done = axes_of(len(x)), False, 0
+        couples = coupler() if len(xp) > n else 0  # single paths need not compile it
+        x = plain(xp.reshape(len(xp), -1))
         if traced:
-            sigma_shape = traced.results[1].shape[1:] or (1,)
-            steps = traced.program, s, self.nsteps, sigma_shape
-            done, x, owner, singular = _run(*steps, x, self.h, owner, axes, key)
+            steps = traced.program, count_factors(traced), s, self.nsteps
+            moved = x.copy()
+            outcome = run_program(couples, *steps, moved, n, key, 0, n)
+            if outcome != FAILED:
+                return moved.reshape(xp.shape), outcome == SINGULAR
+        x, singular = self._run_by_calls(couples, x, xp.ndim, n, key)
+        return x.reshape(xp.shape), singular
+
+    def _run_by_calls(
+        self, couples: int, xp: Array, ndim: int, n: int, key: int
+    ) -> tuple[Array, bool]:
+        pairs, singular = len(xp) - n, False
+        owner = np.empty(0, np.int64)
+        if pairs:
+            owner = np.flatnonzero(~same_states(xp[:pairs], xp[n:]))
+        x = plain(np.concatenate([xp[:n], xp[n + owner]]).T)
         with np.errstate(all="ignore"):  # a path may blow up, and is dealt with later
-            for step in range(done, self.nsteps):
-                b, sigma = self.coefficients(step, x[0] if xp.ndim == 1 else x.T)
-                x, owner, flag = _step(x, b, sigma, self.h, owner, axes, key + step)
+            for step in range(self.nsteps):
+                b, sigma = self.coefficients(step, x[0] if ndim == 1 else x.T)
+                x, owner, flag = _step(couples, x, b, sigma, self.h, owner, key + step)
                 singular |= flag
-        return plain(x.T).reshape(-1, *xp.shape[1:]), owner, singular
+        moved = np.concatenate([x.T[:n], x.T[:pairs]])
+        moved[n + owner] = x.T[n:]
+        return plain(moved), singular
 
     def coefficients(self, step: int, x: Array) -> tuple[Array, Array]:
         """Return drift and diffusion, checked, with one path a column.
@@ -78,6 +103,22 @@ def euler_step(x: Any, h: Any, b: Any, sigma: Any, z: Any) -> Any:
     return x + h * b + np.sqrt(h) * shock
 
 
+def euler_mean(time: Any, h: Any, x: Any, b: Any, sigma: Any) -> Any:
+    """Return the mean of a step, in code that can be traced."""
+    return x + h * checked_coefficients(time, x, b, sigma)[0]
+
+
+def euler_factor(time: Any, h: Any, x: Any, b: Any, sigma: Any) -> Any:
+    """Return its noise factor, with a row a particle even if it is constant."""
+    sigma = checked_coefficients(time, x, b, sigma)[1]
+    return np.sqrt(h) * (sigma if sigma.ndim else sigma + np.zeros_like(x))
+
+
+def count_factors(traced: Trace) -> int:
+    """Return the entries of a noise factor, given a trace of a step's moments."""
+    return math.prod(traced.results[1].shape[1:])
+
+
 def checked_coefficients(time: Any, x: Any, b: Any, sigma: Any) -> tuple[Any, Any]:
     """Return the drift and the diffusion as arrays, if their shapes fit the states."""
     b, sigma = (as_array(value, x.shape[0]) for value in (b, sigma))
@@ -104,55 +145,87 @@ def _lengths(a: Any) -> tuple[Any, ...]:
 
 
 @jit
-def _run(
+def run_program(
+    coupler: int,
     program: Program,
+    factors: int,
     s: int,
     nsteps: int,
-    sigma_shape: Any,
     x: Array,
-    h: float,
-    owner: Array,
-    axes: Any,
+    n: int,
     key: int,
-) -> tuple[int, Array, Array, bool]:
-    """Make as many steps as the program can, and count them."""
-    d, singular, registers = len(axes), False, program.registers
-    for step in range(nsteps):
-        m = x.shape[1]
-        b = np.empty((d, m))
-        sigma = np.empty((*sigma_shape, m))
-        rows = sigma.reshape(-1, m)
-        for first in range(0, m, TILE):
-            n = min(TILE, m - first)
-            copy_rows(x, 0, first, registers, 0, 0, d, n)
-            if not play(program, s + step, n, key, first):
-                return step, x, owner, singular
-            copy_rows(registers, d, 0, b, 0, first, d, n)
-            copy_rows(registers, 2 * d, 0, rows, 0, first, len(rows), n)
-        x, owner, flag = _step(x, b, sigma, h, owner, axes, key + step)
-        singular |= flag
-    return nsteps, x, owner, singular
+    start: int,
+    stop: int,
+) -> int:
+    """Do as `Euler.run` does, in place, for some leading rows and their pairs."""
+    d, registers = x.shape[1], program.registers
+    states, mean = registers[:d], registers[d : 2 * d]
+    sigma = registers[2 * d : 2 * d + factors]
+    outcome, owners = MOVED, np.empty(PAIRS, np.int64)
+    size = PAIRS if len(x) > n else TILE
+    for first in range(start, stop, size):
+        m = min(size, stop - first)
+        pairs, apart = min(m, len(x) - n - first), 0
+        load(registers, np.int64(0), x, first, m)
+        for i in range(pairs):
+            owners[apart] = i
+            for k in range(d):
+                states[k, m + apart] = x[n + first + i, k]
+            apart += not same_rows(x, first + i, n + first + i)
+        for j in range(nsteps):
+            if not play(program, s + j, m + apart, key + j, first):
+                return FAILED
+            apart, singular = _draw(
+                coupler, mean, sigma, m, owners[:apart], key + j, first, states
+            )
+            outcome = SINGULAR if singular else outcome
+        store(registers, np.int64(0), x, first, m)
+        store(registers, np.int64(0), x, n + first, pairs)
+        for p in range(apart):
+            for k in range(d):
+                x[n + first + owners[p], k] = states[k, m + p]
+    return outcome
 
 
-@jit
+@partial(jit, options=_UNFUSED)
 def _step(
-    x: Array, b: Array, sigma: Array, h: float, owner: Array, axes: Any, key: int
+    coupler: int, x: Array, b: Array, sigma: Array, h: float, owner: Array, key: int
 ) -> tuple[Array, Array, bool]:
+    """Make one step from real calls' coefficients, with one path a column."""
     d, m = x.shape
-    mean = np.empty((d, m))
+    n, rows = m - len(owner), sigma.reshape(-1, m)
+    mean, factor, new = np.empty((d, m)), np.empty(rows.shape), np.empty((d, m))
     for k in range(d):
         for i in range(m):
             mean[k, i] = x[k, i] + h * b[k, i]
-    x, met, singular = couple_gaussians(
-        mean, sigma, math.sqrt(h), owner, MODIFIED, axes, key
+    for k in range(len(rows)):
+        for i in range(m):
+            factor[k, i] = math.sqrt(h) * rows[k, i]
+    apart, singular = _draw(coupler, mean, factor, n, owner, key, np.int64(0), new)
+    kept = np.empty((d, n + apart))
+    copy_rows(new, 0, 0, kept, 0, 0, d, n + apart)
+    return kept, owner[:apart], singular
+
+
+@inline
+def _draw(
+    coupler: int,
+    mean: Array,
+    sigma: Array,
+    n: int,
+    owner: Array,
+    key: int,
+    first: int,
+    x: Array,
+) -> tuple[int, bool]:
+    """Draw into `x`. Drop met pairs from `x` and `owner`, and count the rest."""
+    met, singular = couple_gaussians(
+        coupler, MODIFIED, mean, sigma, n, owner, key, first, x
     )
-    if not met.any():
-        return x, owner, singular
-    apart, single = np.flatnonzero(~met), m - len(owner)
-    kept = np.empty((d, single + len(apart)))
-    for k in range(d):
-        for i in range(single):
-            kept[k, i] = x[k, i]
-        for p in range(len(apart)):
-            kept[k, single + p] = x[k, single + apart[p]]
-    return kept, owner[apart], singular
+    apart = 0
+    for p in range(len(owner)):
+        owner[apart] = owner[p]
+        for k in range(len(x)):
+            x[k, n + apart] = x[k, n + p]
+        apart += not met[p]
+    return apart, singular

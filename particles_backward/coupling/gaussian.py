@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, plain
-from ..base.compiling import axes_of
+from ..base.compiling import jit
 from ..base.sampling import Seed, make_rng, new_key
-from .reflection import MODIFIED, REFLECT, REFLECT_OR_MEET, couple_gaussians
+from .reflection import MODIFIED, REFLECT, REFLECT_OR_MEET, couple_gaussians, coupler
 
 
 def modified_lindvall_rogers(
@@ -88,17 +88,23 @@ def _couple(
     if factors[0].ndim != factors[1].ndim:
         factors = [s if s.ndim == 3 else s[:, :, None] * np.eye(d) for s in factors]
     mean = plain(np.concatenate([mu_a, mu_b]).reshape(2 * n, d).T)
-    sigma = plain(np.moveaxis(np.concatenate(factors), 0, -1))
+    sigma = plain(np.concatenate(factors).reshape(2 * n, -1).T)
     if not (np.isfinite(mean).all() and np.isfinite(sigma).all()):
         raise ValueError("Means and noise factors must be finite.")
-    x, _, singular = couple_gaussians(
-        mean, sigma, 1.0, np.arange(n), how, axes_of(d), new_key(make_rng(rng))
-    )
-    if singular:
+    x, key = np.empty_like(mean), new_key(make_rng(rng))
+    if _draw(coupler(), how, mean, sigma, np.arange(n), key, x):
         raise ValueError(
             "A sigma is singular. These couplers need noise on every axis."
         )
     return plain(x.T[:n]).reshape(mu_a.shape), plain(x.T[n:]).reshape(mu_a.shape)
+
+
+@jit
+def _draw(
+    coupler: int, how: int, mean: Array, sigma: Array, owner: Array, key: int, x: Array
+) -> bool:
+    """Fill `x`, and tell whether some noise was singular."""
+    return couple_gaussians(coupler, how, mean, sigma, len(owner), owner, key, 0, x)[1]
 
 
 def _factors(sigma: ArrayLike, shape: tuple[int, ...], d: int) -> Array:

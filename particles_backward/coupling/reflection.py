@@ -1,241 +1,193 @@
 """The compiled core of the Gaussian couplers.
 
 Arrays hold one coordinate a row and one draw a column, so that loops over draws use
-vector instructions. The last ``len(owner)`` columns are second sides of pairs: the
-k-th of them is coupled to column ``owner[k]``. Other columns are plain draws.
-A noise factor `sigma` is (d, m) if diagonal, and else (d, d, m).
-"""
+vector instructions. The first `n` columns are plain draws. The next ``len(owner)`` are
+second sides of pairs: the p-th of them is coupled to column ``owner[p]``.
 
-from typing import Any
+A noise factor `sigma` has d rows if it is diagonal, and else d * d. The noise of a draw
+or a pair depends on a key and on its number, which for column i is ``first + i``. So a
+pair moves alike in any company.
+"""
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline, jit
+from ..base.compiling import callback, inline
+from ..base.foreign import call_for_int
 from ..base.sampling import bits, normal, uniform
 from ..base.vectormath import log_positive
+from .factors import invert, multiply
 
 REFLECT, REFLECT_OR_MEET, MODIFIED = range(3)
 
-# A row this close to the span of the others, relative to its length, lies in it.
-# The inverse keeps six digits at this limit.
-_SINGULAR = 1e-10
-
-
-@jit
-def couple_gaussians(
-    mean: Array,
-    sigma: Array,
-    factor: float,
-    owner: Array,
-    how: int,
-    axes: Any,
-    key: Any,
-) -> tuple[Array, Array, bool]:
-    """Draw ``mean + factor * sigma @ noise`` in every column.
-
-    Returns the draws, which pairs met, and whether some pair had singular noise.
-    Such a pair moves independently.
-    """
-    d, m = len(axes), mean.shape[1]
-    noise = np.empty((d, m))
-    for k in range(d):
-        stream = bits(key, k)
-        for i in range(m):
-            noise[k, i] = normal(stream, i)
-    met, singular = np.zeros(0, np.bool_), False
-    if len(owner):
-        met, singular = _correlate(noise, mean, sigma, factor, owner, how, axes, key)
-    x = np.empty((d, m))
-    for k in range(d):
-        for i in range(m):
-            x[k, i] = mean[k, i] + factor * _row_times(sigma, k, i, noise, i, d)
-        for p in range(len(owner)):
-            if met[p]:  # equal to the last bit, not just up to rounding
-                x[k, m - len(owner) + p] = x[k, owner[p]]
-    return x, met, singular
+# Loops over pairs run to a multiple of this, which spares them a scalar remainder.
+_LANES = 8
 
 
 @inline
-def _row_times(matrix: Array, k: int, i: int, vector: Array, j: int, d: int) -> float:
-    """Multiply row k of the i-th matrix by the j-th vector."""
-    if matrix.ndim == 2:
-        return matrix[k, i] * vector[k, j]
-    total = 0.0
-    for c in range(d):
-        total += matrix[k, c, i] * vector[c, j]
-    return total
+def couple_gaussians(
+    coupler: int,
+    how: int,
+    mean: Array,
+    sigma: Array,
+    n: int,
+    owner: Array,
+    key: int,
+    first: int,
+    x: Array,
+) -> tuple[Array, bool]:
+    """Draw ``mean + sigma @ noise`` into `x`.
+
+    Returns which pairs met, and whether some pair had singular noise. Such a pair
+    moves independently.
+    """
+    d, pairs = len(mean), len(owner)
+    noise, met = np.empty((d, n + pairs)), np.zeros(pairs, np.bool_)
+    for k in range(d):
+        stream, second_stream = bits(key, k), bits(key, d + k)
+        for i in range(n):
+            noise[k, i] = normal(stream, first + i)
+        for p in range(pairs):
+            noise[k, np.uint64(n + p)] = normal(second_stream, first + owner[p])
+    arguments = (noise, mean, sigma, owner, met, np.int64(how), key, np.int64(first))
+    singular = pairs > 0 and call_for_int(coupler, arguments) > 0
+    width = len(sigma) // d
+    for k in range(d):
+        for i in range(n + pairs):
+            x[k, i] = mean[k, i]
+        for c in range(width):
+            factor, z = sigma[k * width + c], noise[c if width > 1 else k]
+            for i in range(n + pairs):
+                x[k, i] += factor[i] * z[i]
+        for p in range(pairs):  # equal to the last bit, not just up to rounding
+            x[k, n + p] = x[k, owner[p] if met[p] else n + p]
+    return met, singular
 
 
-@jit
 def _correlate(
     noise: Array,
     mean: Array,
     sigma: Array,
-    factor: float,
     owner: Array,
+    met: Array,
     how: int,
-    axes: Any,
-    key: Any,
-) -> tuple[Array, bool]:
-    """Overwrite the independent noises of each pair with coupled ones."""
-    d, n = len(axes), len(owner)
-    a, b = owner, np.arange(mean.shape[1] - n, mean.shape[1])
-    sigma_a, sigma_b = _columns(sigma, a), _columns(sigma, b)
-    inverse_a, log_det_a = _invert(sigma_a, axes)
-    inverse_b, log_det_b = _invert(sigma_b, axes)
+    key: int,
+    first: int,
+) -> int:
+    """Overwrite the independent noises of each pair with coupled ones.
+
+    Returns the number of pairs whose noise is singular.
+    """
+    d, pairs = len(mean), len(owner)
+    n = (pairs + _LANES - 1) & -_LANES
+    a, b = np.empty(n, np.uint64), np.empty(n, np.uint64)
+    for p in range(n):  # the excess repeats the last pair
+        a[p] = owner[min(p, pairs - 1)]
+        b[p] = noise.shape[1] - pairs + min(p, pairs - 1)
+    # An allocation costs as much as a loop here, so arrays of one shape share theirs.
+    # Unpacking them would hide from numba that the parts are contiguous.
+    M, V, S = np.empty((4, len(sigma), n)), np.empty((7, d, n)), np.zeros((7, n))
+    sigma_a, sigma_b, inverse_a, inverse_b = M[0], M[1], M[2], M[3]
+    gap, z_a, z_b, common_a, common_b = V[0], V[1], V[2], V[3], V[4]
+    other, point = V[5], V[6]
+    log_det_a, log_det_b, b_over_a, a_over_b = S[0], S[1], S[2], S[3]
+    overlap, log_u = S[4], S[5:]
+
+    _take_columns(sigma, a, sigma_a)
+    _take_columns(sigma, b, sigma_b)
+    invert(sigma_a, d, inverse_a, log_det_a)
+    invert(sigma_b, d, inverse_b, log_det_b)
+    _take_columns(noise, a, z_a)
     # The second side's own noise is not needed, so it serves for the common point.
-    z_a, common_a = _columns(noise, a), _columns(noise, b)
-    gap, mirror, z_b = np.empty((d, n)), np.empty((d, n)), np.empty((d, n))
+    _take_columns(noise, b, common_a)
     for k in range(d):
         for p in range(n):
-            gap[k, p] = (mean[k, a[p]] - mean[k, b[p]]) / factor
-    for k in range(d):
+            gap[k, p] = mean[k, a[p]] - mean[k, b[p]]
+    multiply(inverse_b, gap, other)
+    _reflect(z_a, other, z_b)
+
+    _see_from(z_a, sigma_a, gap, 1.0, inverse_b, point, other, b_over_a)
+    _see_from(z_b, sigma_b, gap, -1.0, inverse_a, point, other, a_over_b)
+    _see_from(common_a, sigma_a, gap, 1.0, inverse_b, point, common_b, overlap)
+    for k in range(2):
+        stream = bits(key, 2 * d + k)
         for p in range(n):
-            mirror[k, p] = _row_times(inverse_b, k, p, gap, p, d)
-    for p in range(n):
-        along = length = 0.0
-        for k in range(d):
-            along += mirror[k, p] * z_a[k, p]
-            length += mirror[k, p] ** 2
-        step = 2.0 * along / length if 0.0 < length < np.inf else 0.0
-        for k in range(d):
-            z_b[k, p] = z_a[k, p] - step * mirror[k, p]
+            log_u[k, p] = log_positive(1.0 - uniform(stream, first + np.int64(a[p])))
 
-    _, b_over_a = _seen_from(z_a, sigma_a, gap, 1.0, inverse_b, axes)
-    _, a_over_b = _seen_from(z_b, sigma_b, gap, -1.0, inverse_a, axes)
-    common_b, overlap = _seen_from(common_a, sigma_a, gap, 1.0, inverse_b, axes)
-    log_u, stream = np.empty(2 * n), bits(key, d)
-    for p in range(2 * n):
-        log_u[p] = log_positive(1.0 - uniform(stream, p))
-
-    met, singular = np.zeros(n, np.bool_), False
-    for p in range(n):
+    singular = 0
+    for p in range(pairs):
         volume = log_det_a[p] - log_det_b[p]
         if not abs(volume) < np.inf:
             # NaN, from a path that blew up, is not the fault of the noise.
-            singular |= log_det_a[p] == -np.inf or log_det_b[p] == -np.inf
+            singular += log_det_a[p] == -np.inf or log_det_b[p] == -np.inf
             continue
-        shared = how == MODIFIED and log_u[n + p] <= overlap[p] + volume
-        a_inside = log_u[p] <= b_over_a[p] + volume
-        b_inside = log_u[p] <= a_over_b[p] - volume
-        met[p] = a_inside and (how == REFLECT_OR_MEET or (shared and b_inside))
+        shared = (how == MODIFIED) & (log_u[1, p] <= overlap[p] + volume)
+        a_inside = log_u[0, p] <= b_over_a[p] + volume
+        b_inside = log_u[0, p] <= a_over_b[p] - volume
+        met[p] = a_inside & ((how == REFLECT_OR_MEET) | (shared & b_inside))
         for k in range(d):
-            if shared and a_inside:
-                noise[k, a[p]] = common_a[k, p]
-            noise[k, b[p]] = common_b[k, p] if shared and b_inside else z_b[k, p]
-    return met, singular
+            own_a, own_b = z_a[k, p], z_b[k, p]
+            joint_a, joint_b = common_a[k, p], common_b[k, p]
+            noise[k, a[p]] = joint_a if shared & a_inside else own_a
+            noise[k, b[p]] = joint_b if shared & b_inside else own_b
+    return singular
+
+
+_compiled = callback(
+    _correlate, "i8(f8[:, ::1], f8[:, ::1], f8[:, ::1], i8[::1], b1[::1], i8, i8, i8)"
+)
+
+
+def coupler() -> int:
+    """Return the address of `_correlate`, which is long, and so is compiled once."""
+    return _compiled().address
 
 
 @inline
-def _columns(array: Array, chosen: Array) -> Array:
-    rows = array.reshape(-1, array.shape[-1])
-    out = np.empty((len(rows), len(chosen)))
+def _take_columns(rows: Array, chosen: Array, out: Array) -> None:
     for k in range(len(rows)):
         for p in range(len(chosen)):
             out[k, p] = rows[k, chosen[p]]
-    return out.reshape(array.shape[:-1] + chosen.shape)
 
 
-@jit
-def _seen_from(
-    z: Array, sigma: Array, gap: Array, sign: float, inverse: Array, axes: Any
-) -> tuple[Array, Array]:
-    """Return the other side's noise for the same point, and the log-density ratio.
+@inline
+def _reflect(z: Array, mirror: Array, out: Array) -> None:
+    """Reflect `z` in the plane whose normal is `mirror`, if that has a direction."""
+    d, n = z.shape
+    along, length = np.zeros(n), np.zeros(n)
+    for k in range(d):
+        for p in range(n):
+            along[p] += mirror[k, p] * z[k, p]
+            length[p] += mirror[k, p] ** 2
+    for p in range(n):
+        step = 2.0 * along[p] / length[p]
+        along[p] = step if (length[p] > 0) & (length[p] < np.inf) else 0.0
+    for k in range(d):
+        for p in range(n):
+            out[k, p] = z[k, p] - along[p] * mirror[k, p]
 
-    The ratio, other over own, leaves out the determinants.
+
+@inline
+def _see_from(
+    z: Array,
+    sigma: Array,
+    gap: Array,
+    sign: float,
+    inverse: Array,
+    point: Array,
+    other: Array,
+    ratio: Array,
+) -> None:
+    """Find the `point` that noise `z` leads to, and the `other` side's noise for it.
+
+    Add to `ratio` the log-density there, other over own, without the determinants.
     """
-    d, n = len(axes), z.shape[1]
-    point, other, ratio = np.empty((d, n)), np.empty((d, n)), np.zeros(n)
+    d, n = z.shape
+    multiply(sigma, z, point)
     for k in range(d):
         for p in range(n):
-            point[k, p] = sign * gap[k, p] + _row_times(sigma, k, p, z, p, d)
+            point[k, p] += sign * gap[k, p]
+    multiply(inverse, point, other)
     for k in range(d):
         for p in range(n):
-            other[k, p] = _row_times(inverse, k, p, point, p, d)
             ratio[p] += 0.5 * (z[k, p] ** 2 - other[k, p] ** 2)
-    return other, ratio
-
-
-@jit
-def _invert(sigma: Array, axes: Any) -> tuple[Array, Array]:
-    """Return inverses and log absolute determinants, -inf where singular.
-
-    A QR factorisation by Gram-Schmidt on the rows needs no pivoting, so all the
-    matrices go through the same instructions.
-    """
-    d, n = len(axes), sigma.shape[-1]
-    log_det = np.zeros(n)
-    if sigma.ndim == 2:
-        for k in range(d):
-            for p in range(n):
-                size = abs(sigma[k, p])
-                log_det[p] += -np.inf if size == 0 else log_positive(size)
-        return 1.0 / sigma, log_det
-    if _is_lower(sigma, d):
-        return _invert_lower(sigma, d)
-    # Row operations, applied to the identity too, leave lower @ sigma = basis.
-    basis, lower = sigma.copy(), np.zeros((d, d, n))
-    norms, dots, shrink = np.empty((d, n)), np.empty(n), np.empty((d, n))
-    for k in range(d):
-        lower[k, k] = 1.0
-        for earlier in range(k):
-            _row_dots(basis, k, earlier, d, dots)
-            for c in range(d):
-                for p in range(n):
-                    share = dots[p] * shrink[earlier, p]
-                    basis[k, c, p] -= share * basis[earlier, c, p]
-                    lower[k, c, p] -= share * lower[earlier, c, p]
-        _row_dots(basis, k, k, d, norms[k])
-        _row_dots(sigma, k, k, d, dots)
-        for p in range(n):
-            shrink[k, p] = 1.0 / norms[k, p]
-            lost = norms[k, p] <= _SINGULAR**2 * dots[p] < np.inf
-            value = log_det[p] + 0.5 * log_positive(norms[k, p])
-            log_det[p] = -np.inf if lost or log_det[p] == -np.inf else value
-    inverse = np.zeros((d, d, n))
-    for r in range(d):
-        for c in range(d):
-            for k in range(c, d):
-                for p in range(n):
-                    inverse[r, c, p] += basis[k, r, p] * shrink[k, p] * lower[k, c, p]
-    return inverse, log_det
-
-
-@inline
-def _is_lower(sigma: Array, d: int) -> bool:
-    """Tell whether all are Cholesky factors, as is usual, and far from singular."""
-    faults = 0
-    for k in range(d):
-        for c in range(d):
-            pivot, entry, limit = sigma[k, k], sigma[k, c], 0.0 if c > k else 1e6
-            for p in range(len(entry)):
-                faults += not (abs(entry[p]) <= limit * abs(pivot[p]) and pivot[p] != 0)
-    return faults == 0
-
-
-@inline
-def _invert_lower(L: Array, d: int) -> tuple[Array, Array]:
-    """Do as `_invert` does, by substitution, which is quicker."""
-    n = L.shape[2]
-    inverse, log_det = np.zeros((d, d, n)), np.zeros(n)
-    for k in range(d):
-        pivot, shrink = L[k, k], inverse[k, k]
-        for p in range(n):
-            shrink[p] = 1.0 / pivot[p]
-            log_det[p] += log_positive(abs(pivot[p]))
-        for c in range(k):
-            for j in range(c, k):
-                out, left, right = inverse[k, c], L[k, j], inverse[j, c]
-                for p in range(n):
-                    out[p] -= left[p] * right[p] * shrink[p]
-    return inverse, log_det
-
-
-@inline
-def _row_dots(matrix: Array, k: int, m: int, d: int, out: Array) -> None:
-    for p in range(len(out)):
-        total = 0.0
-        for c in range(d):
-            total += matrix[k, c, p] * matrix[m, c, p]
-        out[p] = total

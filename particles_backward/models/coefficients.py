@@ -1,11 +1,10 @@
-"""A diffusion's traced coefficients, kept from one move of a run to the next.
+"""The traced moments of a diffusion's Euler steps.
 
-A coupled filter calls the model at each time, and no trace would pay for one move. So
-one is kept while the times follow each other and the model shows no change. Any new
-run starts again from t=1, and traces anew.
+A compiled pass traces them once. `particles.SMC` calls the model at each time, and no
+trace would pay for one move. So one is kept while the times follow each other and the
+model shows no change. Any new run starts again from t=1, and traces anew.
 """
 
-import math
 import threading
 import weakref
 from contextlib import suppress
@@ -14,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, coordinates
-from ..coupling.euler import checked_coefficients
+from ..base.interfaces import Model
+from ..coupling.euler import count_factors
 from ..reading.laws.substeps import substeps_over, substeps_to
 from ..tracing import Trace, Untraceable, consulted, fingerprint, trace
 from ..tracing.program import evaluate
@@ -24,6 +24,9 @@ _MOVES = 64
 
 # States on which the trace is compared with a real call, at each move.
 _ROWS = 8
+
+# A change of drift shows only faintly in a mean, and a false alarm only costs time.
+_ROUNDING = 1e-13
 
 
 class _Kept(NamedTuple):
@@ -37,8 +40,13 @@ class _Kept(NamedTuple):
 _last = threading.local()
 
 
-def traced_coefficients(model: Any, t: int, X: Array) -> Trace | None:
-    """Return the traced drift and diffusion for the move to `t`, or None."""
+def trace_moments(model: Model, moves: range, X: Array) -> Trace:
+    """Return the moments of the steps of some `moves`, or raise `Untraceable`."""
+    return trace(_moments, [model], substeps_over(moves, model.nsteps), [X])
+
+
+def kept_moments(model: Model, t: int, X: Array) -> Trace | None:
+    """Return a trace that covers the move to `t`, or None."""
     kept, attributes = getattr(_last, "kept", None), fingerprint(model)
     follows = kept and kept.model() is model and kept.t == t - 1
     X = X[:_ROWS]
@@ -54,31 +62,30 @@ def traced_coefficients(model: Any, t: int, X: Array) -> Trace | None:
 
 
 @consulted
-def _ask(model: Any, s: Any, x: Any) -> tuple[Any, Any]:
-    return model.coefficients_of_substep(s, x)
+def _ask(model: Model, s: int, x: Array) -> list[Array]:
+    return model.moments_of_substep(s, x)
 
 
-def _coefficients(model: Any, s: Any, x: Any) -> list[Any]:
-    """Return the drift and the diffusion with a row a particle, even if constant."""
-    values = checked_coefficients(0.0, x, *_ask(model, s, x))  # a call dates any fault
-    return [value if value.ndim else value + np.zeros_like(x) for value in values]
+def _moments(model: Model, s: int, x: Array) -> list[Array]:
+    return _ask(model, s, x)
 
 
-def _trace(model: Any, moves: range, X: Array) -> Trace | None:
+def _trace(model: Model, moves: range, X: Array) -> Trace | None:
     with suppress(Untraceable):
         if moves:
-            substeps = substeps_over(moves, model.nsteps)
-            return trace(_coefficients, [model], substeps, [X])
+            return trace_moments(model, moves, X)
     return None
 
 
-def _agrees(found: Trace, model: Any, t: int, X: Array) -> bool:
+def _agrees(found: Trace, model: Model, t: int, X: Array) -> bool:
     """Look for a change that no attribute shows, such as that of a global variable."""
+    scheme, points = model.scheme_to(t), coordinates(X)
     with np.errstate(all="ignore"):
-        parts = model.scheme_to(t).coefficients(0, X.view())
-    real = np.concatenate([part.reshape(-1, len(X)) for part in parts]).T
-    if real.shape[1] != sum(math.prod(result.shape[1:]) for result in found.results):
+        b, sigma = scheme.coefficients(0, X.view())
+        factor = scheme.h**0.5 * sigma.reshape(-1, len(X))
+        real = np.concatenate([points.T + scheme.h * b, factor]).T
+    if len(factor) != count_factors(found):
         return False
     out, s = np.empty((1, *real.shape)), substeps_to(t, model.nsteps).start
-    ran = evaluate(found.program, s, 0, coordinates(X)[None], out)
-    return ran and bool((abs(out[0] - real) <= 1e-9 * abs(real).max(axis=0)).all())
+    ran = evaluate(found.program, s, 0, points[None], out)
+    return ran and bool((abs(out[0] - real) <= _ROUNDING * abs(real).max(axis=0)).all())

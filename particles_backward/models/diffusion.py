@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 from particles import distributions as dists
 
-from ..base.arrays import Array, same_states
+from ..base.arrays import Array
 from ..base.sampling import new_key
 from ..base.warning import warn
-from ..coupling.euler import Euler, checked_coefficients, euler_step
+from ..coupling.euler import (
+    Euler,
+    checked_coefficients,
+    euler_factor,
+    euler_mean,
+    euler_step,
+)
 from ..reading.calls.observations import OnSurvivors
 from ..reading.laws.dispatch import NoDensityError, logpdf
 from ..reading.laws.substeps import Substeps, substeps_to
 from ..tracing import Noise, as_one_step, call, is_traced
-from .coefficients import traced_coefficients
+from .coefficients import kept_moments
 from .simulator import Simulator
 
 
@@ -81,6 +87,13 @@ class DiffusionModel(Simulator):
         with np.errstate(all="ignore"):  # a path may blow up, and is dealt with later
             return as_one_step(x, _step_by, noise, *self._clock(s), x, b, sigma)
 
+    def moments_of_substep(self, s: int, x: Array) -> list[Array]:
+        """Return the mean and the noise factor of Euler step `s`, as traced code."""
+        x = self._restart_counters(s, x).astype(float)
+        b, sigma = self.coefficients_of_substep(s, x)
+        step = (*self._clock(s), x, b, sigma)
+        return [as_one_step(x, moment, *step) for moment in (euler_mean, euler_factor)]
+
     def coefficients_of_substep(self, s: Any, x: Any) -> tuple[Any, Any]:
         """Return the drift and the diffusion as sub-step `s` starts, unchecked."""
 
@@ -105,9 +118,14 @@ class DiffusionModel(Simulator):
         if not self.steps_by_euler:
             return super().coupled_transition(t, xp_a, xp_b)
         self._require_own_law()
-        n, apart = len(xp_a), np.flatnonzero(~same_states(xp_a, xp_b))
-        xp = np.concatenate([xp_a, xp_b[apart]])
-        x, apart, singular = self.run_scheme(t, xp, apart, new_key())
+        return self.couple_by_reflection(t, xp_a, xp_b, new_key())
+
+    def couple_by_reflection(
+        self, t: int, xp_a: Array, xp_b: Array, key: int
+    ) -> tuple[Array, Array]:
+        """Do the same by Euler steps, with the noise of a given `key`."""
+        n = len(xp_a)
+        x, singular = self.run_scheme(t, np.concatenate([xp_a, xp_b]), n, key)
         if singular and not getattr(self, "_warned", False):
             self._warned = True
             warn(
@@ -116,26 +134,19 @@ class DiffusionModel(Simulator):
                 "filter is still right, but smoothing degenerates as the genealogy "
                 "does. Give every coordinate some noise, or drop those that have none.",
             )
-        x_b = x[:n].copy()
-        x_b[apart] = x[n:]
-        return x[:n], x_b
+        return x[:n], x[n:]
 
     def scheme_to(self, t: int) -> Euler:
         """Return the Euler steps that lead to time `t`."""
         start, h = self._clock(substeps_to(t, self.nsteps).start)
         return Euler(self.drift, self.diffusion, float(start), float(h), self.nsteps)
 
-    def run_scheme(
-        self, t: int, xp: Array, owner: Array, key: int
-    ) -> tuple[Array, Array, bool]:
+    def run_scheme(self, t: int, xp: Array, n: int, key: int) -> tuple[Array, bool]:
         """Do as `Euler.run` does, for the whole of a move."""
-        scheme, xp = (
-            self.scheme_to(t),
-            self.with_counters_restarted(np.asarray(xp, dtype=float)),
-        )
-        traced, s = traced_coefficients(self, t, xp), substeps_to(t, self.nsteps).start
-        x, owner, singular = scheme.run(xp, owner, key, traced, s)
-        return self.finish_move(x), owner, singular
+        scheme, s = self.scheme_to(t), substeps_to(t, self.nsteps).start
+        xp = self.with_counters_restarted(np.asarray(xp, dtype=float))
+        x, singular = scheme.run(xp, n, key, kept_moments(self, t, xp), s)
+        return self.finish_move(x), singular
 
     def with_counters_restarted(self, xp: Array) -> Array:
         """Return the states from which a move starts."""
@@ -195,8 +206,7 @@ def _is_singular(cov: Array) -> bool:
 
 class _EulerLaw(Substeps):
     def draw(self, n: int, key: int) -> Array:
-        no_pairs = np.empty(0, np.int64)
-        return self.model.run_scheme(self.t, self.starts(n), no_pairs, key)[0]
+        return self.model.run_scheme(self.t, self.starts(n), n, key)[0]
 
     def logpdf(self, x: Array) -> Array:
         if self.model.nsteps > 1:

@@ -77,7 +77,13 @@ class Simulator(Stepwise):
     ) -> tuple[Array, Array]:
         """Move pairs of states by the same noise, and return ``(x_a, x_b)``."""
         self._require_own_law()
-        key, n = new_key(), len(xp_a)
+        return self.couple_by_noise(t, xp_a, xp_b, new_key())
+
+    def couple_by_noise(
+        self, t: int, xp_a: Array, xp_b: Array, key: int
+    ) -> tuple[Array, Array]:
+        """Do the same, with the noise of a given `key`."""
+        n = len(xp_a)
         return self.PX(t, xp_a).draw(n, key), self.PX(t, xp_b).draw(n, key)
 
     def take_substep(self, s: Any, x: Any, noise: Noise) -> Any:
