@@ -125,7 +125,7 @@ def test_a_coupled_and_a_guided_filter():
             return dists.Mixture([0.5, 0.5], dists.Dirac(xp), near)
 
     for fk_class in pb.CoupledBootstrap, pb.GuidedPF:
-        filters = [filtered(Guided(), 1000, fk_class) for _ in range(12)]
+        filters = [filtered(Guided(), 1000, fk_class) for _ in range(20)]
         assert_agrees([chances(pb.smooth(pf)) for pf in filters], CHANCES, within=0.08)
         assert_agrees([np.exp(pf.logLt - LOGLIK) for pf in filters], 1, within=0.25)
 
