@@ -12,6 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAWS, INDEXED = "smoothers/kernels/test_laws.py", "smoothers/kernels/test_indexed.py"
 POOLS, PASSES = "smoothers/kernels/test_coupled.py", "filters/test_coupled.py"
+BLOCKS = "filters/test_coupled_passes.py"
 CODE = "tracing/test_random_code.py"
 MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noise.py"
 FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
@@ -66,9 +67,14 @@ MUTANTS = {
         "group_states(now.X)", "group_states(np.arange(len(now.X)))", POOLS),
     "itr: shares swapped": ("smoothers/kernels/coupled.py",
         "step.n) < share", "step.n) > share", POOLS),
-    "itr: pairs that did not meet": ("filters/coupled.py",
-        "np.where(same_states(x_a, x_b), B, A)", "B[::-1]", PASSES),
-    "itr: shares ignore the data": ("filters/coupled.py",
+    "itr: pairs that did not meet": ("filters/pairs.py",
+        "np.where(same_states(x, take(ends, other)), pairs.starts[other], A)",
+        "pairs.starts[other][::-1]", PASSES),
+    "itr: compiled pairs that did not meet": ("filters/coupled_passes.py",
+        " if same_rows(x, i, N + i) else A[i]", "", BLOCKS),
+    "itrc: every tile has the same noise": ("coupling/euler.py",
+        "key + j, first, states", "key + j, 0, states", BLOCKS),
+    "itr: shares ignore the data": ("filters/partners.py",
         "1 / (1 + odds)", "odds / (1 + odds)", PASSES),
     "all: no observation factor": ("smoothers/densities/model.py",
         "move, move + observation", "move, move", "smoothers/densities/test_model.py"),

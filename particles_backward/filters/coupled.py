@@ -8,7 +8,8 @@ from ..base.arrays import Array
 from ..base.sampling import new_key
 from ..reading.calls.forward import followed, follows
 from .feynman_kac import Bootstrap
-from .pairs import move_in_pairs, move_with_partners
+from .move import Move
+from .pairs import InPairs, move_in_pairs, move_with_partners
 from .partners import CoupledHistory, Partners, RollingCoupledHistory
 from .smc import SMC
 
@@ -19,9 +20,12 @@ class CoupledBootstrap(Bootstrap):
     It gives the paper's ITRC pass inside a plain `particles.SMC` or `multiSMC`. Smooth
     it with `ITRC` or `ffbs_coupled`. The coupling is the model's
     ``coupled_transition(t, xp_a, xp_b)``, or else the maximal coupling of its ``PX``.
+    In `SMC`, a simulator or a diffusion that can be traced has no Python in a step.
 
     Parameters and attributes are those of `Bootstrap`.
     """
+
+    guide = InPairs("itrc")
 
     @follows("PX")
     def M(self, t: int, xp: Array) -> Array:
@@ -68,6 +72,10 @@ class CoupledSMC(SMC):
             self.hist = CoupledHistory(fk, scheme)
         elif isinstance(self.hist, smoothing.RollingParticleHistory):
             self.hist = RollingCoupledHistory(self.hist.X.maxlen)
+
+    def next_move(self) -> Move:
+        """See `SMC.next_move`."""
+        return super().next_move()._replace(guide=InPairs(self.scheme))
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move by the coupling."""

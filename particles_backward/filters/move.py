@@ -109,7 +109,11 @@ class Move(NamedTuple):
             return Programs(whole, whole, 0)
         zeros = np.zeros(len(X))
         substep = self._trace(_substep, substeps_over(times, nsteps), X, zeros)
-        return Programs(self._trace(_finish, times, X, X, zeros), substep, nsteps)
+        return Programs(self.traced_finish(times, X), substep, nsteps)
+
+    def traced_finish(self, times: range, X: Array) -> Program:
+        """Return what follows the sub-steps of a move."""
+        return self._trace(_finish, times, X, X, np.zeros(len(X)))
 
     def _trace(
         self, func: Callable[..., Draw], times: range, X: Array, *more: Array

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, coordinates
 from ..base.compiling import inline, is_worth_threads, jit, map_slices
-from ..base.interfaces import Weights
+from ..base.interfaces import Filter
 from ..tracing.program import TILE, Program, copy_rows, for_thread, gather, play, store
 from .block import Block
-from .move import Programs
+from .move import Move, Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
 
 # What an instruction costs for one particle, on average, as far as threads can gain.
@@ -29,38 +29,63 @@ class Figures(NamedTuple):
         return Figures(np.empty(steps), np.empty(steps), np.empty(steps, bool))
 
 
-class _Past(NamedTuple):
+class Past(NamedTuple):
+    """The weighted particles from which a step starts."""
+
     X: Array
     lw: Array
     W: Array
     ESS: float
 
 
-def advance(
-    moves: Programs,
-    t: int,
-    X: Array,
-    wgts: Weights,
-    scheme: str,
-    ESSmin: Array,
-    block: Block,
-    figures: Figures,
-) -> tuple[int, int]:
-    """Fill `block` with the times from `t`, after particles `X` with weights `wgts`.
+#: The number of a scheme, the ESS below which each step resamples, and a `source_of`.
+Rule = tuple[int, Array, tuple[int, int]]
 
-    It has a slot for each step of `figures`, or two that the steps take in turn.
-    Step k resamples if the ESS is below ``ESSmin[k]``.
-    Returns the number of steps made. If the next one is beyond the program, `block` has
-    its ancestors, and the second number is its key.
-    """
-    generator = np.random.get_bit_generator()
-    past = _Past(X, wgts.lw, wgts.W, float(wgts.ESS))
-    rule = (SCHEMES.index(scheme), ESSmin, source_of(generator))
-    lines = len(moves.last.code) + moves.nsteps * len(moves.substep.code)
-    with generator.lock:
-        if is_worth_threads(cost := _NS_A_LINE * lines * len(X)):
+
+class Pass:
+    """The traced steps of a filter whose particles move independently."""
+
+    #: Whether its blocks hold second ancestors.
+    has_partners = False
+
+    def __init__(self, move: Move, times: range, X: Array) -> None:
+        self.move, self.programs = move, move.traced(times, X)
+
+    def advance(
+        self, smc: Filter, ESSmin: Array, block: Block, figures: Figures
+    ) -> tuple[int, int]:
+        """Fill `block` with the next times of `smc`, which is left as it is.
+
+        It has a slot for each step of `figures`, or two that the steps take in turn.
+        Step k resamples if the ESS is below ``ESSmin[k]``.
+        Returns the number of steps made. If the next one is beyond the program, `block`
+        has its ancestors, and the second number is its key.
+        """
+        generator, wgts = np.random.get_bit_generator(), smc.wgts
+        past = Past(coordinates(smc.X), wgts.lw, wgts.W, float(wgts.ESS))
+        rule = (SCHEMES.index(smc.resampling), ESSmin, source_of(generator))
+        with generator.lock:
+            return self.fill(smc.t, past, rule, block, figures)
+
+    def fill(
+        self, t: int, past: Past, rule: Rule, block: Block, figures: Figures
+    ) -> tuple[int, int]:
+        """Do the same, given what compiled code needs of the filter."""
+        moves, N = self.programs, len(past.X)
+        if is_worth_threads(cost := cost_of(moves, N)):
             return _advance_in_threads(moves, t, past, rule, block, figures, cost)
-        return _advance(*moves, t, past, rule, block, figures, np.empty(len(X)))
+        return _advance(*moves, t, past, rule, block, figures, np.empty(N))
+
+    def move_by_calls(self, smc: Filter, key: int) -> Array:
+        """Move a resampled filter by the model's own code, and return ``logG``."""
+        smc.X, logG = self.move.by_calls(smc.t, smc.Xp, key)
+        return logG
+
+
+def cost_of(moves: Programs, N: int) -> float:
+    """Return the nanoseconds of a step that threads could share."""
+    lines = len(moves.last.code) + moves.nsteps * len(moves.substep.code)
+    return _NS_A_LINE * lines * N
 
 
 @jit
@@ -69,19 +94,19 @@ def _advance(
     substep: Program,
     nsteps: int,
     t: int,
-    past: Any,
-    rule: Any,
+    past: Past,
+    rule: Rule,
     block: Block,
     figures: Figures,
     scratch: Array,
 ) -> tuple[int, int]:
     for k in range(len(figures.ESS)):
-        key = _resample(past, rule, block, figures, k, scratch)
+        key = resample_step(past, rule, block, figures, k, scratch)
         if not _move(
             last, substep, nsteps, t, past, block, figures, k, key, 0, len(scratch)
         ):
             return k, key
-        past = _weigh(block, figures, k)
+        past = weigh_step(block, figures, k)
         if not past.ESS > 0:
             return k, key
     return len(figures.ESS), 0
@@ -90,8 +115,8 @@ def _advance(
 def _advance_in_threads(
     moves: Programs,
     t: int,
-    past: Any,
-    rule: Any,
+    past: Past,
+    rule: Rule,
     block: Block,
     figures: Figures,
     cost: float,
@@ -117,8 +142,8 @@ def _advance_in_threads(
 
 
 @inline
-def _resample(
-    past: Any, rule: Any, block: Block, figures: Figures, k: int, scratch: Array
+def resample_step(
+    past: Past, rule: Rule, block: Block, figures: Figures, k: int, scratch: Array
 ) -> int:
     """Fill in the ancestors of step `k`, and return the key of its moves."""
     (scheme, ESSmin, source), A = rule, block.A[k % len(block.X)]
@@ -137,7 +162,7 @@ def _move(
     substep: Program,
     nsteps: int,
     t: int,
-    past: Any,
+    past: Past,
     block: Block,
     figures: Figures,
     k: int,
@@ -146,44 +171,58 @@ def _move(
     stop: int,
 ) -> bool:
     """Move and weigh some particles, and tell whether the programs could."""
-    slot, d, registers = k % len(block.X), past.X.shape[1], last.registers
-    X, lw, A, resampled = (
-        block.X[slot],
-        block.lw[slot],
-        block.A[slot],
-        figures.resampled[k],
-    )
+    A, d, registers = block.A[k % len(block.X)], past.X.shape[1], last.registers
     out = 2 * d + 1 if nsteps else d  # the first register after the inputs
     for first in range(start, stop, TILE):
         n = min(TILE, stop - first)
         gather(registers, past.X, A[first:], n)
-        if nsteps and not _substeps(
+        if nsteps and not take_substeps(
             substep, nsteps, t + k, n, key, first, registers, d
         ):
             return False
-        if not (
-            play(last, t + k, n, key, first) and store(registers, out, X, first, n)
-        ):
+        if not finish_tile(last, out, t, past, block, figures, k, key, first, n):
             return False
-        logG, old, new = registers[out + d], past.lw[first:], lw[first:]
-        for i in range(n):
-            before = old[i]
-            new[i] = logG[i] if resampled else before + logG[i]
     return True
 
 
 @inline
-def _weigh(block: Block, figures: Figures, k: int) -> Any:
+def finish_tile(
+    last: Program,
+    out: int,
+    t: int,
+    past: Past,
+    block: Block,
+    figures: Figures,
+    k: int,
+    key: int,
+    first: int,
+    n: int,
+) -> bool:
+    """Play `last`, and store the states and weights that begin at register `out`."""
+    slot, registers, resampled = k % len(block.X), last.registers, figures.resampled[k]
+    X, lw = block.X[slot], block.lw[slot]
+    if not (play(last, t + k, n, key, first) and store(registers, out, X, first, n)):
+        return False
+    logG, old, new = registers[out + X.shape[1]], past.lw[first:], lw[first:]
+    for i in range(n):
+        before = old[i]
+        new[i] = logG[i] if resampled else before + logG[i]
+    return True
+
+
+@inline
+def weigh_step(block: Block, figures: Figures, k: int) -> Past:
+    """Normalise the weights of step `k`, and return what the next one starts from."""
     slot = k % len(block.X)
     figures.log_mean[k], figures.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
-    return _Past(block.X[slot], block.lw[slot], block.W[slot], figures.ESS[k])
+    return Past(block.X[slot], block.lw[slot], block.W[slot], figures.ESS[k])
 
 
 @jit
 def _call_resample(
-    past: Any, rule: Any, block: Block, figures: Figures, k: int, scratch: Array
+    past: Past, rule: Rule, block: Block, figures: Figures, k: int, scratch: Array
 ) -> int:
-    return _resample(past, rule, block, figures, k, scratch)
+    return resample_step(past, rule, block, figures, k, scratch)
 
 
 @jit
@@ -192,12 +231,12 @@ def _call_move(*args: Any) -> bool:
 
 
 @jit
-def _call_weigh(block: Block, figures: Figures, k: int) -> Any:
-    return _weigh(block, figures, k)
+def _call_weigh(block: Block, figures: Figures, k: int) -> Past:
+    return weigh_step(block, figures, k)
 
 
 @inline
-def _substeps(
+def take_substeps(
     substep: Program,
     nsteps: int,
     t: int,

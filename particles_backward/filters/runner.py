@@ -1,19 +1,22 @@
 """Drive a filter through compiled blocks, and leave it as its own steps would."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from particles import collectors, smoothing
 
 from ..base.arrays import Array, all_finite, as_states, coordinates, take
-from ..base.interfaces import Filter
+from ..base.interfaces import Filter, Weights
 from ..reading.calls.forward import collectors_of, is_twisted
 from ..reading.facts.changes import note_model
 from ..reading.laws.parameters import function_of
 from ..tracing import Untraceable
 from .block import Block
-from .move import ChangesType
-from .passes import Figures, advance
+from .coupled_passes import CoupledPass
+from .move import ChangesType, Move
+from .pairs import InPairs
+from .partners import CoupledHistory, Partners, RollingCoupledHistory
+from .passes import Figures, Pass
 from .stacked import Stacked
 from .weights import SCHEMES
 
@@ -27,12 +30,9 @@ _FEW_STEPS = 4
 _SMC_METHODS = "__iter__ __next__ setup_auxiliary_weights resample_move reset_weights"
 _SMC_METHODS += " reweight_particles compute_summaries"
 _FK_METHODS = "M logG done time_to_resample"
-_HISTORIES = (
-    type(None),
-    smoothing.ParticleHistory,
-    smoothing.RollingParticleHistory,
-    Stacked,
-)
+_WHOLE = (smoothing.ParticleHistory, CoupledHistory, Stacked)
+_ROLLING = (smoothing.RollingParticleHistory, RollingCoupledHistory)
+_HISTORIES = (type(None), *_WHOLE, *_ROLLING)
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 
@@ -71,7 +71,7 @@ def _require_plain(smc: Filter) -> None:
         "verbose": smc.verbose,
         f"{smc.resampling} resampling": smc.resampling not in SCHEMES,
         "a partial history": type(smc.hist) not in _HISTORIES,
-        "a collector other than IMHP": defaults not in ([], _DEFAULTS)
+        "a collector from outside this package": defaults not in ([], _DEFAULTS)
         or not all(in_blocks),
     }
     for option, is_set in options.items():
@@ -91,20 +91,35 @@ def _added_collectors(smc: Filter) -> list[Any]:
     return collectors_of(smc)[len(_DEFAULTS) :]
 
 
+class _Steps(NamedTuple):
+    """What a history holds of some times."""
+
+    X: list[Array]
+    A: list[Array]
+    wgts: list[Weights]
+    partners: list[Partners | None]
+
+
+def _pass_of(move: Move, times: range, X: Array) -> Pass:
+    if isinstance(move.guide, InPairs):
+        return CoupledPass(move, move.guide.scheme, times, X)
+    return Pass(move, times, X)
+
+
 class _Runner:
     def __init__(self, smc: Filter, times: range) -> None:
         self.smc, self.like = smc, smc.X[:0]
-        self.move = smc.next_move()
         X = smc.X if smc.W.min() > 0 else smc.X[smc.W > 0]
-        self.programs = self.move.traced(times, X)
+        self.forward = _pass_of(smc.next_move(), times, X)
         self.smoothers = [
             other.for_blocks(smc, times, X) for other in _added_collectors(smc)
         ]
-        whole = type(smc.hist) in (smoothing.ParticleHistory, Stacked)
+        whole = type(smc.hist) in _WHOLE
         self.keeps = bool(self.smoothers) or smc.hist is not None
         self.width = coordinates(X[:1]).size
         size = _SMALL if self.keeps and not whole else _LARGE
-        self.steps = max(1, size // (smc.N * self.width * max(self.programs.nsteps, 1)))
+        nsteps = max(self.forward.programs.nsteps, 1)
+        self.steps = max(1, size // (smc.N * self.width * nsteps))
 
     def can_start(self) -> bool:
         """Tell whether the states are finite and of the traced type."""
@@ -118,14 +133,12 @@ class _Runner:
         if type(smc.hist) is Stacked:
             block = smc.hist.room(smc.t, steps)
         else:
-            block = Block.empty(slots, smc.N, self.width)
-        X, figures = coordinates(smc.X), Figures.empty(steps)
+            block = Block.empty(slots, smc.N, self.width, self.forward.has_partners)
+        figures = Figures.empty(steps)
         ESSmin = np.full(steps, smc.N * smc.ESSrmin, float)
-        if (restarts := self.move.data.restarts) is not None:
+        if (restarts := self.forward.move.data.restarts) is not None:
             ESSmin[restarts[smc.t : smc.t + steps]] = np.inf
-        done, key = advance(
-            self.programs, smc.t, X, smc.wgts, smc.resampling, ESSmin, block, figures
-        )
+        done, key = self.forward.advance(smc, ESSmin, block, figures)
         if done:
             made = block.part(0, done), Figures(*(each[:done] for each in figures))
             commits = [smoother(*made) for smoother in self.smoothers]
@@ -142,20 +155,16 @@ class _Runner:
         smc = self.smc
         smc.setup_auxiliary_weights()
         smc.take_ancestors(A)
-        smc.X, logG = self.move.by_calls(smc.t, smc.Xp, key)
-        smc.add_weights(logG)
+        smc.add_weights(self.forward.move_by_calls(smc, key))
         smc.compute_summaries()
         smc.t += 1
 
-    def _unpack(
-        self, block: Block, figures: Figures
-    ) -> tuple[list[Any], list[Any], list[Any]]:
-        """Return the states, ancestors and weights of the steps that `block` holds."""
+    def _unpack(self, block: Block, figures: Figures) -> _Steps:
+        """Return the steps that `block` holds."""
         steps, slots = len(figures.ESS), len(block.X)
-        parts: list[Any] = [as_states(block.X, self.like), block.A, block.lw, block.W]
         if steps % slots:  # the steps took the slots in turn
-            parts = [np.roll(part, -steps, axis=0) for part in parts]
-        X, A, lw, W = parts
+            block = Block(*[np.roll(part, -steps, axis=0) for part in block])
+        X, A, lw, W = as_states(block.X, self.like), block.A, block.lw, block.W
         log_means, ESSs = (
             figures.log_mean[-slots:].tolist(),
             figures.ESS[-slots:].tolist(),
@@ -164,14 +173,18 @@ class _Runner:
         wgts = [kind.__new__(kind) for _ in range(slots)]  # they are normalised already
         for w, values in zip(wgts, zip(lw, W, log_means, ESSs)):
             w.lw, w.W, w.log_mean, w.ESS = values
-        return list(X), list(A), wgts
+        partners: list[Partners | None] = [None] * slots
+        if self.forward.has_partners:
+            partners = list(map(Partners, block.partners, block.shares))
+        return _Steps(list(X), list(A), wgts, partners)
 
     def _record(self, block: Block, figures: Figures, commits: list[Any]) -> None:
         """Do for all of a block's steps what ``compute_summaries`` does for one."""
         smc, resampled = self.smc, figures.resampled
         stacked = type(smc.hist) is Stacked  # then it holds the block already
         latest = block.part(-2, None), Figures(*(each[-2:] for each in figures))
-        X, A, wgts = self._unpack(*latest) if stacked else self._unpack(block, figures)
+        unpacked = self._unpack(*latest) if stacked else self._unpack(block, figures)
+        X, A, wgts, partners = unpacked
         Xp, aux = (X[-2], wgts[-2]) if len(X) > 1 else (smc.X, smc.wgts)
         before = np.concatenate([[smc.log_mean_w], figures.log_mean[:-1]])
         loglts = figures.log_mean - np.where(resampled, 0.0, before)
@@ -188,9 +201,13 @@ class _Runner:
             "loglt": loglts[-1],
             "logLt": logLts[-1],
         }
+        if self.forward.has_partners:
+            state["partners"] = partners[-1]
         additions = self._new_summaries(figures, logLts)
         if smc.hist is not None and not stacked:
             additions += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
+        if isinstance(smc.hist, CoupledHistory | RollingCoupledHistory):
+            additions.append((smc.hist.partners, partners))
         # Nothing has changed so far, which leaves Ctrl-C little time to do harm.
         for stored, more in additions:
             stored.extend(more)
@@ -210,9 +227,12 @@ class _Runner:
     def _replay(self, block: Block, figures: Figures) -> None:
         """Show each step to the collectors, one of which needs its own code."""
         smc = self.smc
-        for X, A, wgts, flag in zip(*self._unpack(block, figures), figures.resampled):
+        steps = self._unpack(block, figures)
+        for X, A, wgts, partners, flag in zip(*steps, figures.resampled):
             smc.setup_auxiliary_weights()
             smc.take_ancestors(A if flag else None)
             smc.X, smc.wgts = X, wgts
+            if partners:
+                vars(smc).update(partners=partners)
             smc.compute_summaries()
             smc.t += 1

@@ -262,15 +262,15 @@ def test_overrides_and_other_collectors_see_every_step():
 
 def test_ctrl_c_leaves_a_filter_that_can_run_on(monkeypatch):
     def interrupted(*args):
-        if (found := advance(*args)) and args[1] > 5:
+        if (found := advance(*args)) and args[1].t > 5:
             raise KeyboardInterrupt
         return found
 
-    advance = runner.advance
+    advance = runner.Pass.advance
     fk = pb.Bootstrap(AR(), np.tile(Y, 5))
     pf = pb.SMC(fk=fk, N=1000, store_history=99, collect=[pb.IMHP(add_func=state)])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner, "advance", interrupted)
+        patch.setattr(runner.Pass, "advance", interrupted)
         pf.run()
     assert 5 < pf.t == len(pf.hist.X) == len(pf.summaries.imhp) < 30
     pf.run()
