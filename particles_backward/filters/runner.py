@@ -117,9 +117,10 @@ class _Runner:
         whole = type(smc.hist) in _WHOLE
         self.keeps = bool(self.smoothers) or smc.hist is not None
         self.width = coordinates(X[:1]).size
-        size = _SMALL if self.keeps and not whole else _LARGE
-        nsteps = max(self.forward.programs.nsteps, 1)
-        self.steps = max(1, size // (smc.N * self.width * nsteps))
+        floats, nsteps = smc.N * self.width, max(self.forward.programs.nsteps, 1)
+        self.steps = max(1, _LARGE // (floats * nsteps))
+        if self.keeps and not whole:  # sub-steps take time, but no room
+            self.steps = min(self.steps, max(1, _SMALL // floats))
 
     def can_start(self) -> bool:
         """Tell whether the states are finite and of the traced type."""
