@@ -1,4 +1,4 @@
-"""The coupled smoother on Lotka-Volterra, with N=1000 and 100 Euler steps."""
+"""The coupled smoother on Lotka-Volterra, mostly with N=1000 and 100 sub-steps."""
 
 from functools import partial
 
@@ -56,6 +56,26 @@ def coupled_cost():
         row(name, 1e9 * t / (N * 99 * MODEL.nsteps), t / times[0], t / times[1])
 
 
+def coupled_ratios():
+    """the compiled coupled filter over the plain one, with 10 Euler steps"""
+    model = pb.models.LotkaVolterra(nsteps=10)
+
+    def job(kind, y, N, ESSrmin, collect=()):
+        pf = pb.SMC(fk=kind(model, y), N=N, ESSrmin=ESSrmin, collect=list(collect))
+        pf.run()
+
+    table("N", "T", "ESSrmin", "plain, ns a particle and step", "coupled", "with ITRC")
+    for N, T in (100, 200), (1000, 200), (10_000, 200), (100, 2000), (1000, 2000):
+        np.random.seed(1)
+        y = model.simulate(T)[1]
+        for ESSrmin in 1.0, 0.5:
+            plain = partial(job, pb.Bootstrap, y, N, ESSrmin)
+            coupled = partial(job, pb.CoupledBootstrap, y, N, ESSrmin)
+            smoothed = partial(coupled, [pb.ITRC()])
+            base, *others = best_times(plain, coupled, smoothed, budget=1.0)
+            row(N, T, ESSrmin, 1e9 * base / (N * T), *(t / base for t in others))
+
+
 def coupled_variance():
     """the additive estimate at T=1000, over 30 runs"""
     y = data(1000)
@@ -74,4 +94,4 @@ def coupled_variance():
     row("ratio", "", variances[0] / variances[1], "")
 
 
-SECTIONS = (coupled_cost, coupled_variance)
+SECTIONS = (coupled_cost, coupled_ratios, coupled_variance)
