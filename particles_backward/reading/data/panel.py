@@ -1,16 +1,20 @@
 """Independent series that share a model."""
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping
+import numbers
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...base.checks import say_where
 from ...base.interfaces import Labels, Model, Unit
-from ...base.warning import Held
+from ...base.warning import Held, held_warnings
+from .labels import by_date, by_name, columns_of, is_finer
 from .series import Series, Several, is_pandas, read_series
+from .units import check_names
 
 # A warning names this many more of the units that gave it.
 _NAMED = 5
@@ -31,7 +35,8 @@ class Panel(Several):
         The column, or the level of the index, that names the unit in a long table.
     inputs : dict or list, optional
         ``inputs[unit][name]`` becomes an attribute of that unit's copy of the model.
-        For a long table, it may be a list of the columns that are inputs.
+        For a long table, it may be a list of the columns that are inputs. Tables are
+        matched by their labels: columns by name, and the rows of inputs by date.
 
     Attributes
     ----------
@@ -53,10 +58,20 @@ class Panel(Several):
             raise ValueError("The panel has no units.")
         inputs = _read_inputs(inputs, list(data))
         self.units: dict[Unit, Series] = {}
+        columns = _first_columns(data.values())
+        input_columns = {
+            key: _first_columns(each[key] for each in inputs.values())
+            for key in next(iter(inputs.values()))
+        }
+        tables = {k: v for k, v in input_columns.items() if v is not None}
+        warned = {}
         for name, series in data.items():
-            with in_unit(name):
-                self.units[name] = copy.copy(read_series(series))
-            self.units[name].inputs = inputs[name]
+            with in_unit(name), held_warnings() as warned[name]:
+                series = by_name(series, columns, "the data")
+                self.units[name] = _read_unit(series, inputs[name], tables)
+        warn_by_unit(warned)
+        check_names(self.units)
+        _share_step(list(self.units.values()))
 
     @property
     def names(self) -> list[Unit]:
@@ -87,7 +102,12 @@ def with_inputs(model: Model, inputs: Mapping[str, Any]) -> Model:
     if not inputs:
         return model
     twin = copy.copy(model)
+    for name in list(getattr(twin, "__dict__", ())):
+        if isinstance(getattr(type(twin), name, None), cached_property):
+            delattr(twin, name)  # it may rest on what an input replaces
     for name, value in inputs.items():
+        if type(value) is list and type(getattr(model, name, None)) is np.ndarray:
+            value = np.array(value)  # as the methods know it
         setattr(twin, name, value)
     return twin
 
@@ -129,8 +149,37 @@ def warn_by_unit(warned: dict[Unit, list[Held]]) -> None:
 def read_input(value: Any) -> Any:
     """Return a copy of an input that a model can index by t."""
     if is_pandas(value):
-        return value.to_numpy(copy=True)
+        rows = value.to_numpy(copy=True)
+        if rows.dtype == object:  # numbers may be among pd.NA, or in several types
+            rows = np.where(value.isna(), np.nan, rows)
+            if all(isinstance(cell, numbers.Real) for cell in rows.flat):
+                return np.array(rows.tolist())
+        return rows
     return np.array(value) if isinstance(value, np.ndarray) else copy.copy(value)
+
+
+def _first_columns(tables: Iterable[Any]) -> Labels | None:
+    return next((c for c in map(columns_of, tables) if c is not None), None)
+
+
+def _read_unit(data: Any, inputs: dict[str, Any], columns: dict[str, Labels]) -> Series:
+    series = copy.copy(read_series(data))
+    matched = {}
+    for name, value in inputs.items():
+        value = by_name(value, columns.get(name), f"the input {name!r}")
+        matched[name] = by_date(value, series.index, name)
+    series.inputs = {name: read_input(value) for name, value in matched.items()}
+    series.input_columns = columns
+    series.finer = tuple(k for k, v in matched.items() if is_finer(v, series.index))
+    return series
+
+
+def _share_step(units: list[Series]) -> None:
+    """Let the units of one row, which have no step, take that of the longest."""
+    like = max(units, key=len).index
+    for series in units:
+        if len(series) == 1 and like is not None and series.index is not None:
+            series.steps_like = like if like.dtype == series.index.dtype else None
 
 
 def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any], Any]:
@@ -146,8 +195,12 @@ def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any],
         table = table.drop(columns=by, errors="ignore")
     else:
         table = table.set_index(by, append=True)
-    if table.index.get_level_values(by).hasnans:
-        raise ValueError(f"Some rows have no {by!r}. Fill it in, or drop them.")
+    if (is_blank := table.index.get_level_values(by).isna()).any():
+        raise ValueError(
+            f"Some rows have no {by!r}, the first being row {is_blank.argmax()}. Drop "
+            "totals and empty rows. If a name is written only once for its rows, fill "
+            "it in with ffill()."
+        )
 
     named = not (inputs is None or isinstance(inputs, Mapping))
     columns = ([inputs] if isinstance(inputs, str) else list(inputs)) if named else []
@@ -182,7 +235,7 @@ def _read_inputs(inputs: Any, names: list[Unit]) -> dict[Unit, dict[str, Any]]:
     for name in names:
         if not hasattr(inputs[name], "items"):
             raise TypeError(f"{form}. Those of unit {name!r} have no names.")
-        found[name] = {key: read_input(value) for key, value in inputs[name].items()}
+        found[name] = dict(inputs[name].items())
         if found[name].keys() != found[names[0]].keys():
             raise ValueError(
                 f"Unit {name!r} has the inputs {list(found[name])}, and unit "

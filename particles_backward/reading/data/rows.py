@@ -7,13 +7,15 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.interfaces import Labels, Model
 from ...base.warning import warn
-from .spacing import spacing_of
+from .spacing import as_times, label_at, spacing_of
 
 # Totals are looked for among this many last rows.
 _FOOTER = 3
 
 # A row may well equal the sum of fewer entries than this by chance.
-_MANY = 8
+MANY = 8
+
+CLOSED_UP = "Each row counts as one step, so that time is closed up."
 
 # Levels of an index that together name one time.
 _CALENDAR = {
@@ -33,6 +35,7 @@ def check_rows(index: Labels, values: Array) -> None:
     """Raise or warn if a row of `values` does not belong to the series."""
     if len(index) < 2 or values.dtype.kind not in "if" or index.nlevels > 1:
         return
+    index = as_times(index)
     dated = index.dtype.kind == "M" or index.dtype.name.startswith("period")
     undated = np.asarray(index.isna())
     if index.dtype.kind == "O" and not dated:
@@ -59,13 +62,15 @@ def check_rows(index: Labels, values: Array) -> None:
             f"being row {undated.argmax()}. Each counts as a time step with nothing "
             "observed. Drop them: data[data.index.notna()].",
         )
-    elif _is_total(values, len(index) - 1, _MANY):
+    elif _is_total(values, len(index) - 1, MANY):
         warn(
             "totals row",
             "The last row of the data is the sum of the others, and is taken as an "
             "observation. If it is a totals row, drop it: data.iloc[:-1].",
         )
     known = index[~undated]
+    # Numbers with no name may be those of the rows, from before a table was sorted.
+    dated |= index.dtype.kind in "iufm" and index.name is not None
     if dated and known.is_unique and not known.is_monotonic_increasing:
         warn(
             "unsorted dates",
@@ -94,9 +99,9 @@ def check_spacing(index: Labels | None, model: Model) -> None:
             cure = "reindex" if labels.dtype.kind in "iuf" else "asfreq"
             warn(
                 "rows left out",
-                f"The data leave out rows between {_label(labels, row)} and "
-                f"{_label(labels, row + 1)}{more}. "
-                "Each row counts as one step, so that time is closed up. Put in rows "
+                f"The data leave out rows between {label_at(labels, row)} and "
+                f"{label_at(labels, row + 1)}{more}. "
+                f"{CLOSED_UP} Put in rows "
                 f"of NaN with data.{cure}, or give the model the gaps as an array dt.",
             )
 
@@ -107,10 +112,6 @@ def _is_stacked(index: Labels) -> bool:
     return not index.is_unique or (len(varying) > 1 and not set(varying) <= _CALENDAR)
 
 
-def _label(index: Labels, row: int) -> str:
-    return str(index[row]).removesuffix(" 00:00:00")
-
-
 def _is_total(values: Array, row: int, terms: int) -> bool:
     """Tell whether a row is the sum of those above, of which `terms` are not zero."""
     above, seen = np.nan_to_num(values[:row, :]), ~np.isnan(values[row])
@@ -118,5 +119,5 @@ def _is_total(values: Array, row: int, terms: int) -> bool:
     return bool(
         np.count_nonzero(sizes) >= terms
         and np.allclose(total, values[row, seen], rtol=1e-9, atol=0)
-        and (terms < _MANY or np.any(np.abs(total) > 2 * sizes.max(axis=0)))
+        and (terms < MANY or np.any(np.abs(total) > 2 * sizes.max(axis=0)))
     )

@@ -29,6 +29,12 @@ class Series(Tables):
         That of pandas data.
     inputs : dict
         In a panel, the attributes that this unit's model has of its own.
+    input_columns : dict
+        The names of the columns of those inputs that were tables.
+    finer : tuple of str
+        The inputs that have dates between those of the observations.
+    steps_like : pandas.Index or None
+        For a unit of one row, the index of one that shows the panel's step.
     restarts : (T,) bool array or None
         If it holds several units, the rows that begin one.
     """
@@ -36,6 +42,9 @@ class Series(Tables):
     index: Labels | None = None
     restarts: Any = None
     inputs: Mapping[str, Any] = MappingProxyType({})
+    input_columns: Mapping[str, Labels] = MappingProxyType({})
+    finer: tuple[str, ...] = ()
+    steps_like: Labels | None = None
 
     def __init__(
         self, values: Any, given: Any = None, index: Labels | None = None
@@ -232,7 +241,7 @@ def _numbers(data: Any, where: str, index: Labels | None = None) -> Array:
             values = np.array(items, int if whole else float).reshape(values.shape)
     if values.dtype.kind not in "iubf":
         raise TypeError(
-            f"{where} are not real numbers{_first_culprit(values, index)}. Convert "
+            f"{where} are not real numbers{first_culprit(values, index)}. Convert "
             "text (pandas.to_numeric), write NaN for what is missing, move dates to "
             "the index, and drop the rows and columns that are not observations."
         )
@@ -241,15 +250,13 @@ def _numbers(data: Any, where: str, index: Labels | None = None) -> Array:
     return values.astype(float if values.dtype.kind == "f" else np.int64)
 
 
-def _first_culprit(values: Array, index: Labels | None) -> str:
+def first_culprit(values: Array, index: Labels | None) -> str:
     """Name the first cell that is not a number, passing over text that spells one."""
     cells = [(k, v) for k, v in np.ndenumerate(values) if v is not None]
     cells = [(k, v) for k, v in cells if not isinstance(v, numbers.Real | np.bool_)]
     if not cells:
         return ""
-    place, cell = next(
-        (pair for pair in cells if not _spells_number(pair[1])), cells[0]
-    )
+    place, cell = next((pair for pair in cells if not spells_number(pair[1])), cells[0])
     shown = repr(str(cell)) if isinstance(cell, str) else str(cell)
     if not place:
         return f": one is {shown}"
@@ -259,7 +266,15 @@ def _first_culprit(values: Array, index: Labels | None) -> str:
     return f": row {place[0]}{label} holds {shown}"
 
 
-def _spells_number(cell: Any) -> bool:
+def is_text(value: Any) -> bool:
+    """Tell whether an array or a list has text in it."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "OU" and any(isinstance(v, str) for v in value.flat)
+    return isinstance(value, list | tuple) and any(isinstance(v, str) for v in value)
+
+
+def spells_number(cell: Any) -> bool:
+    """Tell whether a cell is text such as "1.5"."""
     try:
         return isinstance(cell, str) and float(cell) is not None
     except ValueError:

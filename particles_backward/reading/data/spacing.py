@@ -1,6 +1,7 @@
 """The step between the labels of a pandas index, and the rows that it leaves out."""
 
 import datetime
+import re
 import sys
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -20,6 +21,9 @@ _WEEKS, _SELDOM = 3, 0.25
 # share of all days. The Lunar New Year closes some exchanges for eight.
 _WORKING_WEEKS, _LONGEST_HOLIDAY, _HOLIDAYS = (4, 5, 6), 8, 0.12
 
+# The one way to write a date as text that cannot be misread.
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T][\d:]+)?)?")
+
 _NO_GAPS = np.empty(0, np.int64)
 
 
@@ -30,13 +34,31 @@ class Spacing(NamedTuple):
     gaps: Array
 
 
+def as_times(index: Labels) -> Labels:
+    """Return as dates an index of Python's dates or of ISO text, and else itself."""
+    if index.dtype.kind != "O" or index.nlevels > 1 or not len(index):
+        return index
+    pandas, kind = sys.modules["pandas"], index.inferred_type
+    if kind in ("date", "datetime"):
+        return pandas.to_datetime(index, utc=True).tz_localize(None)
+    if kind == "string" and all(_ISO.fullmatch(str(label)) for label in index):
+        dates = pandas.to_datetime(index, errors="coerce")
+        is_season = len(index[0]) == 7 and (dates.month == (dates.year + 1) % 100).all()
+        return index if dates.hasnans or is_season else dates  # as 2009-10 may be
+    return index
+
+
+def label_at(index: Labels, row: int) -> str:
+    """Return a label as a message shows it."""
+    return str(index[row]).removesuffix(" 00:00:00")
+
+
 def spacing_of(index: Labels) -> Spacing | None:
     """Return the spacing of an index; None if it has no regular one."""
     pandas = sys.modules["pandas"]
     if index.nlevels > 1 or index.hasnans or not index.is_unique:
         return None
-    if index.inferred_type in ("date", "datetime"):
-        index = pandas.to_datetime(index, utc=True).tz_localize(None)
+    index = as_times(index)
     if isinstance(index, pandas.PeriodIndex):
         return _of_periods(index)
     if isinstance(index, pandas.DatetimeIndex):
@@ -140,9 +162,10 @@ def _open_days(dates: Array, weekdays: Array) -> Array:
     return ~closed
 
 
-def following(index: Labels, n: int) -> Labels | None:
-    """Return the `n` labels after an index; None if it has no step."""
-    pandas, found = sys.modules["pandas"], spacing_of(index)
+def following(index: Labels, n: int, like: Labels | None = None) -> Labels | None:
+    """Return the `n` labels after an index, by its step or that of `like`, or None."""
+    index = as_times(index)
+    pandas, found = sys.modules["pandas"], spacing_of(index if like is None else like)
     step, last = found and found.step, index[-1]
     if isinstance(index, pandas.DatetimeIndex) and index.freq is None:
         can_infer = len(index) > 2 and not index.hasnans
