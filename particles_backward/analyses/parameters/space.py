@@ -15,7 +15,9 @@ from ...base.interfaces import Model, ModelClass, Unit
 from ...reading.calls.joint import INVALID
 from ...reading.data.panel import with_inputs
 from ...reading.data.series import Series
-from ...reading.facts.trials import check_units, runs_without, try_out
+from ...reading.facts.inputs import check_text, check_units
+from ...reading.facts.trials import runs_without, try_out
+from ...reading.laws.substeps import count_substeps
 
 
 class Space:
@@ -108,17 +110,23 @@ class Space:
         data = max(units.values(), key=len)
         theta = self.named(self.natural(u)) | self.fixed
         title = getattr(self.Model, "__name__", "Model")
+        if both := [name for name in data.inputs if name in self.shapes]:
+            raise ValueError(
+                f"{both[0]!r} is both a parameter and an input, which would override "
+                "it in every unit. Leave it out of one of them."
+            )
         try:
             model = self.Model(**theta)
-            try_out(with_inputs(model, data.inputs), data)
         except INVALID:  # the values are at fault, which is another matter
             return
         except (TypeError, AttributeError) as error:
-            if not any(sign in str(error) for sign in ("argument", "no attribute")):
-                raise
-            raise ValueError(
-                f"The parameters {list(theta)} do not fit {title}: {error}"
-            ) from error
+            raise _misfit(error, theta, title) from error
+        try:
+            try_out(with_inputs(model, data.inputs), data)
+        except (TypeError, AttributeError) as error:
+            check_text(model, units)
+            raise _misfit(error, theta, title) from error
+        _require_common_substeps(model, units)
         check_units(model, units)
         # A class of particles takes any keyword, and sets it as an attribute.
         known = list(getattr(self.Model, "default_params", ()))
@@ -138,6 +146,23 @@ class Space:
         except Exception:
             return False
         return runs_without(with_inputs(model, data.inputs), name, data)
+
+
+def _misfit(error: Exception, theta: dict[str, Any], title: str) -> Exception:
+    """Explain an error that comes from the names of parameters, and raise any other."""
+    if not any(sign in str(error) for sign in ("argument", "no attribute")):
+        raise error
+    return ValueError(f"The parameters {list(theta)} do not fit {title}: {error}")
+
+
+def _require_common_substeps(model: Model, units: dict[Unit, Series]) -> None:
+    """Raise unless the units, which are chained into one series, share `nsteps`."""
+    nsteps = count_substeps(model)
+    if nsteps and any(s.inputs.get("nsteps", nsteps) != nsteps for s in units.values()):
+        raise ValueError(
+            "nsteps cannot be an input here, since all units share one filter. Give "
+            "the model the largest."
+        )
 
 
 def _read_bounds(name: str, pair: Any, shape: tuple[int, ...]) -> Array:

@@ -15,7 +15,7 @@ from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, with_inputs
 from ...reading.data.series import Series, read_data
-from ...reading.facts.trials import check_units
+from ...reading.facts.inputs import check_units
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
 from ...smoothers.diagnostics.coalescence import Verdict, check_coalescence, coalescence

@@ -1,15 +1,24 @@
 """Trial calls that show what a model needs, and what it has no use for."""
 
+import copy
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from ...base.interfaces import Model, Unit
+from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...base.sampling import global_stream
+from ...base.users import is_users
 from ...base.warning import held_warnings
-from ..calls import methods
+from ..calls import methods, simulation
 from ..calls.joint import INVALID
-from ..data.panel import warn_by_unit, with_inputs
-from ..data.rows import check_spacing
+from ..data.panel import with_inputs
 from ..data.series import Series
+
+# States by which a change in a model is seen: enough for one in a law of counts.
+_STATES = 100
 
 
 def try_out(model: Model, data: Series, throughout: bool = False) -> bool:
@@ -34,18 +43,90 @@ def runs_without(model: Model, name: str, data: Series) -> bool:
         return False
 
 
-def check_units(model: Model, units: dict[Unit, Series]) -> None:
-    """Raise for an input that the model has no use for, and warn of uneven rows."""
-    warned = {}
-    for unit, data in units.items():
-        with held_warnings() as warned[unit]:
-            check_spacing(data.index, with_inputs(model, data.inputs))
-    warn_by_unit(warned)
-    data = max(units.values(), key=len)
-    for name in data.inputs:
-        others = {key: value for key, value in data.inputs.items() if key != name}
-        if runs_without(with_inputs(model, others), name, data):
-            raise ValueError(
-                f"The model has no use for an input {name!r}. Inputs become "
-                f"attributes, so its methods must read self.{name}."
+def run_through(model: Model, times: range) -> None:
+    """Call the model's methods at some `times`, and let its errors out."""
+    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+        for _ in _calls(model, times):
+            pass
+
+
+def _calls(model: Model, times: range) -> Iterator[None]:
+    """Draw at one time after another, since a law may not read until it is used."""
+    first = methods.move(model, None, 0, None, 2)
+    for t in times:
+        xp, x = (first, simulation.move(model, t, first)) if t else (None, first)
+        try:
+            simulation.observe(model, t, xp, x)
+        except NotImplementedError:  # it has only a density
+            law = methods.observation(model, t, xp, x)
+            law.logpdf(np.zeros(law.dim))
+        yield
+
+
+def unread(model: Model, names: set[str], times: range) -> set[str]:
+    """Return those attributes that the model does without at all of some `times`."""
+    left = set(names)
+
+    def note(self: Model, name: str) -> Any:
+        left.discard(name)
+        frame = inspect.currentframe()
+        if name == "__dict__" and frame and frame.f_back and is_users(frame.f_back):
+            left.clear()
+        return super(spy, self).__getattribute__(name)
+
+    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+        try:
+            spy: Any = type(
+                type(model).__name__, (type(model),), {"__getattribute__": note}
             )
+            twin = copy.copy(model)
+            twin.__class__ = spy
+            for _ in _calls(twin, times):
+                if not left:
+                    break
+        except Exception:  # it might have gone on to read any of them
+            return set()
+    return left
+
+
+def outcome(model: Model, t: int, xp: Array | None = None) -> Array | None:
+    """Return draws of states and observations at `t`, by one seed; None on an error."""
+    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+        try:
+            x = (
+                methods.move(model, None, 0, None, _STATES)
+                if xp is None
+                else xp[:_STATES]
+            )
+            xp, x = (x, simulation.move(model, t, x)) if t else (None, x)
+            y = simulation.observe(model, t, xp, x)
+        except Exception:
+            return None
+    return np.hstack([coordinates(x), coordinates(y)])
+
+
+def differ(a: Array | None, b: Array | None) -> bool:
+    """Tell whether two results of `outcome` differ. An error differs from anything."""
+    return a is None or b is None or not np.array_equal(a, b, equal_nan=True)
+
+
+def reads_rows_from(
+    model: Model, name: str, start: int, t: int, xp: Array | None = None
+) -> bool:
+    """Tell whether an attribute's rows from `start` on play a part at time `t`."""
+    rows = np.asarray(getattr(model, name))
+    others = np.concatenate([rows[:start], unlike(rows)[start:]])
+    usual, *changed = (
+        outcome(with_inputs(model, {name: each}), t, xp)
+        for each in (rows, rows[:start], others)
+    )
+    return any(differ(usual, each) for each in changed)
+
+
+def unlike(rows: Array) -> Array:
+    """Return as many rows, with values that are not among these."""
+    if rows.dtype.kind == "b":
+        return ~rows
+    if rows.dtype.kind not in "iuf":
+        return rows
+    return np.full_like(rows, 2 * np.abs(np.nan_to_num(rows)).max(initial=0) + 1)
