@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, coordinates
 from ..base.interfaces import Axes, DataFrame, Labels
 from ..base.warning import warn
-from ..reading.data.spacing import following
 from .components import BAND, Components
 from .display import plotting
 from .display.tables import Table
@@ -39,8 +38,9 @@ class Forecast(Result):
         past: Trajectories | None,
         data: Array,
         index: Labels | None,
+        ahead: Labels | None,
     ) -> None:
-        self.time_index = _carry_on(index, len(data), len(states))
+        self.time_index = _carry_on(index, ahead, len(data), len(states))
         report = Diagnostics.blank(len(states), self.time_index, start=len(data))
         self.states = Trajectories(states, None, report)
         self.observations = Trajectories(observations, None, report, stem="y")
@@ -110,11 +110,13 @@ def _mean_and_quantiles(
     return coordinates(paths.means())[:, k], np.array(quantiles)
 
 
-def _carry_on(index: Labels | None, T: int, horizon: int) -> Labels:
-    """Return the labels that follow an index, or else the times from `T`."""
+def _carry_on(
+    index: Labels | None, ahead: Labels | None, T: int, horizon: int
+) -> Labels:
+    """Return the labels `ahead` of an index, or else the times from `T`."""
+    if ahead is not None:
+        return ahead
     if index is not None:
-        if (labels := following(index, horizon)) is not None:
-            return labels
         warn(
             "irregular index",
             "The data's index has no regular step, so the forecast is labelled by t. "

@@ -12,12 +12,14 @@ from ...base.interfaces import Model, Unit
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings
-from ...reading.calls import simulation
-from ...reading.data.panel import in_unit, warn_by_unit
+from ...reading.data.panel import in_unit, warn_by_unit, with_inputs
+from ...reading.data.spacing import following
+from ...reading.facts.inputs import Use, check_inputs
 from ...results.forecast import Forecast
 from ...results.units import ByUnit
+from .feedback import Feedback, step
 from .origins import Origin, as_the_model_has_them, origins
-from .scenarios import Feedback, with_future
+from .scenarios import Scenario
 
 
 def forecast(
@@ -43,8 +45,9 @@ def forecast(
         The number of simulated futures, roughly.
     inputs : dict, optional
         Future rows for attributes that the model indexes by t, by their names. They
-        are put after the rows that a copy of the model has. For a panel, a dict of
-        those by unit.
+        are put after the rows that a copy of the model has, and may have a finer step
+        than the data. Pandas objects are matched by date and by column. For a panel, a
+        dict of those by unit.
     feedback : str, optional
         The attribute from which the model reads past observations. In the forecast it
         has a last axis for the paths, so that ``self.cases[t - 1]`` and
@@ -106,20 +109,34 @@ def _forecast(
     feedback: str | None,
     tick: Callable[[], object],
 ) -> Forecast:
-    starts, past, data, index = origin
+    starts, past, data, index, unit = origin
     times = range(len(data), len(data) + horizon)
-    runs: list[tuple[Array, Array]] = []
-    for model, x in as_the_model_has_them(starts, len(data)):
-        if inputs is not None:
-            model = with_future(model, inputs, times)
-        loop = None
-        if feedback is not None:
-            loop = Feedback(model, feedback, data, times.stop, len(x))
-        runs.append(_simulate(model, x, times, loop, tick, check=not runs))
+    like = None if unit is None else unit.steps_like
+    ahead = None if index is None else following(index, horizon, like)
+    starts = as_the_model_has_them(starts, len(data))
+    scenario = Scenario(
+        starts[0][0], {} if inputs is None else inputs, origin, ahead, times
+    )
+    loop = None if feedback is None else Feedback(starts[0][0], feedback, data, times)
+    _check(*starts[0], scenario, loop, times)
+    runs = []
+    for model, x in starts:
+        model = with_inputs(model, scenario.inputs_of(model))
+        runs.append(_simulate(model, x, times, loop, tick))
     states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
     if observations.shape[2:] == (1,):
         observations = observations[..., 0]
-    return Forecast(states, observations, past, data, index)
+    return Forecast(states, observations, past, data, index, ahead)
+
+
+def _check(
+    model: Model, x: Array, scenario: Scenario, loop: Feedback | None, times: range
+) -> None:
+    """Raise or warn unless the inputs and the feedback take effect, and in time."""
+    inputs = scenario.inputs_of(model) | (loop.sample(model) if loop else {})
+    if inputs:
+        check_inputs(model, {None: Use(inputs, times)})
+        scenario.check(model, inputs, x)
 
 
 def _simulate(
@@ -128,15 +145,13 @@ def _simulate(
     times: range,
     loop: Feedback | None,
     tick: Callable[[], object],
-    check: bool,
 ) -> tuple[Array, Array]:
-    model, states, observations = loop.model if loop else model, [], []
+    states, observations = [], []
+    if loop:
+        loop.start(model, len(x))
     for t in times:
         try:
-            if loop and check and t in (*times[:2], times[-1]):
-                loop.check(t, x)
-            xp, x = x, simulation.move(model, t, x)
-            y = simulation.observe(model, t, xp, x)
+            x, y = loop.step(t, x) if loop else step(model, t, x)
         except LookupError as error:
             raise ValueError(
                 f"The model's inputs end before the horizon: they do not reach t={t}. "
@@ -149,8 +164,6 @@ def _simulate(
                 f"At t={t} the forecast holds NaN. Check that the model, and any "
                 "inputs that it takes, are defined up to the horizon."
             )
-        if loop:
-            loop.add(t, y)
         states.append(x)
         observations.append(y)
         tick()

@@ -44,6 +44,7 @@ class Origin(NamedTuple):
     past: Trajectories | None
     data: Array
     time_index: Labels | None
+    unit: Series | None = None  # it has what a panel knows of the labels
 
 
 def origins(
@@ -85,7 +86,8 @@ def _from_model(model: Model, data: Series, M: int) -> Origin:
 def _from_paths(paths: Trajectories, M: int) -> Origin:
     fk, last = paths.source, paths[-1]
     states = take(last, np.arange(M) % len(last))
-    return Origin([(fk.ssm, states)], paths, read_data(fk.data), fk.time_index)
+    starts = [(fk.ssm, states)]
+    return Origin(starts, paths, read_data(fk.data), fk.time_index, series_of(fk))
 
 
 def _from_draws(
@@ -96,7 +98,7 @@ def _from_draws(
         (with_inputs(model, data.inputs), x[None].repeat(each, axis=0))
         for model, x in zip(models, past[-1])
     ]
-    return Origin(starts, past, data.values, data.index)
+    return Origin(starts, past, data.values, data.index, data)
 
 
 def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
