@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, coordinates
 from ..base.interfaces import Axes, DataFrame, Labels
 from ..base.warning import warn
+from ..reading.data.spacing import as_times
 from .components import BAND, Components
 from .display import plotting
 from .display.tables import Table
@@ -44,8 +45,8 @@ class Forecast(Result):
         report = Diagnostics.blank(len(states), self.time_index, start=len(data))
         self.states = Trajectories(states, None, report)
         self.observations = Trajectories(observations, None, report, stem="y")
-        known = type(self.time_index) is not np.ndarray
-        self._past, self._data, self._index = past, data, index if known else None
+        self._past, self._data = past, data
+        self._index = None if index is None or ahead is None else as_times(index)
 
     def _table(self) -> Table:
         title = f"Forecast of the observations, {len(self.states)} steps ahead"

@@ -83,6 +83,13 @@ def test_future_rows_go_by_date():
         job(["1", "-"])
 
 
+def test_dates_as_text_carry_on():
+    y = pd.Series(0.0, DAYS[:3].astype(str))
+    found = pb.forecast(run(pb.Bootstrap(Dosed(dose=np.zeros(5)), y)), 2, 100)
+    assert found.time_index.equals(DAYS[3:5])
+    assert np.ptp(found.plot()[0].get_xlim()) < 6
+
+
 def test_the_past_passed_again():
     model, whole = Dosed(dose=np.arange(3.0)), {"dose": np.arange(5.0)}
     (message,) = warned(lambda: ahead(model, np.zeros(3), 2, inputs=whole))
