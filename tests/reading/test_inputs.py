@@ -101,6 +101,16 @@ def test_fits_and_samplers_refuse_it_too():
         pb.sample_posterior(make, {"log_size": dists.Normal()}, unit(grams=GRAMS))
 
 
+def test_a_prior_that_is_mostly_invalid_skips_no_check():
+    def make(log_size):
+        if abs(log_size) > 1e-3:
+            raise ValueError("out of range")
+        return ReadsBoth(ZEROS, log_size)
+
+    with pytest.raises(ValueError, match="constructor of ReadsBoth derives dose"):
+        pb.sample_posterior(make, {"log_size": dists.Normal()}, unit(grams=GRAMS))
+
+
 def test_the_cures_work():
     class Lazy(Dosed):
         @cached_property

@@ -118,6 +118,8 @@ class Space:
         try:
             model = self.Model(**theta)
         except INVALID:  # the values are at fault, which is another matter
+            if u.any():  # the data still need their checks, so try mid-range
+                self.check(np.zeros_like(u), units)
             return
         except (TypeError, AttributeError) as error:
             raise _misfit(error, theta, title) from error
