@@ -25,6 +25,18 @@ MOVED, SINGULAR, FAILED = range(3)
 # seed fixes a move whether or not its trace was at hand.
 _UNFUSED = {"nogil": True, "error_model": "numpy"}
 
+# The relative error of a time: that of a sum of a million gaps is at most this.
+_ROUNDING = 1e-10
+
+
+def time_after(start: Array | float, steps: Array | int, h: Array | float) -> Array:
+    """Return the time some steps on. Rounding never leaves it just below a whole one.
+
+    A model may look up the day's input at ``int(t)``.
+    """
+    time = np.add(start, np.multiply(steps, h))
+    return np.maximum(time, np.floor(np.multiply(time, 1 + _ROUNDING)))
+
 
 @dataclass(frozen=True)
 class Euler:
@@ -77,7 +89,7 @@ class Euler:
 
         `x` must be a view of its own, since it is made read-only.
         """
-        time = self.start + step * self.h
+        time = float(time_after(self.start, step, self.h))
         x.setflags(write=False)
         b, sigma = checked_coefficients(
             time, x, self.drift(time, x), self.diffusion(time, x)

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.arrays import Array, converted
 from ..base.checks import count
 from ..base.sampling import new_key
+from ..coupling.euler import time_after
 from ..reading.laws.generator import Generator
 from ..reading.laws.substeps import Stepwise, count_substeps
 from ..tracing import Noise, call, is_traced
@@ -115,7 +116,7 @@ class Simulator(Stepwise):
         else:
             start, gap = self._uneven(move)
         h = np.divide(gap, self.nsteps)
-        return np.add(start, np.multiply(j, h)), h
+        return time_after(start, j, h), h
 
     def _uneven(self, move: Any) -> tuple[Any, Any]:
         if not np.all(np.less(move, len(self.dt))):
