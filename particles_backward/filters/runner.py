@@ -22,7 +22,7 @@ from .weights import SCHEMES
 
 # Floats of state in a block: some tens of milliseconds, for which Ctrl-C waits. A block
 # that is only kept for collectors or for a rolling history stays small.
-_LARGE, _SMALL = 2**20, 2**12
+_LARGE, _SMALL = 2**20, 2**14
 
 # Fewer steps than this are quicker to call than to trace.
 _FEW_STEPS = 4
