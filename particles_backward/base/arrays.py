@@ -114,7 +114,7 @@ def common_type(dtypes: Iterable[Any]) -> np.dtype[Any]:
 
 def joined(arrays: Sequence[Array], dtype: Any = None) -> Array:
     """Concatenate states of any dtypes, into their `common_type` by default."""
-    dtypes = dict.fromkeys(X.dtype for X in arrays)
+    dtypes = dict.fromkeys([X.dtype for X in arrays])
     dtype = common_type(dtypes) if dtype is None else dtype
     if list(dtypes) != [dtype]:
         arrays = [converted(X, dtype) for X in arrays]

@@ -29,9 +29,6 @@ _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}
 
 _REORDERED = {**_OPTIONS, "fastmath": {"contract", "reassoc"}}
 
-# Loops over at most this many coordinates are unrolled, once per dimension.
-_MAX_UNROLLED = 12
-
 # Handing work to a thread takes some 50 microseconds.
 _MIN_SLICE_NS = 150_000
 
@@ -99,11 +96,6 @@ def _cached(compiler: Any, func: Callable[..., Any], options: Any) -> Any:
         return compiler(cache=True, **options)(func)
     except RuntimeError:  # no folder is writable
         return compiler(**options)(func)
-
-
-def axes_of(d: int) -> Any:
-    """Return an object of length `d`, which numba knows in advance if it is small."""
-    return (0,) * d if d <= _MAX_UNROLLED else np.zeros(d)
 
 
 def is_worth_threads(nanoseconds: float) -> bool:

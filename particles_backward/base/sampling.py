@@ -50,14 +50,6 @@ def new_keys(rng: np.random.Generator, n: int) -> NDArray[Any]:
     return (rng.random(n) * 2**53).astype(np.int64)
 
 
-def peek_keys(rng: np.random.Generator, n: int) -> NDArray[Any]:
-    """Return the next `n` keys and leave them undrawn, for work that may stop short."""
-    state = rng.bit_generator.state
-    keys = new_keys(rng, n)
-    rng.bit_generator.state = state
-    return keys
-
-
 @inline
 def mix(z: np.uint64) -> np.uint64:
     """Scramble 64 bits."""

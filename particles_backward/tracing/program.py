@@ -203,12 +203,6 @@ def play_code(code: Code, t: int, n: int) -> bool:
 
 
 @inline
-def register_at(program: Program, k: int) -> int:
-    """Return the address of register `k`."""
-    return address_of(program.registers) + 8 * STRIDE * k
-
-
-@inline
 def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
     """Copy `n` states, from row `first` of `X`, into the registers from `at`."""
     for k in range(X.shape[1]):

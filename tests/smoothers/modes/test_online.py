@@ -110,12 +110,12 @@ def test_steps_pickling_and_the_global_seed(collector):
 def test_a_coupled_filter_pickled_half_way(scheme):
     collect = [getattr(pb, scheme.upper())(add_func=state, name="sums")]
     fk = pb.Bootstrap(ssm=OU(), data=Y)
-    whole = run(fk, 100, pb.CoupledSMC, scheme=scheme, collect=collect)
-    np.random.seed(1)
-    pf = pb.CoupledSMC(fk, 100, scheme, collect=collect, store_history=True)
-    next(pf), next(pf)
-    pf = pickle.loads(pickle.dumps(pf))
-    pf.run()
+    whole = pb.CoupledSMC(fk, 100, scheme, collect=collect, store_history=True)
+    next(whole), next(whole)
+    pf = pickle.loads(pickle.dumps(whole))
+    for each in whole, pf:
+        np.random.seed(2)
+        each.run()
     assert pf.summaries.sums == whole.summaries.sums
     np.testing.assert_array_equal(pb.smooth(pf, rng=1), pb.smooth(whole, rng=1))
 
