@@ -15,7 +15,7 @@ TREES = {
 }
 
 # Those of named tuples, and what NumPy, `particles` and Python give no other name.
-FOREIGN = {"_asdict", "_replace", "_fields", "_getframe"}
+FOREIGN = {"_asdict", "_replace", "_fields", "_getframe", "_current_frames"}
 FOREIGN |= {"_seed_seq", "_bit_generator"}
 # The one way to a list of `particles`, and two uses beside the class that owns them.
 EXCEPTIONS = {("forward", "_collectors"), ("series", "_series"), ("timed", "_array")}

@@ -19,6 +19,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from .compiling import inline, jit, map_slices
+from .turns import turn
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -31,7 +32,9 @@ _SLOT = 2**32  # the mass of one slot of an alias table
 def make_rng(rng: Seed) -> np.random.Generator:
     """Return the generator for an `rng` argument; None follows ``np.random.seed``."""
     if rng is None:
-        return np.random.default_rng(np.random.randint(2**32, size=4, dtype=np.uint32))
+        with turn():
+            seed = np.random.randint(2**32, size=4, dtype=np.uint32)
+        return np.random.default_rng(seed)
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -243,7 +246,8 @@ def _seed_numba(seed: int) -> None:
 def global_stream(rng: Seed) -> Iterator[None]:
     """Make code that draws from ``np.random`` follow `rng`, then restore the state."""
     if rng is None:
-        yield
+        with turn():  # or it would draw from the stream of a call in another thread
+            yield
         return
     seed = make_rng(rng).integers(2**32, size=5)
     with borrowed_stream():
@@ -255,11 +259,12 @@ def global_stream(rng: Seed) -> Iterator[None]:
 @contextmanager
 def borrowed_stream() -> Iterator[None]:
     """Let code draw from ``np.random``, and then put its state back."""
-    state = np.random.get_state()
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
+    with turn():
+        state = np.random.get_state()
+        try:
+            yield
+        finally:
+            np.random.set_state(state)
 
 
 def stream_mark() -> Any:

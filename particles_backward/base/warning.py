@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from .turns import turn
+
 _OURS = ("particles", "particles_backward")
 
 
@@ -26,12 +28,13 @@ class Held(NamedTuple):
         frame, level = inspect.currentframe(), 1
         while frame and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
             frame, level = frame.f_back, level + 1
-        if self.category is not SmoothingWarning:
-            warnings.warn(self.message, self.category, stacklevel=level)
-            return
-        warning = SmoothingWarning(self.message)
-        vars(warning)["_code"] = self.code
-        warnings.warn(warning, stacklevel=level)
+        with turn():  # or a call in another thread would hold it back as its own
+            if self.category is not SmoothingWarning:
+                warnings.warn(self.message, self.category, stacklevel=level)
+                return
+            warning = SmoothingWarning(self.message)
+            vars(warning)["_code"] = self.code
+            warnings.warn(warning, stacklevel=level)
 
 
 def warn(code: str, message: str) -> None:
@@ -43,7 +46,7 @@ def warn(code: str, message: str) -> None:
 def held_warnings() -> Iterator[list[Held]]:
     """Hold warnings back. They are in the list on leaving."""
     held: list[Held] = []
-    with warnings.catch_warnings(record=True) as caught:
+    with turn(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SmoothingWarning)
         yield held
     held += [Held(_code_of(w.message), str(w.message), w.category) for w in caught]

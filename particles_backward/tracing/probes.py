@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from ..base.sampling import stream_mark
+from ..base.turns import turn
 from ..base.users import is_users
 from .standins import StandIn
 from .tape import NeedsInteger, Tape, Untraceable
@@ -152,6 +153,8 @@ class Watch:
         self._states: dict[Any, str] = {}
 
     def __enter__(self) -> "Watch":
+        self._turn = turn()  # or another thread's draws would pass for the code's
+        self._turn.__enter__()
         self._stream, self._tracer = stream_mark(), sys.gettrace()
         sys.settrace(self._see)
         return self
@@ -162,8 +165,9 @@ class Watch:
 
     def __exit__(self, *error: Any) -> None:
         self.stop_reading()
-        moved = any(_state(g) != state for g, state in self._states.items())
-        self.drew = moved or stream_mark() != self._stream
+        self.drew = stream_mark() != self._stream
+        self._turn.__exit__(None, None, None)
+        self.drew |= any(_state(g) != state for g, state in self._states.items())
 
     def _see(self, frame: FrameType, event: str, arg: Any) -> None:
         # This runs at every call of every function, so it leaves as soon as it can.

@@ -3,6 +3,7 @@
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import joblib
@@ -10,11 +11,10 @@ import numpy as np
 
 from ...base.progress import track
 from ...base.sampling import Seed, make_rng
-from ...base.warning import held_warnings, release
+from ...base.turns import Thread, this_thread, turn
+from ...base.warning import Held, held_warnings, release
 from .streams import PortableTask, call_seeded
 
-# particles draws from np.random, which a process's threads share. So they take turns.
-_TURN = threading.RLock()
 _RUNNING = threading.local()
 
 # Tasks for each worker in a round, where results come only in rounds. More would keep
@@ -58,11 +58,11 @@ def run_tasks(
     """
     entropy = make_rng(rng).integers(2**63, size=2).tolist()
     if getattr(_RUNNING, "now", False):
-        n_jobs = 1  # threads started from within a run would wait for its turn forever
+        n_jobs = 1  # the workers may all be waiting for this run's turn to end
+    run = joblib.delayed(partial(_run, this_thread(), entropy))
     # Looking for qmc can slow a task, and one look is enough.
     calls = [
-        joblib.delayed(_run)(PortableTask(task), entropy, k, k == 0 and check_qmc)
-        for k, task in enumerate(tasks)
+        run(PortableTask(task), k, k == 0 and check_qmc) for k, task in enumerate(tasks)
     ]
     done: dict[int, Outcome] = {}
     warned = {}
@@ -102,11 +102,17 @@ def _finish(calls: list[Any], n_jobs: int | None) -> Iterator[Any]:
             yield from parallel(calls[start : start + size])
 
 
-def _run(portable: PortableTask, entropy: list[int], k: int, check_qmc: bool) -> Any:
+def _run(
+    employer: Thread,
+    entropy: list[int],
+    portable: PortableTask,
+    k: int,
+    check_qmc: bool,
+) -> tuple[int, Outcome, list[Held]]:
     seed = np.random.SeedSequence(entropy, spawn_key=(k,))
     # A worker's warnings would not reach the user, so they travel with the value. The
     # task is opened in turn too: that rewrites classes which other tasks are using.
-    with _TURN, held_warnings() as held:
+    with turn(employer), held_warnings() as held:
         outer, _RUNNING.now = getattr(_RUNNING, "now", False), True
         try:
             outcome = Outcome(call_seeded(portable, seed, check_qmc), None)
