@@ -12,14 +12,19 @@ from ...base.interfaces import Law
 from ...base.sampling import new_key
 from ...base.warning import warn
 from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
-from . import gaussian
+from . import chances, gaussian
 from .families import FAMILIES
 from .parameters import as_array, density_family, fitted, function_of, sampler_family
-from .ranges import Unusual, require
+from .ranges import Unusual
 from .substeps import Substeps
 
 _COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
-_ROUNDING = 1e-9  # what is left of 1 may be so far below zero
+_MAY_HOLD_CHANCES = (
+    *_COMPOSITE,
+    dists.Categorical,
+    dists.TransformedDist,
+    dists.MixMissing,
+)
 _RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
 
 
@@ -128,6 +133,9 @@ def _own(dist: Law, n: int) -> Law:
     """Return a law whose own method is about to run, which no trace can follow."""
     if is_traced(n):
         refuse_to_trace(n, f"this {type(dist).__name__} is not of a traced family")
+    if isinstance(dist, _MAY_HOLD_CHANCES):
+        for part in parts(dist):
+            chances.check_law(part)
     return dist
 
 
@@ -141,7 +149,7 @@ def _ruled_logpdf(dist: Law, family: type | None, x: Array, n: int) -> Array:
     if family is dists.Dirac:
         return np.where(fitted(x, n, dtype=None) == _place(dist, n), 0.0, -np.inf)
     if family is dists.Categorical:
-        p, k = _chances(dist.p, n), fitted(x, n)
+        p, k = chances.read(dist.p, n), fitted(x, n)
         chosen = (k[:, None] if k.ndim else k) == np.arange(p.shape[-1])
         return np.log(np.where(chosen, p, 0.0).sum(axis=-1))
     if family is dists.Mixture:
@@ -156,7 +164,7 @@ def _ruled_logpdf(dist: Law, family: type | None, x: Array, n: int) -> Array:
 
 
 def _mixture_logpdf(dist: Law, x: Array, n: int) -> Array:
-    p, laws = _chances(dist.pk, n), dist.components
+    p, laws = chances.read(dist.pk, n), dist.components
     terms = [np.log(p[..., k]) + logpdf(law, x, n) for k, law in enumerate(laws)]
     if is_mixed(dist):  # at an atom, the components with a density count for nothing
         _check_declared(laws, x)
@@ -184,13 +192,6 @@ def _check_declared(laws: list[Law], x: Array) -> None:
 
 def _total(terms: list[Array]) -> Array:
     return sum(terms[1:], terms[0])
-
-
-def _chances(p: Array, n: int) -> Array:
-    p = as_array(p, n)
-    if not p.ndim:
-        raise Unusual
-    return fitted(p, n, p.shape[-1])
 
 
 def _place(dist: Law, n: int) -> Array:
@@ -235,14 +236,12 @@ def _ruled_draw(dist: Law, family: type | None, noise: Noise) -> Array:
     if family is dists.Dirac:
         return spread(_place(dist, n), n).copy()
     if family is dists.Categorical:
-        return _choose(_chances(dist.p, n), noise)
+        return chances.choose(dist.p, noise)
     if family is dists.Mixture:
-        if any(law.dim != 1 for law in dist.components):
-            raise Unusual
-        which = _choose(_chances(dist.pk, n), noise)
+        which = chances.choose(dist.pk, noise)
         x, *others = (draw(law, noise) for law in dist.components)
         for k, other in enumerate(others, 1):
-            x = np.where(which == k, other, x)
+            x = np.where((which[:, None] if x.ndim > 1 else which) == k, other, x)
         return x
     if family is dists.IndepProd:
         return np.stack([draw(law, noise) for law in dist.dists], axis=1)
@@ -264,13 +263,3 @@ def ppf(dist: Law, u: Array) -> Array:
         x[name] = ppf(law(x) if callable(law) else law, own)
         used += width
     return x
-
-
-def _choose(p: Array, noise: Noise) -> Array:
-    if is_traced(p):
-        p = require(p, -_ROUNDING)
-    elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero
-        raise ValueError(f"A chance is {np.nanmin(p):g}. Keep all between 0 and 1.")
-    edges = p.cumsum(axis=-1)
-    level = noise.uniform() * require(edges[..., -1], 1 - 1e-6, 1 + 1e-6)
-    return (edges <= level[:, None]).sum(axis=1)
