@@ -8,6 +8,7 @@ from ...base.arrays import coordinates, is_whole
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.smc import SMC
+from ...reading.calls.exactness import refuse_exact_observation
 from ...results.trajectories import Trajectories
 from ...smoothers.modes.ffbs import ffbs_mcmc
 from ...smoothers.modes.history import History
@@ -30,6 +31,8 @@ def run_filter(choice: Choice, N: int) -> SMC:
     """Run a chosen filter with `N` particles, and keep its history."""
     pf = SMC(fk=choice.fk, N=N, store_history=True)
     pf.run()
+    if not np.isfinite(pf.logLt):
+        refuse_exact_observation(pf)
     return pf
 
 

@@ -17,6 +17,12 @@ DIRAC_FORM = (
     "IndepProd(*map(Dirac, xp.T)) for a vector."
 )
 
+#: How to write an observation that has none.
+SOME_NOISE = (
+    "Give it a little noise, as in Normal(loc, 0.001 * sd), where sd is the spread of "
+    "loc over one step, and call pb.smooth_series."
+)
+
 # What MvNormal and VaryingCovNormal say of a covariance that they cannot factor.
 _SINGULAR = re.compile(r"pos\. definite matrix|must be symmetric and positive")
 
@@ -27,8 +33,9 @@ def date_error(error: Exception, t: int, name: str) -> None:
         return
     if isinstance(error, KeyError) and (cure := _labelled_input(error)):
         error.args = (cure,)
-    elif _SINGULAR.search(str(error)) and name != "PY":
-        error.args = (f"{error}. particles takes no singular covariance. {DIRAC_FORM}",)
+    elif _SINGULAR.search(str(error)):
+        cure = DIRAC_FORM if name != "PY" else f"A column may be exact. {SOME_NOISE}"
+        error.args = (f"{error}. particles takes no singular covariance. {cure}",)
     say_where(error, f"At t={t}, in {name}")
 
 
