@@ -127,7 +127,7 @@ MUTANTS = {
     "fit: any curvature passes": ("analyses/mle/verdict.py",
         "Verdict(_is_as_due(drops, 2 * error))", "Verdict(True)", FIT),
     "residuals: counts are not randomised": ("reading/laws/tails.py",
-        "u * chances + (1 - u) * np.reshape(less, (2, -1))", "chances", CHECKS),
+        "u * chances + (1 - u) * _sides", "chances + 0 * _sides", CHECKS),
     "noise: the expansion is always trusted": ("base/variates.py",
         "value) > error", "value) > 0", "base/test_variates.py"),
     "noise: no determinant": ("filters/lookahead/by_noise.py",

@@ -13,6 +13,7 @@ from ...base.sampling import Seed, global_stream
 from ...base.warning import warn
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
+from ...reading.calls import methods
 from ...reading.data.panel import Panel, read_units, with_inputs
 from ...reading.data.series import Series, series_of
 from ...reading.facts.linear import read_linear
@@ -88,10 +89,18 @@ def _models_and_data(result: Any) -> tuple[dict[Unit, tuple[Model, Series]], Has
     return pairs, getattr(result, "by", None)
 
 
+def _is_in_order(ssm: Model, data: Series) -> bool:
+    """Tell whether named columns come as PY has them, and so as its matrices do."""
+    if not data.values.dtype.names:
+        return True
+    law = methods.observation(ssm, 0, None, methods.move(ssm, None, 0, None, 2))
+    return tuple(getattr(law, "laws", ())) == data.values.dtype.names
+
+
 def _of_series(N: int, unit: tuple[Model, Series]) -> Residuals:
     ssm, data = unit
     with np.errstate(all="ignore"):
-        if linear := read_linear(ssm, len(data)):
+        if _is_in_order(ssm, data) and (linear := read_linear(ssm, len(data))):
             found = kalman_steps(*linear, coordinates(data.values))
             method = "Kalman's filter"
         elif (pf := exact_filter(Bootstrap(ssm, data))) and np.isfinite(pf.logLt):

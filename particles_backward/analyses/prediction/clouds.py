@@ -12,8 +12,8 @@ import numpy as np
 from particles import resampling
 from scipy import special
 
-from ...base.arrays import Array, coordinates, joined, take
-from ...base.interfaces import Model
+from ...base.arrays import Array, converted, coordinates, floating, joined, take
+from ...base.interfaces import Law, Model
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.feynman_kac import Bootstrap
@@ -21,11 +21,12 @@ from ...filters.smc import SMC
 from ...filters.weights import resample
 from ...reading.calls import methods, simulation
 from ...reading.calls.forward import is_twisted
-from ...reading.calls.observations import OnSurvivors, without_gaps
+from ...reading.calls.observations import OnSurvivors, given_gaps, without_gaps
 from ...reading.data.series import Series
 from ...reading.facts.pairs import all_pairs
 from ...reading.laws.dispatch import logpdf, rvs
-from ...reading.laws.tails import scales_of, tails_by_column
+from ...reading.laws.formulas import HALF_LOG_2PI
+from ...reading.laws.tails import Row, Tails, sizes_of, tails_by_column
 from ...results.components import BAND
 from ...results.residuals import OneStep
 from ...tracing import reusing_traces
@@ -78,7 +79,7 @@ class _Judge:
 
     def __init__(self, ssm: Model, data: Series) -> None:
         self.ssm, self.data, self.y = ssm, data, coordinates(data.values)
-        self.u, self.scales = np.random.random(self.y.shape), scales_of(data.values)
+        self.u, self.sizes = np.random.random(self.y.shape), sizes_of(data.values)
         self.found = OneStep.blank(*self.y.shape)
 
     def step(self, t: int, xp: Array | None, x: Array, lw: Array) -> _Step:
@@ -94,13 +95,21 @@ class _Judge:
         values, errors = np.full((2, self.y.shape[1]), np.nan)
         predictions = np.full((3, len(values)), np.nan)
         if law is not None:
-            law, columns = without_gaps(law), (self.y[t], self.u[t], self.scales)
             with suppress(NotImplementedError):  # it has only a density
-                predictions = _band(coordinates(rvs(law, lw.size)), lw.ravel())
-            for k, tails in tails_by_column(law, *columns, lw.size):
-                values[k], errors[k] = _residual(lw, tails.below, tails.above)
-                lw = lw + np.broadcast_to(tails.log_density, lw.size).reshape(lw.shape)
+                predictions = _band(self._draws(law, lw.size), lw.ravel())
+            # That an entry is seen at all may tell of the state.
+            law, logs = given_gaps(law, self.data.values[t], lw.size)
+            row = Row(self.y[t], self.u[t], self.sizes, self.data.values.dtype)
+            for k, tails in tails_by_column(law, row, lw.size):
+                lw = lw + np.broadcast_to(logs, lw.size).reshape(lw.shape)
+                values[k], errors[k] = _residual(lw, tails)
+                logs = tails.log_density
         return _Step(values, errors, loglik, _error(logliks), predictions, after)
+
+    def _draws(self, law: Law, n: int) -> Array:
+        """Return observations, with any named columns in the order of the data's."""
+        y, dtype = rvs(without_gaps(law), n), self.data.values.dtype
+        return coordinates(converted(y, floating(dtype)) if dtype.names else y)
 
     def keep(self, t: int, step: _Step) -> None:
         found = self.found
@@ -115,11 +124,13 @@ def _error(runs: Array) -> float:
     return float(runs.std(ddof=1) / np.sqrt(len(runs))) if len(runs) > 1 else 0.0
 
 
-def _residual(lw: Array, below: Array, above: Array) -> tuple[float, float]:
+def _residual(lw: Array, tails: Tails) -> tuple[float, float]:
     """Return the normal quantile of the pooled chance, and its error."""
     W = special.softmax(np.where(np.isnan(lw), -np.inf, lw), axis=1)
-    tails = np.nan_to_num(np.reshape([below, above], (2, *lw.shape)))
-    runs = (W * tails).sum(axis=2)
+    sides = np.reshape([tails.below, tails.above], (2, *lw.shape))
+    if np.isnan(sides).all():
+        return np.nan, np.nan
+    runs = (W * np.nan_to_num(sides)).sum(axis=2)
     if not np.isfinite(runs).all():
         return np.nan, np.inf
 
@@ -129,10 +140,18 @@ def _residual(lw: Array, below: Array, above: Array) -> tuple[float, float]:
 
     pooled = runs.mean(axis=1)
     # Beyond all draws, the residual is at least that of the most extreme one.
-    value = quantile(np.where(pooled > 0, pooled, 0.5 / lw.size))
-    terms = (W * tails[pooled.argmin()]).ravel()
-    rests_on_few = len(lw) > 1 and not terms.sum() > _TAIL * terms.max()
-    return float(value), np.inf if rests_on_few else _error(quantile(runs))
+    value = float(quantile(np.where(pooled > 0, pooled, 0.5 / lw.size)))
+    W, tail = W.ravel() / len(lw), np.nan_to_num(sides[pooled.argmin()]).ravel()
+    is_sampled = W @ np.nan_to_num(tails.sampled) > 0
+    if (len(lw) > 1 or is_sampled) and not W @ tail > _TAIL * (W * tail).max():
+        return value, np.inf
+
+    # The runs' spread misses what they share. An exact filter has only one run.
+    shared = abs(W @ np.nan_to_num(tails.error))
+    if is_sampled and len(lw) == 1:
+        shared += np.linalg.norm(W * (tail - pooled.min()))
+    slope = np.exp(-value * value / 2 - HALF_LOG_2PI)
+    return value, np.hypot(_error(quantile(runs)), shared / slope if shared else 0.0)
 
 
 def _band(y: Array, lw: Array) -> Array:

@@ -81,6 +81,38 @@ def without_gaps(dist: Law) -> Law:
     return dist
 
 
+def given_gaps(dist: Law, y: Array, n: int) -> tuple[Law, Array | float]:
+    """Return the law of `y` given which entries are missing, and their log-chance.
+
+    The fields of a `StructDist` come in the order in which each depends on the earlier.
+    """
+    family = density_family(dist)
+    if family is dists.MixMissing:
+        pmiss = np.asarray(dist.pmiss, float)
+        if np.isnan(y).all():
+            return dist.base_dist, np.log(pmiss)
+        law, log_chance = given_gaps(dist.base_dist, y, n)
+        return law, log_chance + np.log1p(-pmiss)
+    if family is dists.IndepProd:
+        laws, logs = zip(*(given_gaps(*pair, n) for pair in zip(dist.dists, y.ravel())))
+        return dists.IndepProd(*laws), sum(logs)
+    if family is dists.StructDist:
+        is_chain = any(map(callable, dist.laws.values()))
+        names = [k for k in y.dtype.names or () if k in dist.laws]
+        fields, field_logs = OrderedDict(), []
+        for name in dist.laws if is_chain else names:
+            law = dist.laws[name]
+            fields[name], log = given_gaps(law(y) if callable(law) else law, y[name], n)
+            field_logs.append(log)
+        return dists.StructDist(fields), sum(field_logs)
+    if family is dists.Mixture:
+        laws, logs = zip(*(given_gaps(law, y, n) for law in dist.components))
+        joint = dist.pk * np.exp([np.broadcast_to(log, n) for log in logs]).T
+        chance = joint.sum(axis=1)
+        return dists.Mixture(joint / chance[:, None], *laws), np.log(chance)
+    return dist, 0.0
+
+
 def _has_gap(y: Any) -> bool:
     """Tell whether an entry is missing; in a trace, at any of its times."""
     if is_traced(y):

@@ -56,6 +56,10 @@ def _student_shape(law: Law) -> Array:
     return require(fitted(law.df, 1), TINY, _MAX_DF)
 
 
+def _negative_binomial(law: Law) -> tuple[Any, ...]:
+    return stats.nbinom, *formulas.sampler_order(np.asarray(law.n), np.asarray(law.p))
+
+
 FAMILIES: dict[type | None, Family] = {
     dists.Normal: Family(
         ("loc", "scale"),
@@ -103,6 +107,7 @@ FAMILIES: dict[type | None, Family] = {
         ("a", "scale"),
         formulas.log_uniform,
         formulas.draw_uniform,
+        in_scipy=lambda law: (stats.uniform, law.a, law.scale),
         support=lambda law: (law.a, law.b),
     ),
     dists.LogNormal: Family(
@@ -116,6 +121,7 @@ FAMILIES: dict[type | None, Family] = {
         ("mu", "sigma", "au", "bu"),
         formulas.log_truncated,
         formulas.draw_truncated,
+        in_scipy=lambda law: (stats.truncnorm, law.au, law.bu, law.mu, law.sigma),
         support=lambda law: (law.a, law.b),
     ),
     dists.FlatNormal: Family(("loc",), formulas.log_flat, None),
@@ -135,5 +141,6 @@ FAMILIES: dict[type | None, Family] = {
         ("n", "p"),
         formulas.log_negative_binomial,
         formulas.draw_negative_binomial,
+        in_scipy=_negative_binomial,
     ),
 }

@@ -133,7 +133,7 @@ def log_binomial(k: Array, n: Array, p: Array) -> Array:
     return _valid((p >= 0) & (p <= 1), value)
 
 
-def _sampler_order(n: Array, p: Array) -> tuple[Array, Array]:
+def sampler_order(n: Array, p: Array) -> tuple[Array, Array]:
     """Return the size and the chance of a negative binomial law.
 
     The logpdf of particles 0.4 swaps the two, so some models swap them back. That shows
@@ -158,7 +158,7 @@ def _sampler_order(n: Array, p: Array) -> tuple[Array, Array]:
 
 
 def log_negative_binomial(k: Array, n: Array, p: Array) -> Array:
-    n, p = _sampler_order(n, p)
+    n, p = sampler_order(n, p)
     ways = special.gammaln(n + k) - special.gammaln(k + 1) - special.gammaln(n)
     value = (
         _count(k, ways) + n * np.log(p) + _times_log(np.maximum(k, 0.0), -p, np.log1p)
