@@ -7,6 +7,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.interfaces import Axes
+from .accuracy import weighted_mean
+from .functions import StateFunc, values_of
 from .report import Diagnostics
 from .smoothed import Smoothed
 
@@ -30,15 +32,17 @@ class Marginals(Smoothed):
         W: Array,
         diagnostics: Diagnostics,
         data: Array | None = None,
+        *,
+        stem: str = "x",
     ) -> None:
         super().__init__(X, diagnostics, data)
-        self.X, self.W = X, W
+        self.X, self.W, self._stem = X, W, stem
 
     def __repr__(self) -> str:
         return "Marginals(T={}, N={})".format(*self.W.shape)
 
     def _mean(self, t: int, points: Array) -> Array:
-        return self.W[t] @ points
+        return weighted_mean(self.W[t], points)
 
     def _quantiles(self, t: int, points: Array, q: Array) -> Array:
         # particles.resampling.wquantiles would interpolate between discrete states.
@@ -51,6 +55,18 @@ class Marginals(Smoothed):
                 column[order[np.searchsorted(cumulative, q * cumulative[-1])]]
             )
         return np.stack(columns, axis=-1)
+
+    def apply(self, func: StateFunc) -> "Marginals":
+        """Return the marginals of a function of the state, with the same weights.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(t, x)`` gets one state a row, and returns shape (n,) or (n, ...).
+            It must treat each row alone.
+        """
+        values = values_of(func, self.X, self.diagnostics.start)
+        return Marginals(values, self.W, self.diagnostics, self._data, stem="f")
 
     def plot(
         self,

@@ -13,6 +13,8 @@ from ..base.sampling import Seed, global_stream
 from ..base.warning import warn
 from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
+from .accuracy import Basis
+from .functions import StateFunc, values_of
 from .report import Diagnostics
 from .smoothed import Smoothed
 
@@ -44,6 +46,7 @@ class Trajectories(Smoothed):
     method: str | None = None
     _means: Array | None = None
     _stderr: Array | None = None
+    _basis: Basis | None = None
     source: Any = None  # from smooth_series: the model and its data, for a forecast
     #: Returns the model of all paths, or one for each. A pickle does not hold it.
     models: Callable[[], list[Any]] | None = None
@@ -65,9 +68,16 @@ class Trajectories(Smoothed):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "models"}
 
-    def note_accuracy(self, means: Array | None, stderr: Array, loglik: float) -> None:
+    def note_accuracy(
+        self,
+        means: Array | None,
+        stderr: Array,
+        loglik: float | None,
+        basis: Basis | None = None,
+    ) -> None:
         """Keep the errors of pooled runs, and their `means` if they drew more paths."""
         self._means, self._stderr, self.loglik_stderr = means, stderr, loglik
+        self._basis = basis
 
     @property
     def mc_stderr(self) -> Array | None:
@@ -108,6 +118,48 @@ class Trajectories(Smoothed):
         table = self._to_pandas(q, mc_stderr=self._stderr)
         table.attrs.update(loglik=self.loglik, loglik_stderr=self.loglik_stderr)
         return table
+
+    def apply(self, func: StateFunc) -> "Trajectories":
+        """Return the paths of a function of the state, with the same dates.
+
+        Parameters
+        ----------
+        func : callable
+            ``func(t, x)`` gets one state a row, and returns shape (n,) or (n, ...).
+            It must treat each row alone.
+
+        Returns
+        -------
+        Trajectories
+            Where `smooth_series` compared runs, ``mc_stderr`` is that of the new
+            means. Where it was exact, so are they.
+
+        Examples
+        --------
+        >>> paths.apply(lambda t, x: x == 1).means()  # the chance of regime 1
+        """
+        basis = self._basis
+        others = [s for s in basis.samples if s is not self._states] if basis else []
+        samples = [self._states, *others]
+        rows = map(np.concatenate, zip(*samples))  # so that one call serves a time
+        values = values_of(func, rows, self.diagnostics.start)
+        ends = np.cumsum([0, *(sample.shape[1] for sample in samples)])
+        images = {
+            id(sample): np.stack([row[first:last] for row in values])
+            for sample, first, last in zip(samples, ends, ends[1:])
+        }
+
+        # It has no source, since a model cannot go on from these values.
+        paths = Trajectories(
+            images[id(self._states)], None, self.diagnostics, self._data, stem="f"
+        )
+        paths.loglik, paths.loglik_stderr = self.loglik, self.loglik_stderr
+        paths.method = self.method
+        if basis:
+            basis = basis._replace(samples=[images[id(s)] for s in basis.samples])
+            with np.errstate(all="ignore"):
+                paths.note_accuracy(*basis.estimate(), self.loglik_stderr, basis)
+        return paths
 
     def observations(
         self, ssm: Model | None = None, *, rng: Seed = None

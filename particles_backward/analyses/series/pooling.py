@@ -11,22 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...base.arrays import Array, coordinates, plain
-from ...base.compiling import jit
+from ...base.arrays import Array
+from ...results.accuracy import Moments, PooledRuns, moments, pooled_stderr
 from ...results.trajectories import Trajectories
 from ...smoothers.diagnostics.coalescence import coalescence
 
-# A coordinate whose sd is below this share of its size is constant, but for rounding.
-_ROUNDING = 1e-9
+# A result keeps the paths of so many runs, for the errors of `apply`. More would add
+# little to what is known of their spread.
+_KEPT_RUNS = 8
+
+# Of each it keeps as many as fit in this many bytes, but no fewer than give a variance.
+_KEPT_BYTES, _FEWEST = 2**24, 100
 
 # An error is counted up to this many sd. Runs that have each collapsed have no sd.
 _HUGE = 10.0
-
-
-class _Moments(NamedTuple):
-    mean: Array  # (T, d)
-    variance: Array
-    M: int
 
 
 class Errors(NamedTuple):
@@ -45,12 +43,17 @@ class Pool:
         self.N, self.M = N, M
         self.logliks: list[float] = []
         self.deaths: list[int] = []  # the times at which runs lost all their particles
-        self._moments: list[_Moments] = []
+        self._moments: list[Moments] = []
+        self._kept: list[Array] = []
 
     @property
     def loglik(self) -> float:
         """The log of the mean of the runs' likelihoods."""
         return float(np.logaddexp.reduce(self.logliks) - np.log(len(self.logliks)))
+
+    @property
+    def _concentration(self) -> float:
+        return float(np.sum(special.softmax(self.logliks) ** 2))
 
     def share_of(self, loglik: float) -> int:
         """Return how many of the paths a new run would give."""
@@ -76,7 +79,10 @@ class Pool:
             self._indices: Array = indices
         if run.loglik > max(self.logliks, default=-np.inf):
             self._report, self._method = run.diagnostics, run.method
-        self._moments.append(_moments(states))
+        self._moments.append(moments(states))
+        if len(self._kept) < _KEPT_RUNS:
+            most = max(_KEPT_BYTES // states[:, 0].nbytes, _FEWEST)
+            self._kept.append(states[:, :most].copy())
         self.logliks.append(run.loglik)
 
     def errors(self) -> Errors:
@@ -86,21 +92,15 @@ class Pool:
             unknown = np.full(shape, np.inf)
             return Errors(unknown, unknown[:, 0], np.inf, np.inf)
 
-        # The runs' means vary because their filters do, and because their paths do.
-        means, variances, sizes = map(np.array, zip(*self._moments))
-        within = variances.mean(axis=0)
-        between = means.var(axis=0, ddof=1)
-        of_filters = np.maximum(between - within * np.mean(1 / sizes), 0)
-        concentration = np.sum(special.softmax(self.logliks) ** 2)
-        stderr = np.sqrt(concentration * of_filters + within / self.M)
-
-        random = stderr > _ROUNDING * np.abs(means).max(axis=0) / np.sqrt(self.M)
+        stderr = pooled_stderr(self._moments, self._concentration, self.M)
+        within = np.mean([run.variance for run in self._moments], axis=0)
+        random = stderr > 0
         with np.errstate(all="ignore"):
             squares = np.where(random, np.minimum(stderr**2 / within, _HUGE**2), 0.0)
         by_time = np.sqrt(squares.sum(axis=1) / np.maximum(random.sum(axis=1), 1))
         overall = np.sqrt(squares.sum() / max(random.sum(), 1))
-        loglik = np.sqrt(concentration * np.var(self.logliks, ddof=1))
-        return Errors(stderr * random, by_time, float(overall), float(loglik))
+        loglik = np.sqrt(self._concentration * np.var(self.logliks, ddof=1))
+        return Errors(stderr, by_time, float(overall), float(loglik))
 
     def paths(self, n: int, data: Array | None) -> Trajectories:
         """Return `n` of the paths, with the report of the run that weighs most."""
@@ -111,28 +111,10 @@ class Pool:
         paths = Trajectories(states, indices, report, data)
         paths.loglik, paths.method = self.loglik, self._method
         errors = self.errors()
-        means = _moments(self._states).mean if n < self.M else None
-        paths.note_accuracy(means, errors.means, errors.loglik)
+        means = moments(self._states).mean if n < self.M else None
+        runs = PooledRuns(
+            [*self._kept, self._states if n < self.M else states], self._concentration
+        )
+        basis = None if self.deaths else runs
+        paths.note_accuracy(means, errors.means, errors.loglik, basis)
         return paths
-
-
-def _moments(states: Array) -> _Moments:
-    T, M = states.shape[:2]
-    points = coordinates(states.reshape(T * M, *states.shape[2:])).reshape(T, M, -1)
-    means, variances = np.empty((2, T, points.shape[2]))
-    _fill_moments(plain(points), means, variances)
-    return _Moments(means, variances, M)
-
-
-@jit
-def _fill_moments(points: Array, means: Array, variances: Array) -> None:
-    """Work from the first path, so that a constant has no variance at all."""
-    T, M, d = points.shape
-    for t in range(T):
-        for k in range(d):
-            origin, total, squares = points[t, 0, k], 0.0, 0.0
-            for m in range(M):
-                gap = points[t, m, k] - origin
-                total, squares = total + gap, squares + gap * gap
-            means[t, k] = origin + total / M
-            variances[t, k] = max(squares / M - (total / M) ** 2, 0.0)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import coordinates, is_whole
+from ...base.arrays import is_whole
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.smc import SMC
 from ...reading.calls.exactness import refuse_exact_observation
+from ...results.accuracy import ExactLaw
 from ...results.trajectories import Trajectories
 from ...smoothers.modes.ffbs import ffbs_mcmc
 from ...smoothers.modes.history import History
@@ -56,13 +57,13 @@ def run_exact(pf: ExactFilter, M: int, progress: bool | None) -> Trajectories:
     """Draw `M` paths after an exact filter, and give them the exact means."""
     hist = pf.history()
     with held_warnings():  # they would be of too few particles
-        means = marginals(hist, "direct", progress=False).means()
+        found = marginals(hist, "direct", progress=False)
     history = History(hist)
     kernel = history.kernel("direct", "direct", {})
     paths = sample_paths(history, kernel, M, None, progress, quiet=True)
     paths.loglik, paths.method = pf.logLt, "exact filter, direct kernel"
-    points = coordinates(means)
-    paths.note_accuracy(points, np.zeros_like(points), 0.0)
+    law = ExactLaw([np.stack(found.X)], found.W)
+    paths.note_accuracy(*law.estimate(), 0.0, law)
     paths.diagnostics.notes = (
         f"Filter: exact, since the model has only {len(pf.states)} states.",
         "Check: none is needed, so mc_stderr and loglik_stderr are 0.",

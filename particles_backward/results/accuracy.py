@@ -1,0 +1,91 @@
+"""What the means of checked paths rest on, and so the error of any function's mean.
+
+Each kind has `samples` of states, of shape (T, n, ...). With a function's values in
+their place, it gives that function's means and their Monte Carlo errors.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Array, coordinates, plain
+from ..base.compiling import jit
+
+# A coordinate whose sd is below this share of its size is constant, but for rounding.
+_ROUNDING = 1e-9
+
+
+class Moments(NamedTuple):
+    """Those of `M` paths."""
+
+    mean: Array  # (T, d)
+    variance: Array
+    M: int
+
+
+class PooledRuns(NamedTuple):
+    """The paths of independent runs, and last their pool."""
+
+    samples: list[Array]
+    concentration: float  # the sum of the squares of the runs' shares in the pool
+
+    def estimate(self) -> tuple[Array, Array]:
+        """Return the means and their errors, each of shape (T, d)."""
+        *runs, pool = map(moments, self.samples)
+        return pool.mean, pooled_stderr(runs, self.concentration, pool.M)
+
+
+class ExactLaw(NamedTuple):
+    """The one sample is all the states of a model that has few."""
+
+    samples: list[Array]
+    W: Array  # (T, n): their smoothed chances
+
+    def estimate(self) -> tuple[Array, Array]:
+        """Return the means and their errors, each of shape (T, d)."""
+        pairs = zip(self.W, self.samples[0])
+        means = np.array([weighted_mean(W, coordinates(X)) for W, X in pairs])
+        return means, np.zeros_like(means)
+
+
+Basis = PooledRuns | ExactLaw
+
+
+def weighted_mean(W: Array, points: Array) -> Array:
+    """Leave out points of weight zero, at which a function may be infinite."""
+    return W @ np.where(W[:, None] > 0, points, 0.0)
+
+
+def pooled_stderr(runs: Sequence[Moments], concentration: float, M: int) -> Array:
+    """Return the error of the means of `M` paths that were pooled from some runs."""
+    # The runs' means vary because their filters do, and because their paths do.
+    means, variances, sizes = map(np.array, zip(*runs))
+    within = variances.mean(axis=0)
+    between = means.var(axis=0, ddof=1)
+    of_filters = np.maximum(between - within * np.mean(1 / sizes), 0)
+    stderr = np.sqrt(concentration * of_filters + within / M)
+    return stderr * (stderr > _ROUNDING * np.abs(means).max(axis=0) / np.sqrt(M))
+
+
+def moments(states: Array) -> Moments:
+    """Return those of paths of shape (T, M, ...)."""
+    T, M = states.shape[:2]
+    points = coordinates(states.reshape(T * M, *states.shape[2:])).reshape(T, M, -1)
+    means, variances = np.empty((2, T, points.shape[2]))
+    _fill_moments(plain(points), means, variances)
+    return Moments(means, variances, M)
+
+
+@jit
+def _fill_moments(points: Array, means: Array, variances: Array) -> None:
+    """Work from the first path, so that a constant has no variance at all."""
+    T, M, d = points.shape
+    for t in range(T):
+        for k in range(d):
+            origin, total, squares = points[t, 0, k], 0.0, 0.0
+            for m in range(M):
+                gap = points[t, m, k] - origin
+                total, squares = total + gap, squares + gap * gap
+            means[t, k] = origin + total / M
+            variances[t, k] = max(squares / M - (total / M) ** 2, 0.0)
