@@ -8,6 +8,7 @@ import numpy as np
 from ..base.checks import optional
 from ..base.interfaces import DataFrame, Unit
 from ..base.sampling import Seed, global_stream
+from .functions import StateFunc
 from .trajectories import Trajectories
 
 Item = TypeVar("Item")
@@ -70,6 +71,10 @@ class PanelPaths(ByUnit[Trajectories]):
     loglik, loglik_stderr : float or None
         From `smooth_series`: those of the whole panel.
     """
+
+    def apply(self, func: StateFunc) -> "PanelPaths":
+        """Return `Trajectories.apply` of each unit."""
+        return PanelPaths({k: v.apply(func) for k, v in self.items()}, self.by)
 
     def observations(self, *, rng: Seed = None) -> "PanelPaths":
         """Return `Trajectories.observations` of each unit."""

@@ -121,3 +121,10 @@ def test_a_type_that_widens():
 def test_bad_functions(func, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pb.smooth_series(AR(), Y).apply(func)
+
+
+def test_a_panel():
+    paths = pb.smooth_series(AR(), pb.Panel({"a": Y, "b": Y[:2]}))
+    found = paths.apply(three)
+    assert np.all(np.abs(found["a"].means() - DUE) < 5 * found["a"].mc_stderr)
+    assert len(found.to_pandas()) == 8 and found.loglik == paths.loglik
