@@ -22,6 +22,7 @@ from .ranges import (
     POSITIVE,
     SCALE,
     TINY,
+    OutOfRange,
     Range,
     parameter,
     require,
@@ -170,6 +171,14 @@ def draw_negative_binomial(noise: Noise, n: Array, p: Array) -> Array:
     n = parameter(noise, "n", n, POSITIVE)
     p = parameter(noise, "the chance p", p, _SOME_CHANCE)
     return draw_poisson(noise, noise.gamma(n) * ((1 - p) / p))
+
+
+def draw_in_either_order(noise: Noise, n: Array, p: Array) -> Array:
+    """Draw from the negative binomial law that `log_negative_binomial` reads."""
+    try:
+        return draw_negative_binomial(noise, n, p)
+    except OutOfRange:
+        return draw_negative_binomial(noise, *sampler_order(n, p))
 
 
 def draw_poisson(noise: Noise, rate: Array) -> Array:

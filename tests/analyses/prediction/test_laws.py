@@ -102,6 +102,12 @@ def test_stock_laws(law, cdf, y, route, shares):
     assert np.isfinite(found.to_pandas().predicted).all()
 
 
+def test_a_negative_binomial_law_in_the_order_of_the_hosts_density(shares):
+    with pytest.warns(pb.SmoothingWarning, match="swapped"):
+        found = check(model(lambda x: D.NegativeBinomial(0.6, 2 + x)), WHOLE)
+    assert_right(found, due(STOCK["NegativeBinomial"][1], WHOLE), exact=True)
+
+
 def test_being_seen_tells_of_the_state(route):
     found = check(model(lambda x: D.MixMissing(0.9 * x, D.Normal(2.0 * x))), REAL)
     W = P * [1, 0.1] / (P @ [1, 0.1])
