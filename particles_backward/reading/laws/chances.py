@@ -57,6 +57,8 @@ def _rows(p: Array, n: int) -> Array:
 
 def _check(p: Array) -> None:
     """Let rows with NaN pass: they are those of lost particles."""
+    if p.ndim == 1 and abs(sum(p.tolist()) - 1) <= _SLACK:  # the usual case, quickly
+        return
     totals = p @ np.ones(
         p.shape[-1]
     )  # many times quicker than a sum along a short axis

@@ -19,12 +19,8 @@ from .ranges import Unusual
 from .substeps import Substeps
 
 _COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
-_MAY_HOLD_CHANCES = (
-    *_COMPOSITE,
-    dists.Categorical,
-    dists.TransformedDist,
-    dists.MixMissing,
-)
+_WRAPPERS = (dists.TransformedDist, dists.MixMissing)
+_MAY_HOLD_CHANCES = (*_COMPOSITE, dists.Categorical)
 _RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
 
 
@@ -133,7 +129,10 @@ def _own(dist: Law, n: int) -> Law:
     """Return a law whose own method is about to run, which no trace can follow."""
     if is_traced(n):
         refuse_to_trace(n, f"this {type(dist).__name__} is not of a traced family")
-    if isinstance(dist, _MAY_HOLD_CHANCES):
+    inner = dist
+    while isinstance(inner, _WRAPPERS):
+        inner = getattr(inner, "base_dist", None)  # type: ignore[assignment]
+    if isinstance(inner, _MAY_HOLD_CHANCES):  # `parts` is too slow for every step
         for part in parts(dist):
             chances.check_law(part)
     return dist
