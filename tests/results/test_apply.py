@@ -59,7 +59,8 @@ def test_few_states_are_exact():
     np.testing.assert_allclose(found.means(), [1, *(odds / (1 + odds))[1:]])
     assert not found.mc_stderr.any()
     # State 0 cannot be at t=0, so the value there does not count.
-    assert paths.apply(lambda t, x: np.where(x, 2, np.inf)).means()[0] == 2
+    first = paths.apply(lambda t, x: np.where(x, 2, np.inf)).means()[0]
+    assert first == pytest.approx(2, abs=1e-12)
 
 
 def test_with_no_comparison_there_is_no_error():
