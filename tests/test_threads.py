@@ -45,6 +45,7 @@ def test_calls_of_all_kinds_at_once():
         lambda: pb.forecast(paths, 3, rng=6).states.means(),
         lambda: pb.residuals(paths, rng=7).values,
         lambda: len(pb.smooth_series(model(), Y)),  # with no seed, it disturbs no other
+        lambda: run(pb.Bootstrap(model(), np.tile(Y, 9)), smc=pb.SMC).t,
     ]
     due, state = [job() for job in jobs], list(warnings.filters)
     assert warned(lambda: np.testing.assert_equal(in_threads(jobs * 2), due * 2)) == []

@@ -10,6 +10,7 @@ from particles import utils
 from ..base.arrays import Array, take
 from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
+from ..base.turns import turn
 from ..base.warning import warn
 from ..reading.data.series import series_of
 from ..reading.facts.changes import note_model
@@ -64,12 +65,13 @@ class SMC(particles.SMC):
     def run(self) -> None:
         """Run the filter to the end of the data."""
         self.obstacle = None
-        try:
-            run_in_blocks(self)
-        except Untraceable as refusal:
-            self.obstacle = str(refusal)
-        for _ in self:
-            pass
+        with turn():  # since it draws from np.random
+            try:
+                run_in_blocks(self)
+            except Untraceable as refusal:
+                self.obstacle = str(refusal)
+            for _ in self:
+                pass
 
     def next_move(self) -> Move:
         """Return what `resample_move` and `reweight_particles` do after resampling."""

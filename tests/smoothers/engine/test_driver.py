@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from functools import partial
 
 import numba
 import numpy as np
@@ -124,15 +125,17 @@ def count_calls(job):
     return sum(calls)
 
 
-def test_no_python_in_a_step_of_any_kernel():
+@pytest.mark.parametrize(("method", "collector"), [*zip(METHODS, COLLECTORS)])
+def test_no_python_in_a_step(method, collector):
     def calls(T):
         fk = pb.Bootstrap(AR(), simulate(AR(), T))
-        pf, collect = run(fk, 20, pb.SMC), [k(add_func=product) for k in COLLECTORS]
-        online = count_calls(lambda: run(fk, 20, pb.SMC, collect=collect))
-        return np.array([online, count_calls(lambda: offline_results(pf))])
+        job = partial(run, fk, 20, pb.SMC, ESSrmin=1)  # or rejection may not end
+        pf, collect = job(), [collector(add_func=product)]
+        online = count_calls(lambda: job(collect=collect))
+        return np.array([online, count_calls(lambda: offline_results(pf, [method]))])
 
-    # One call a step in any of the kernels would add a thousand.
-    assert np.all(calls(1200) - calls(200) < 900)
+    # One call a step would add a thousand.
+    assert np.all(calls(1200) - calls(200) < 500)
 
 
 @pytest.mark.parametrize("collector", COLLECTORS)
