@@ -95,11 +95,8 @@ class Engine:
         self.window.before, self.window.clouds = before, clouds
         size, order = len(clouds.states), -1 if mode.goes_back else 1
         todo, by_calls = range(size)[::order], False
-        if isinstance(self.kernel, Kernel):
-            steps = (
-                StepView(self.model, self.window, k, mode.targets(k)) for k in todo
-            )
-            return np.array([mode.use(self.kernel, step, rng) for step in steps], float)
+        if not isinstance(self.kernel, CompiledKernel):
+            return np.array([self._in_python(mode, k, rng) for k in todo], float)
         self._where = before.packed.address, clouds.packed.address
         if size == 1:
             self._keys[0] = new_key(rng)
@@ -115,6 +112,11 @@ class Engine:
             by_calls = status != DONE
         counts = self._counts[size - 1 :: -1] if mode.goes_back else self._counts[:size]
         return counts / self._totals
+
+    def _in_python(self, mode: Mode, k: int, rng: np.random.Generator) -> Info:
+        assert isinstance(self.kernel, Kernel)
+        step = StepView(self.model, self.window, k, mode.targets(k))
+        return mode.use(self.kernel, step, rng)
 
     def _raise_unless_worth_calls(
         self, fault: int, job: Job, k: int, by_calls: bool
