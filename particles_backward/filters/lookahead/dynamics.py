@@ -88,6 +88,10 @@ class GaussianMoves:
         The initial law.
     noisy : list of int
         The coordinates that have noise after that.
+    width : int
+        The normals of a step: as many as any step takes.
+    batch : Batch
+        From a state to the mean and the root of its move.
     """
 
     nsteps = 1
@@ -96,7 +100,8 @@ class GaussianMoves:
         self.first, self.noisy = first_moves(ssm, T, X)
         if first_restart(ssm) and self.first.noisy != self.noisy:
             raise CannotSteer("PX0 and PX have noise in different coordinates.")
-        self._moves = Batch(_mover(*self.noisy), (ssm,), range(1, T), [X])
+        self.batch = Batch(_mover(*self.noisy), (ssm,), range(1, T), [X])
+        self.width = max(len(self.noisy), len(self.first.noisy))
 
     def is_rigid(self) -> bool:
         """Tell whether a state can have only one ancestor."""
@@ -106,18 +111,32 @@ class GaussianMoves:
         """Return a guess at the observations as the one that `fit` takes."""
         return guess
 
+    def begin(self, z: Array) -> Array:
+        """Return the initial states that some rows of noise give."""
+        first, x = self.first, np.tile(np.concatenate(self.first.mean), (len(z), 1))
+        if first.noisy:
+            x[:, first.noisy] += z[:, : len(first.noisy)] @ first.root()[0].T
+        return x
+
+    def step(self, t: int, xp: Array, z: Array) -> Array:
+        """Do the same for the move from `xp` to time `t`."""
+        (n, d), r = xp.shape, len(self.noisy)
+        x, root = np.split(self.batch(t, xp[None])[0], [d], axis=1)
+        x[:, self.noisy] += np.einsum("nij,nj->ni", root.reshape(n, r, r), z[:, :r])
+        return x
+
     def fit(self, guess: Guess) -> tuple[Array, Array]:
         """Return the drift and the root, for offsets from the guess's mean."""
         T, d, start, r = len(guess.mean), len(guess.unit), self.first, len(self.noisy)
         drift = np.zeros((T, d, d + 1))
-        root = np.zeros((T, d, max(r, len(start.noisy))))
+        root = np.zeros((T, d, self.width))
         drift[0, :, d] = np.concatenate(start.mean)
         if start.noisy:
             root[0, start.noisy, : len(start.noisy)] = start.root()[0]
         steps = SIGMA_POINT * guess.factor(slice(d))
         for rows in chunks(T - 1, (2 * d + 1) * (2 * d + r * r)):
             times = slice(rows.start + 1, rows.stop + 1)
-            moves = functools.partial(self._moves, times.start)
+            moves = functools.partial(self.batch, times.start)
             mean, L, axes = guess.mean[times, :d], steps[times], stencil(d)[: 2 * d + 1]
             values = around(moves, mean, L, axes, slice(d))
             drift[times] = _affine(values[..., :d], L)
@@ -139,6 +158,10 @@ class NoisyMoves:
     draws, first_draws : int
         The normals that a sub-step takes, and those of the initial law; none if that
         is a law of the user's own.
+    width : int
+        See `GaussianMoves`.
+    batch : Batch
+        From a state and the normals of a sub-step to the next state.
     """
 
     def __init__(self, ssm: Any, T: int, X: Array, draws: int | None = None) -> None:
@@ -154,7 +177,8 @@ class NoisyMoves:
         self.first_draws = _count_draws(ssm, 0, None) if steerable else 0
         self._starts_known = steerable and not self.first_draws
         samples = [converted(X, floating(X.dtype)), np.zeros((len(X), self.draws))]
-        self._moves = Batch(_smooth_move, (ssm,), times, samples)
+        self.batch = Batch(_smooth_move, (ssm,), times, samples)
+        self.width = max(self.draws, self.first_draws or coordinates(X).shape[1])
 
     def is_rigid(self) -> bool:
         """See `GaussianMoves.is_rigid`. Whole numbers may coincide."""
@@ -166,8 +190,19 @@ class NoisyMoves:
 
     def start(self, guess: Guess) -> Guess:
         """See `GaussianMoves.start`."""
-        width = max(self.draws, self.first_draws or len(guess.unit))
-        return guess.refined(self.nsteps, width)
+        return guess.refined(self.nsteps, self.width)
+
+    def begin(self, z: Array) -> Array:
+        """See `GaussianMoves.begin`."""
+        if not self.first_draws:
+            mean, root = self._first_moments
+            return mean + z[:, : root.shape[1]] @ root.T
+        noise = Smooth(len(z), 0, z[:, : self.first_draws].T)
+        return self._coordinates(move_by(self.ssm, 0, None, noise))
+
+    def step(self, t: int, xp: Array, z: Array) -> Array:
+        """See `GaussianMoves.step`."""
+        return self.batch(t, np.hstack([xp, z[:, : self.draws]])[None])[0]
 
     def fit(self, guess: Guess) -> tuple[Array, Array]:
         """See `GaussianMoves.fit`."""
@@ -186,7 +221,7 @@ class NoisyMoves:
             steps = np.zeros((rows.stop - rows.start, d + r, d + r))
             steps[:, :d, :d] = SIGMA_POINT * factor[times]
             steps[:, range(d, d + r), range(d, d + r)] = SIGMA_POINT * spread[times]
-            moves = functools.partial(self._moves, times.start)
+            moves = functools.partial(self.batch, times.start)
             centre = np.hstack([guess.mean[times, :d], z[times]])
             fitted = _affine(around(moves, centre, steps, axes, slice(None)), steps)
             drift[times, :, :d], root[times, :, :r] = fitted[..., :d], fitted[..., d:-1]
@@ -204,9 +239,14 @@ class NoisyMoves:
             return self._first_moments
         steps = np.diag(SIGMA_POINT * spread)
         points = z + stencil(len(z))[: 2 * len(z) + 1] @ steps
-        x = move_by(self.ssm, 0, None, Smooth(len(points), 0, points.T))
-        fitted = _affine(self._coordinates(x)[None], steps[None])[0]
-        return fitted[:, -1], fitted[:, :-1]
+        x = self.begin(points)
+        centre, up, down = np.split(x, [1, len(z) + 1])
+        # The flatter side gives the slope. By a steeper one, z would be steered too
+        # sharply, and that side left to rare particles of huge weight.
+        rise = np.where(
+            abs(up - centre) < abs(centre - down), up - centre, centre - down
+        )
+        return _affine(x[None], steps[None])[0, :, -1], rise.T / np.diag(steps)
 
     @functools.cached_property
     def _first_moments(self) -> tuple[Array, Array]:
