@@ -1,7 +1,13 @@
 """The approximating linear Gaussian model: linearise and solve until nothing moves.
 
 This is iterated posterior linearisation (García-Fernández, Svensson and Särkkä, 2017).
-Vihola, Helske and Franks (2020) twist a filter by such a model.
+Vihola, Helske and Franks (2020) twist a filter by such a model. Full steps can diverge,
+so learning has two stages, each with an objective that none of its rounds can worsen.
+
+1. Far from the posterior, it is the `Cost` of a path that the model can make. The line
+   search of iLQR lowers it, towards a mode.
+2. Near it, the mean matters and not the mode. The objective is then the length of the
+   next step, as in Deuflhard's natural monotonicity test.
 """
 
 from typing import NamedTuple
@@ -9,18 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from .guess import Guess, pairs_of
+from .guess import Guess
 from .linear import Linear, Solution, solve
 from .linearisation import Lineariser
+from .rollout import Path, Plans, cheapest
 
 MAX_ROUNDS = 40
-
-# A step counts as smaller than another below this share of it. Learning is given up
-# after this many rounds with no smaller step than before.
-_PROGRESS, _PATIENCE = 0.9, 8
-
-# Shorter steps than this share would not settle within `MAX_ROUNDS`.
-_MOST_DAMPED = 0.25
 
 #: The guess has settled when its means, in standard deviations, and its log standard
 #: deviations move by less than this in root mean square, and five times this anywhere.
@@ -28,11 +28,18 @@ SETTLED = 0.05
 #: Guesses that differ by less than this twist a filter about equally well.
 ROUGH = 0.5
 
-# Heavy tails grow so fast in their noise that it may move only this far in a round.
-_STRIDE = 1.0
+# The shares of a step that the first stage tries. Over 1 speeds it down an exponential.
+_SHARES = np.array([4, 2, 1, 0.7, 0.5, 1 / 4, 1 / 8, 1 / 16])
+# These are tried next. Where the likelihood is straight, only the prior bounds a step,
+# which may then be too long by as much as the prior's variance.
+_SLIVERS = 0.25 ** np.arange(3, 27)
 
-# The shares of a step that are tried at each time.
-_SHARES = 0.5 ** np.arange(8)
+# A fit is false if it asks for a longer step than this, and earns only a sliver of it.
+# A shorter one may fail by rights, since it aims at the mean and not at the mode.
+_BOLD = 1.0
+
+# In the second stage, shorter steps than this share would not settle in `MAX_ROUNDS`.
+_MOST_DAMPED = 0.25
 
 
 class Approximation(NamedTuple):
@@ -45,30 +52,95 @@ class Approximation(NamedTuple):
     rounds: int
 
 
+class _Round(NamedTuple):
+    """A guess, what was `found` from it, and the `distance` between the two."""
+
+    guess: Guess
+    found: Approximation | None
+    step: float
+    number: int
+
+
 def approximate(
     lineariser: Lineariser,
     guess: Guess,
     rounds: int = MAX_ROUNDS,
     settled: float = SETTLED,
+    rival: Path | None = None,
 ) -> Approximation | None:
-    """Improve a guess for up to `rounds` rounds. Return None if the first one fails."""
-    found, damping = None, 1.0
-    changes: list[float] = []
+    """Improve a guess for up to `rounds` rounds. Return None if no fit succeeds.
+
+    If a `rival` path clearly beats the first step's, learning goes on from that.
+    """
     with np.errstate(all="ignore"):
-        for done in range(1, rounds + 1):
-            latest = _linearise_and_solve(lineariser, guess, done)
-            if latest is None:
-                break
-            found = latest
-            changes.append(distance(guess, found.guess))
-            if done == rounds or changes[-1] < settled or _has_stalled(changes):
-                break
-            # Steps that do not shrink are taken to swing about the answer.
-            if done > 2 and changes[-1] > _PROGRESS * changes[-2]:
-                damping = max(damping / 2, _MOST_DAMPED)
-            shares = damping * _trusted(lineariser, guess, found)
-            guess = _towards(guess, found.guess, shares, damping)
-    return found
+        first = _play(lineariser, guess, 1)
+        near = _descend(lineariser, first, rounds, settled, rival)
+        return _settle(lineariser, near, rounds, settled)
+
+
+def _play(lineariser: Lineariser, guess: Guess, number: int) -> _Round:
+    found = _linearise_and_solve(lineariser, guess, number)
+    step = distance(guess, found.guess) if found else np.inf
+    return _Round(guess, found, step, number)
+
+
+def _descend(
+    lineariser: Lineariser,
+    last: _Round,
+    rounds: int,
+    settled: float,
+    rival: Path | None,
+) -> _Round:
+    """Lower the cost of a path until it is at a mode. Return the last sound round."""
+    sound, path, narrow = last, None, False
+    while last.step > settled and last.number < rounds:
+        new, earned = _line_search(lineariser, last.guess, last.found, path)
+        is_false = not earned and last.step > _BOLD
+        if rival and (new is None or rival.cost.is_well_below(new.cost)):
+            new, is_false = rival, True
+            lineariser.used = None  # it was found at a guess that is given up
+        is_idle = new and path and not new.cost.is_well_below(path.cost)
+        if new is None or (is_idle and (narrow or not is_false)):
+            break
+        # Differences over a narrow guess are derivatives, whose step leads downhill.
+        path, narrow, rival = new, is_false, None
+        spread = last.found.guess if last.found else last.guess
+        guess = spread.along(path.states, path.noise, narrow)
+        last = _play(lineariser, guess, last.number + 1)
+        sound = last if last.found else sound
+    return sound._replace(number=last.number)
+
+
+def _settle(
+    lineariser: Lineariser, best: _Round, rounds: int, settled: float
+) -> Approximation | None:
+    """Keep a step if the one after it would be shorter, and else halve it."""
+    share, number = 1.0, best.number
+    while best.found and best.step > settled and number < rounds:
+        number += 1
+        new = _play(lineariser, best.guess.towards(best.found.guess, share), number)
+        if new.step < best.step:
+            best = new
+        elif (share := share / 2) < _MOST_DAMPED:
+            break
+    return best.found
+
+
+def _line_search(
+    lineariser: Lineariser, guess: Guess, fit: Approximation | None, path: Path | None
+) -> tuple[Path | None, bool]:
+    """Return a path that costs no more, and whether it took more than a sliver."""
+    if fit is None:
+        return path, False
+    gain, aim = fit.solution.gain[..., :-1], fit.solution.gain[..., -1]
+    guessed = np.zeros_like(aim) if guess.noise is None else guess.noise[:, 0]
+    now = path.noise if path else guessed
+    for shares in _SHARES, _SLIVERS:
+        noise = now[:, None] + shares[:, None] * (aim - now)[:, None]
+        new = cheapest(lineariser, Plans(noise, gain, fit.centre))
+        if new and (path is None or new.cost < path.cost):
+            return new, shares is _SHARES
+    return path, False
 
 
 def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
@@ -96,11 +168,6 @@ def _linearise_and_solve(
     return Approximation(centre, model, solution, posterior, rounds)
 
 
-def _has_stalled(changes: list[float]) -> bool:
-    earlier, recent = changes[: -_PATIENCE - 1], changes[-_PATIENCE - 1 :]
-    return bool(earlier) and min(recent) > _PROGRESS * min(earlier)
-
-
 def distance(old: Guess, new: Guess) -> float:
     """Measure a change of guess, as `SETTLED` says."""
     d = len(old.unit)
@@ -109,39 +176,3 @@ def distance(old: Guess, new: Guess) -> float:
     shifts = (new.mean - old.mean)[:, d:] / new_sd
     moves = np.hypot(shifts, np.log(old_sd / new_sd))
     return max(np.sqrt(np.mean(moves**2)), moves.max() / 5)
-
-
-def _trusted(lineariser: Lineariser, guess: Guess, found: Approximation) -> Array:
-    """Return for each time how much of a step the fitted likelihood can be trusted for.
-
-    Towards a large count, for one, a quadratic overshoots by far.
-    """
-    nsteps = lineariser.nsteps
-    mean, potential = (
-        guess.observed(nsteps).mean[:, None],
-        found.model.potential[::nsteps],
-    )
-    step = found.solution.mean[::nsteps, None].copy()
-    step[..., : lineariser.d] *= nsteps == 1
-    points = lineariser.rounded(mean + _SHARES[:, None] * step)
-    true, offsets = lineariser.likelihood(0, points), points - mean
-    slope, bend = potential[:, -1:, :-1], potential[:, :-1, :-1]
-    gain = -(offsets * (slope + offsets @ bend / 2)).sum(axis=2)
-    at_start = -potential[:, -1, -1:] / 2
-    fair = true - at_start >= gain - 1 - np.abs(gain) / 2  # half the promise, less one
-    # Where the likelihood is undefined at the start, any change is welcome.
-    otherwise = np.where((slope * step).sum(axis=(1, 2)) == 0, 1.0, _SHARES[-1])
-    shares = np.where(fair.any(axis=1), _SHARES[fair.argmax(axis=1)], otherwise)
-    return np.append(shares[0], shares[1:].repeat(nsteps))
-
-
-def _towards(old: Guess, new: Guess, shares: Array, damping: float) -> Guess:
-    """Move each state by the lesser share of the two steps that involve it."""
-    d, noise = len(old.unit), None
-    shares = np.minimum(shares, np.append(shares[1:], 1.0))
-    states = old.mean[:, d:] + shares[:, None] * (new.mean - old.mean)[:, d:]
-    if old.noise is not None:
-        change = shares[:, None, None] * (new.noise - old.noise)
-        noise = old.noise + change.clip(-_STRIDE, _STRIDE)
-    cov = old.cov + damping * (new.cov - old.cov)
-    return Guess(pairs_of(states), cov, old.unit, noise)

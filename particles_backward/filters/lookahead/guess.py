@@ -19,6 +19,10 @@ SIGMA_POINT = 3**0.5
 # factor, so many times at most.
 _SHRINK, _RETRIES = 4.0, 4
 
+# The sd of a narrow guess, in units: small enough to give derivatives, and large enough
+# that rounding spares a second difference.
+_NARROW = 1e-4
+
 # Floats in the points and results of one call to the model.
 _CHUNK = 2**21
 
@@ -63,6 +67,32 @@ class Guess(NamedTuple):
         cov = between(self.sd() ** 2)[:, :, None] * np.eye(2 * d)
         noise = np.tile([[0.0], [1.0]], (len(places), 1, r))
         return Guess(between(self.mean[:, d:]), cov, self.unit, noise)
+
+    def towards(self, other: "Guess", share: float) -> "Guess":
+        """Return the guess that lies some `share` of the way to another."""
+        mean = self.mean + share * (other.mean - self.mean)
+        cov = self.cov + share * (other.cov - self.cov)
+        if self.noise is None:
+            return Guess(mean, cov, self.unit)
+        noise = self.noise + share * (other.noise - self.noise)
+        return Guess(mean, cov, self.unit, noise)
+
+    def along(self, states: Array, z: Array, narrow: bool) -> "Guess":
+        """Return it moved to some states and their noise, and if so made `narrow`."""
+        cov, unit, noise = self.cov, self.unit, self.noise
+        if narrow:
+            unit = unit_of(states, np.zeros_like(states))
+            cov = np.tile(np.diag(np.tile(_NARROW * unit, 2) ** 2), (len(cov), 1, 1))
+        if noise is not None:
+            noise = np.stack([z, np.where(narrow, _NARROW, noise[:, 1])], axis=1)
+        return Guess(pairs_of(states), cov, unit, noise)
+
+
+def unit_of(mean: Array, variance: Array) -> Array:
+    """Return each coordinate's spread over all times, or else its size, or else 1."""
+    unit = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
+    size = np.abs(mean).max(axis=0)
+    return np.where(unit > 1e-12 * size, unit, np.where(size > 0, size, 1.0))
 
 
 def pairs_of(states: Array) -> Array:

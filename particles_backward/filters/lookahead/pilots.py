@@ -6,7 +6,7 @@ from ...base.arrays import Array, coordinates, joined
 from ...base.interfaces import FeynmanKac
 from ...base.warning import held_warnings
 from ..smc import SMC
-from .guess import Guess
+from .guess import Guess, unit_of
 from .linearisation import Lineariser
 
 #: Particles in a pilot run.
@@ -74,9 +74,7 @@ def first_guess(X: Array, W: Array, T: int) -> Guess:
     """Take each cloud's mean and variances. The last stands in for any lost."""
     mean = np.einsum("tn,tnk->tk", W, X)
     variance = np.einsum("tn,tnk->tk", W, (X - mean[:, None]) ** 2)
-    unit = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
-    size = np.abs(mean).max(axis=0)
-    unit = np.where(unit > 1e-12 * size, unit, np.where(size > 0, size, 1.0))
+    unit = unit_of(mean, variance)
     variance += (1e-3 * unit) ** 2  # a cloud may have collapsed
     times = np.clip(np.arange(T)[:, None] + [-1, 0], 0, len(X) - 1)
     mean, variance = mean[times].reshape(T, -1), variance[times].reshape(T, -1)

@@ -17,6 +17,7 @@ from ..feynman_kac import Bootstrap
 from .approximation import MAX_ROUNDS, ROUGH, Approximation, approximate, distance
 from .linearisation import Lineariser
 from .pilots import N_PILOT, Pilot, first_guess, is_multimodal, misses_mass
+from .rollout import calmest
 from .twisted import TwistedFK, twisted_by
 
 #: Beyond this many coordinates learning takes too long, so the filter is plain.
@@ -71,7 +72,8 @@ def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Tri
         multimodal = is_multimodal(lineariser, X, W)
         rounds = _FEW_ROUNDS if multimodal else MAX_ROUNDS
         guess = lineariser.moves.start(first_guess(X, W, len(data)))
-        found = approximate(lineariser, guess, rounds)
+        calm = calmest(lineariser, guess.mean[:, d:])
+        found = approximate(lineariser, guess, rounds, rival=calm)
         known = _same_as(found, earlier)
         twisted = known.fk if known else twisted_by(lineariser, found)
         pilot = (known and known.pilot) or Pilot(twisted, store_history=False)
