@@ -9,7 +9,7 @@ from particles import state_space_models as ssms
 import particles_backward as pb
 from tests.zoo import LocalLevel
 
-from . import hard
+from . import hard, vague
 from .speed import affordable, cuthbert
 from .tools import best_times, row, table
 
@@ -122,4 +122,21 @@ def growth():
         row(name, N, T, 1e6 * ours / T, ours / usual)
 
 
-SECTIONS = (steering, growth)
+def learning(families=vague.FAMILIES):
+    """one run at N=1000 under vague priors: errors in sd, over 20 seeds"""
+    table("series", "steered", "most rounds", "error", "worst", "worst loglik error")
+    for family in families:
+        case, seeds = hard.case(family, seed=0), range(20)
+        found = [one_run(case.model, case.y, rng=seed) for seed in seeds]
+        filters = [pb.Lookahead(case.model, case.y, rng=seed) for seed in seeds]
+        row(
+            family.__name__,
+            sum(paths.method.startswith("look-ahead") for paths in found),
+            max((fk.approximation.rounds for fk in filters if fk.steered), default=0),
+            rms(case, [paths.means() for paths in found]),
+            max(case.error(paths.means()) for paths in found),
+            max(abs(paths.loglik - case.loglik) for paths in found),
+        )
+
+
+SECTIONS = (steering, growth, learning)
