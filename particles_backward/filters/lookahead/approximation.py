@@ -25,8 +25,9 @@ MAX_ROUNDS = 40
 #: The guess has settled when its means, in standard deviations, and its log standard
 #: deviations move by less than this in root mean square, and five times this anywhere.
 SETTLED = 0.05
-#: Guesses that differ by less than this twist a filter about equally well.
-ROUGH = 0.5
+#: Guesses that differ by less than this twist a filter about equally well. At 0.5,
+#: sharp observations with heavy tails gave half as much variance again.
+ROUGH = 0.35
 
 # The shares of a step that the first stage tries. Over 1 speeds it down an exponential.
 _SHARES = np.array([4, 2, 1, 0.7, 0.5, 1 / 4, 1 / 8, 1 / 16])
