@@ -16,6 +16,7 @@ from ...base.arrays import Array
 from ...base.warning import warn
 from ..parameters.likelihood import Filters
 from ..parameters.priors import Prior
+from .hierarchy import Hierarchy
 from .mixture import Mixture
 from .paths import one_path
 from .proposal import Proposal
@@ -74,6 +75,7 @@ class Chain:
     N: int
     proposal: Proposal | Mixture  # the second in format 2
     independent_share: float  # the share of proposals that ignore the current value
+    hierarchy: Hierarchy | None = None  # if the prior has one
 
     u: Array
     loglik: float
@@ -93,6 +95,7 @@ class Chain:
         chain.filters.fault = None
         for k in range(n):
             chain.step()
+            chain.step_along_funnel()
             u.append(chain.u)
             logliks.append(chain.loglik)
             if k in keep:
@@ -124,7 +127,15 @@ class Chain:
         """
         if independent is None:
             independent = np.random.random() < self.independent_share
-        u, log_prior, log_ratio = self._jump() if independent else self._walk()
+        proposed = self._jump() if independent else self._walk(self.proposal)
+        return self._judge(*proposed)
+
+    def step_along_funnel(self) -> None:
+        """Make a step of the `hierarchy`, if there is one."""
+        if self.hierarchy:
+            self._judge(*self._walk(self.hierarchy))
+
+    def _judge(self, u: Array, log_prior: float, log_ratio: float) -> Estimate | None:
         # Heavy tails propose absurd values, at which a model may fail or never return.
         # Any part of the ratio that changes sign on the way back can be judged alone:
         # this is delayed acceptance (Banterle, Grazian, Lee and Robert, 2019).
@@ -141,8 +152,8 @@ class Chain:
             self._stock = _Stock(self.proposal, self.prior)
         return self._stock.take(self.u)
 
-    def _walk(self) -> tuple[Array, float, float]:
-        u, log_ratio = self.proposal.random_walk(self.u)
+    def _walk(self, walk: Proposal | Mixture | Hierarchy) -> tuple[Array, float, float]:
+        u, log_ratio = walk.random_walk(self.u)
         return u, self.prior.log_density(u), log_ratio
 
     def visit(self, u: Array, threshold: float = -np.inf) -> Estimate:
