@@ -52,7 +52,7 @@ def choose(
     space: Space, data: Series, u: Array, points: Array, budget: Budget
 ) -> Choice:
     """Choose filters that learn from `u`, by two runs at each of some `points`."""
-    best = _size(best_filters(space, u, data), points, budget)
+    best = size(best_filters(space, u, data), points, budget)
     if not best.filters.twisted:
         return best
     return _cheaper(best, plain_filters(space, u, data), points, budget)
@@ -60,20 +60,21 @@ def choose(
 
 def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Choice:
     """Let twisted filters borrow from some of the `draws`, if that pays at `points`."""
-    learning = _size(filters, points, budget)
+    learning = size(filters, points, budget)
     return _cheaper(learning, AnchoredFilters(filters, draws), points, budget)
 
 
 def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
     budget = budget._replace(most=min(budget.most, best.cost / 8))
-    other = _size(filters, points, budget)
+    other = size(filters, points, budget)
     margin = _BORROWING_MARGIN if filters.twisted else _PLAIN_MARGIN
     is_cheaper = margin * other.cost < best.cost
     # One that misses the posterior may even be steady, and far too low.
     return other if is_cheaper and other.level > best.level - 2 else best
 
 
-def _size(filters: Filters, points: Array, budget: Budget) -> Choice:
+def size(filters: Filters, points: Array, budget: Budget) -> Choice:
+    """Choose the size of some filters, by two runs at each of some `points`."""
     T = filters.like.T
     largest = np.clip(budget.most / T, 100, _MAX_N)
     N = int(np.clip(work.TRACE / T / (2 if filters.twisted else 1), _MIN_N, 100))

@@ -11,11 +11,13 @@ import numpy as np
 from ...base.arrays import Array
 from ...reading.calls.joint import INVALID
 from ...reading.data.series import Series
-from ..parameters.likelihood import plain_filters
+from ..parameters.likelihood import best_filters, plain_filters
 from ..parameters.priors import Prior
+from .edges import blind_edge
+from .hierarchy import Hierarchy
 from .pmmh import Chain, Estimate
 from .proposal import Scale
-from .sizing import SAMPLING, TEMPERING, Budget, Choice, anchor, choose
+from .sizing import SAMPLING, TEMPERING, Budget, Choice, anchor, choose, size
 from .surrogate import EXPLORING, Surrogate
 
 # For each parameter and one more: the steps in a stage, and the estimates to be high.
@@ -41,6 +43,9 @@ _NEARLY_ALL, _FAIR_RATE, _MOSTLY, _HALF = 0.95, 0.1, 0.85, 0.5
 # Draws from the surrogate that show where the posterior is.
 _TYPICAL = 300
 
+# So many of them mark its edges. More would reach into the surrogate's own heavy tails.
+_EDGE = 40
+
 # Steps after the last change, so that the final filter has its say on the start.
 _LAST_STEPS = 10
 
@@ -51,7 +56,10 @@ def warm_up(prior: Prior, data: Series) -> Chain:
     tuner = _Tuner(chain, data)
     tuner.temper()
     tuner.settle()
+    tuner.reach()
     tuner.borrow()
+    hierarchy = Hierarchy(prior)
+    chain.hierarchy = hierarchy if hierarchy.parents else None
     for _ in range(_LAST_STEPS):
         chain.step()
     return chain.packed()
@@ -109,12 +117,12 @@ class _Tuner:
             self._choose_filter(here, np.array([here] * 4), TEMPERING)
             self._stage(_GUARDING)
 
-    def settle(self) -> None:
+    def settle(self, keep_filter: bool = False) -> None:
         """Run stages until the surrogate gains no more, and fix the proposal."""
         rates: list[float] = []
         agreements: list[float] = []
         while len(rates) < _COLD_STAGES and not _has_settled(agreements):
-            if len(rates) % 3 == 0:
+            if len(rates) % 3 == 0 and not keep_filter:
                 self._choose_filter(self.surrogate.centre, self._typical(8), SAMPLING)
             rates.append(self._stage(EXPLORING))
             self._refit()
@@ -123,6 +131,24 @@ class _Tuner:
         self.chain.proposal = self.surrogate.proposal(_SURE if sure else _GUARDING)
         mostly = _NEARLY_ALL if sure else _MOSTLY
         self.chain.independent_share = mostly if fair else _HALF
+
+    def reach(self) -> None:
+        """Change to a twisted filter, if a plain one is blind beyond what it has found.
+
+        The filter was chosen at points that it had found itself, which flatter it.
+        """
+        chain, points = self.chain, self._typical(8)
+        if chain.filters.twisted:
+            return
+        draws = self.surrogate.sample(_EDGE)
+        edge = blind_edge(chain, draws, chain.value)
+        filters = edge and best_filters(self.prior.space, edge.u, self.data)
+        if filters and filters.twisted:
+            self._adopt(size(filters, points, SAMPLING))
+            # The plain filter's low values may be false.
+            high = self._high()
+            self.seen = [each for each in self.seen if each[1] + each[2] > high]
+            self.settle(keep_filter=True)
 
     def borrow(self) -> None:
         """Spare twisted filters their learning, if that pays."""
@@ -153,9 +179,12 @@ class _Tuner:
     def _typical(self, n: int) -> Array:
         """Return the latest `n` points that the posterior could well have given."""
         u, priors, logliks, _ = map(np.array, zip(*self.seen))
-        values = priors + logliks
-        high = u[values > values.max() - 2 - self.p]
+        high = u[priors + logliks > self._high()]
         return np.resize(high[-n:], (n, self.p))
+
+    def _high(self) -> float:
+        """Return a log posterior that most of the posterior's draws are above."""
+        return max(prior + loglik for _, prior, loglik, _ in self.seen) - 2 - self.p
 
     def _choose_filter(self, u: Array, points: Array, budget: Budget) -> None:
         """Change to the filter that suits some points, and has learnt at `u`."""
