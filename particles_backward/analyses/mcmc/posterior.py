@@ -5,22 +5,32 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy import stats
 
 from ...base.checks import count, require_memory
 from ...base.interfaces import ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
+from ...base.warning import held_warnings, release, warn
 from ...reading.calls import chained
 from ...reading.data.panel import Panel, read_units
 from ...reading.data.series import Series, read_series
 from ...results.draws import Draws
 from ..parallel.tasks import run_tasks
 from ..parameters.priors import Prior
+from .edges import blind_edge
 from .pmmh import Chain
 from .warmup import warm_up
 
 # Draws of each chain between two returns from the workers. Ctrl-C loses one such round.
 _ROUND = 50
+
+# Fewer draws than this have no edges to speak of, and are warned of as too few.
+_FEWEST = 100
+
+# A standard deviation is warned of if two of its errors exceed 15%. The error comes
+# from the means of rounds, and needs so many.
+_VAGUE_WIDTH, _BATCHES = 0.075, 20
 
 Item = TypeVar("Item")
 
@@ -128,8 +138,68 @@ class Posterior(Draws):
         except KeyboardInterrupt as interrupt:
             interrupt.posterior = self  # type: ignore[attr-defined]
             raise
-        self._review()
+        with held_warnings() as unmixed:
+            self._review()
+        self._review_edges()
+        release(unmixed)
+        if not unmixed:  # the cure would be the same
+            self._review_widths()
         return self
+
+    def _review_edges(self) -> None:
+        """Warn if the draws may end where a filter fails, and not the posterior."""
+        u, space = self._u.reshape(-1, self._u.shape[2]), self._prior.space
+        if len(u) < _FEWEST:
+            return
+        some = slice(None, None, len(u) // _FEWEST)
+        values = self._prior.log_densities(u[some]) + self.logliks.ravel()[some]
+        poorest = min(self._chains, key=lambda chain: (chain.filters.twisted, chain.N))
+        with global_stream(0):  # a check must not change the draws to come
+            edge = blind_edge(poorest, u, np.median(values))
+        poorest.filters.fault = None
+        if edge is None:
+            return
+        name, theta = space.labels[edge.j], space.natural(u)[:, edge.j]
+        where = (
+            f"below {theta.min():.3g}" if edge.side < 0 else f"above {theta.max():.3g}"
+        )
+        if poorest.filters.twisted:
+            kind, cure = (
+                "look-ahead",
+                "Otherwise check pb.smooth_series at such values.",
+            )
+        elif any(chain.filters.twisted for chain in self._chains):
+            kind, cure = "plain", "Other chains were steered, so try another rng."
+        else:
+            kind, cure = "plain", "Otherwise use laws that pb.Lookahead can steer."
+        warn(
+            "blind filter",
+            f"The posterior of {name} may be too narrow. The {kind} filter of "
+            f"{poorest.N} particles cannot estimate the likelihood for {name} {where}, "
+            "so the chains stay away, and more draws will not help. If such values are "
+            f"implausible, give a prior that rules them out. {cure}",
+        )
+
+    def _review_widths(self) -> None:
+        """Warn if a width rests on a few visits to a tail, which R-hat overlooks."""
+        n = len(self) // _ROUND * _ROUND
+        if n * len(self._u) < _BATCHES * _ROUND:
+            return
+        # A scale is read by its logarithm, but nobody reads a logit's long tails.
+        space, u = self._prior.space, self._u[:, :n]
+        x = np.where(np.isfinite(space.high - space.low), space.natural(u), u)
+        squares = (x - x.mean(axis=(0, 1))) ** 2
+        batches = squares.reshape(-1, _ROUND, squares.shape[2]).mean(axis=1)
+        with np.errstate(invalid="ignore"):  # a chain that never moved is warned of
+            errors = stats.sem(batches) / batches.mean(axis=0) / 2  # relative, of a sd
+        if (errors > _VAGUE_WIDTH).any():
+            j = np.nanargmax(errors)
+            warn(
+                "uncertain width",
+                f"The posterior's width for {space.labels[j]} may be off by "
+                f"{2 * errors[j]:.0%}. It has a long tail or a narrow neck, which the "
+                "chains have visited too seldom. Draw more with extend.",
+            )
 
     def _run(
         self, tasks: Sequence[Callable[[], Item]], n_jobs: int | None
