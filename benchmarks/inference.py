@@ -9,8 +9,10 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 import particles_backward as pb
+from particles_backward.base.warning import held_warnings
 from particles_backward.results.convergence import effective_size
 
+from . import hard, narrow
 from .models import GumbelWalk, problem
 from .tools import best_times, row, table
 
@@ -103,4 +105,28 @@ def gibbs():
         )
 
 
-SECTIONS = (posterior, gibbs)
+def width_of(problem, seed):
+    """Return the draws' sd over the true one, and the codes of any warnings."""
+    with held_warnings() as held:
+        post = pb.sample_posterior(*problem[:3], chains=2, n_jobs=1, rng=seed)
+    return problem.width(post), {warning.code for warning in held}
+
+
+def widths():
+    """the sd of a log scale over the true one: two chains of 1000, and 20 seeds"""
+    table(
+        *("posterior", "median", "least", "warned of the filter", "told to draw more"),
+        "silently over 15% too narrow",
+    )
+    for family in narrow.FAMILIES:
+        problem = hard.case(family, seed=0)
+        ratios, codes = zip(*[width_of(problem, seed) for seed in range(20)])
+        row(
+            *(family.__name__, np.median(ratios), min(ratios)),
+            sum("blind filter" in each for each in codes),
+            sum(bool({"unmixed chains", "uncertain width"} & each) for each in codes),
+            sum(ratio < 0.85 and not each for ratio, each in zip(ratios, codes)),
+        )
+
+
+SECTIONS = (posterior, gibbs, widths)
