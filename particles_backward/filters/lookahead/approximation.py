@@ -124,7 +124,7 @@ def _settle(
             best = new
         elif (share := share / 2) < _MOST_DAMPED:
             break
-    return best.found
+    return best.found and best.found._replace(rounds=number)
 
 
 def _line_search(
