@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...reading.calls.errors import dated
-from ...reading.calls.noises import Given, move_by
+from ...reading.calls.noises import First, Given, move_by
 from ...reading.laws.moves import CannotSteer, rows_of
 from ...reading.laws.substeps import (
     count_substeps,
@@ -77,7 +77,7 @@ class NoiseTwisting(Psi):
 def _move(
     ssm: Any, s: Any, x: Any, z: Any, e: Any, n: Any, key: int
 ) -> tuple[Any, Any]:
-    noise = Given(n, key, z)
+    noise = (First if x is None else Given)(n, key, z)
     x = move_by(ssm, s, x, noise)
     return x, sum(noise.log_weights, 0.5 * (e * e - z * z).sum(axis=0))
 

@@ -85,6 +85,17 @@ class Given(Noise):
         return np.sign(z) * np.sqrt(df * square)
 
 
+class First(Given):
+    """Noise for the initial states, which a vague prior may put far in its tail."""
+
+    def gamma(self, shape: Array) -> Array:
+        """Return the quantile at z, as in learning. A quick draw differs out there."""
+        z = self.normal()
+        tail = special.ndtr(-abs(z))
+        low, high = special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)
+        return np.where(z < 0, low, high)
+
+
 class Smooth(Given):
     """Noise that gives each law's mean and spread, and real numbers for counts."""
 
@@ -94,7 +105,7 @@ class Smooth(Given):
         raise CannotSteer("The number of the model's draws is not fixed.")
 
     def gamma(self, shape: Array) -> Array:
-        """Return the quantile at z: SciPy's is slow, and only learning needs it."""
+        """Return the quantile at z: SciPy's is too slow for a filter's moves."""
         z = np.clip(self.normal(), -8.0, 8.0)
         return special.gammaincinv(shape, special.ndtr(z))
 

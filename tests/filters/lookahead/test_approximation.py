@@ -18,6 +18,7 @@ from tests.zoo import AR, Y
 
 QUICK = (
     *(vague.positive_walk, vague.trend_in_counts, vague.vaguer_trend_in_counts),
+    vague.gamma_walk_from_anywhere,
     *(vague.log_rate, vague.log_variance, vague.rate_far_from_its_prior),
 )
 
