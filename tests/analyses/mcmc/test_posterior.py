@@ -69,7 +69,7 @@ def test_a_model_that_can_only_be_simulated():
 def test_a_series_that_needs_the_look_ahead_filter():
     model, y = partial(AR, rho=1.0, noise=0.3), np.repeat([0.0, 6.0], 3)
     prior = {"sigma": dists.Uniform(0.02, 0.1)}
-    post = pb.sample_posterior(model, prior, y, draws=600, chains=1)
+    post = pb.sample_posterior(model, prior, y, draws=3000, chains=1)
     assert post._chains[0].filters.twisted
     assert_matches(post, by_grid(model, prior, y, sigma=np.arange(0.09002, 0.1, 4e-5)))
 
