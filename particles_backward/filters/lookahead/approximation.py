@@ -54,7 +54,7 @@ class Approximation(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """A guess, what was `found` from it, and the `distance` between the two."""
+    """A guess, what was `found` from it, and the `step` between the two."""
 
     guess: Guess
     found: Approximation | None

@@ -59,9 +59,7 @@ def _check(p: Array) -> None:
     """Let rows with NaN pass: they are those of lost particles."""
     if p.ndim == 1 and abs(sum(p.tolist()) - 1) <= _SLACK:  # the usual case, quickly
         return
-    totals = p @ np.ones(
-        p.shape[-1]
-    )  # many times quicker than a sum along a short axis
+    totals = p @ np.ones(p.shape[-1])  # much quicker than a sum along a short axis
     wrong = abs(totals - 1) > _SLACK
     if np.count_nonzero(wrong):
         row = p[wrong][0]
