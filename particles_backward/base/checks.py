@@ -19,12 +19,12 @@ def say_where(error: BaseException, where: str) -> None:
         error.__notes__ = [*getattr(error, "__notes__", ()), where]
 
 
-def count(name: str, value: Any) -> int:
-    """Return `value` as an int, if it is a whole number and at least 1."""
-    message = f"{name} must be a whole number, 1 or more, not {value!r}."
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number and not under `least`."""
+    message = f"{name} must be a whole number, {least} or more, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
-    if not (float(value) >= 1 and float(value).is_integer()):
+    if not (float(value) >= least and float(value).is_integer()):
         raise ValueError(message)
     return int(float(value))
 
