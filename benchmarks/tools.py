@@ -8,13 +8,13 @@ import particles
 def best_times(*jobs, rounds=5, budget=6.0):
     """Time jobs in turn, so that they share the machine's noise, and keep the best.
 
-    A job stops when it has used `budget` seconds, not counting up to ten seconds of
+    A job stops when it has used `budget` seconds, not counting up to half a minute of
     its first run, which may compile.
     """
     times = [[] for _ in jobs]
     for _ in range(rounds + 1):
         for job, spent in zip(jobs, times):
-            if sum(spent) - min(sum(spent[:1]), 10) < budget:
+            if sum(spent) - min(sum(spent[:1]), 30) < budget:
                 start = time.perf_counter()
                 job()
                 spent.append(time.perf_counter() - start)
