@@ -1,7 +1,8 @@
-"""Time pypomp's filter, or its mif, on the models of epidemics.py, compiled first.
+"""Time pypomp's filter, or its mif, on our benchmarks' models, compiled first.
 
 It runs in an environment of its own, since JAX needs NumPy 2. It reads one request as
 JSON on standard input, and answers on standard output. It keeps JAX's single precision.
+It also hands over the data of published.py, which come with pypomp.
 """
 
 import json
@@ -10,6 +11,7 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pypomp
 from jax.scipy.stats import poisson
@@ -89,6 +91,35 @@ def build(request):
     )
 
 
+def london():
+    """Return the model of He, Ionides and King, with its exponent and its deaths."""
+    measles = pypomp.models.UKMeasles
+    theta = {**measles.AK_mles()["London"].to_dict(), "alpha": 0.976, "mu": 0.02}
+    return measles.pomp("London", pypomp.PompParameters(theta), model="001", clean=True)
+
+
+# For each: the model, our name for its observations, and ours for its inputs.
+PUBLISHED = {
+    "measles": (london, "cases", {"population": "pop", "births": "birthrate"}),
+    "cholera": (
+        pypomp.models.dhaka,
+        "deaths",
+        {"population": "pop", "growth": "dpopdt"},
+    ),
+    "heston": (pypomp.models.spx, "returns", {}),
+}
+
+
+def data(name):
+    """Return the observations and the inputs at their times, from the first state's."""
+    make, observed, inputs = PUBLISHED[name]
+    model = make()
+    times, known = np.append(model.t0, model.ys.index), model.covars
+    columns = {k: np.interp(times, known.index, known[v]) for k, v in inputs.items()}
+    columns |= {"year": times, observed: np.append(np.nan, model.ys)}
+    return {key: column.tolist() for key, column in columns.items()}
+
+
 def measure(model, N, runs):
     """Return the least time of a run, and the estimates. The first run compiles."""
     seconds, logliks = [], []
@@ -116,7 +147,9 @@ def iterate(request, runs):
 
 if __name__ == "__main__":
     request = json.load(sys.stdin)
-    if "free" in request:
+    if "data" in request:
+        print(json.dumps(data(request["data"])))
+    elif "free" in request:
         print(json.dumps(iterate(request, runs=2)))
     else:
         model = build(request)

@@ -3,26 +3,20 @@
 pypomp runs under the interpreter in PYPOMP_PYTHON, and is left out without it.
 """
 
-import json
-import os
-import subprocess
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import particles_backward as pb
 
 from . import epidemics, hard, simulated
-from .tools import best_times, row, table
+from .tools import ask_pypomp, best_times, row, table
 
 SIZES, RUNS = (1000, 10_000), 30
 
 
 def pypomp(model, y, sizes=(), **more):
     """Return the answers of pypomp_peer.py for (N, runs) pairs; None with no peer."""
-    if not (python := os.environ.get("PYPOMP_PYTHON")):
-        return None
     numbers = {k: float(v) for k, v in vars(model).items() if np.isscalar(v)}
     request = {
         "model": type(model).__name__,
@@ -33,10 +27,7 @@ def pypomp(model, y, sizes=(), **more):
         "sizes": sizes,
         **more,
     }
-    command = [python, Path(__file__).with_name("pypomp_peer.py")]
-    return json.loads(
-        subprocess.check_output(command, input=json.dumps(request).encode())
-    )
+    return ask_pypomp(request)
 
 
 def loglik(fk, N):

@@ -1,6 +1,10 @@
-"""Timing and tables."""
+"""Timing, tables, and the way to pypomp."""
 
+import json
+import os
+import subprocess
 import time
+from pathlib import Path
 
 import particles
 
@@ -26,6 +30,16 @@ def run(fk, N, smc=particles.SMC, **options):
     pf = smc(fk=fk, N=N, ESSrmin=1.0, **options)
     pf.run()
     return pf
+
+
+def ask_pypomp(request):
+    """Return the answer of pypomp_peer.py; None if PYPOMP_PYTHON is not set."""
+    if not (python := os.environ.get("PYPOMP_PYTHON")):
+        return None
+    command = [python, Path(__file__).with_name("pypomp_peer.py")]
+    return json.loads(
+        subprocess.check_output(command, input=json.dumps(request).encode())
+    )
 
 
 def table(*header):
