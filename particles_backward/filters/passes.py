@@ -84,7 +84,7 @@ class Pass:
 
 def cost_of(moves: Programs, N: int) -> float:
     """Return the nanoseconds of a step that threads could share."""
-    lines = len(moves.last.code) + moves.nsteps * len(moves.substep.code)
+    lines = moves.last.lines + moves.nsteps * moves.substep.lines
     return _NS_A_LINE * lines * N
 
 

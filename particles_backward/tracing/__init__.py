@@ -11,11 +11,12 @@ tape or the type of a stand-in.
 from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .affine import is_affine
 from .batches import Batch
+from .copies import shadow
 from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp
 from .journal import consulted
 from .noise import Noise
 from .per_time import as_one_step, call
-from .probes import Watch, fingerprint, shadow
+from .probes import Watch, fingerprint
 from .recording import KEY, Trace, trace
 from .reuse import reusing_traces
 from .sums import within

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .probes import watched, with_tables
+from .copies import for_stand_ins
+from .probes import watched
 from .standins import StandIn
 from .symbols import Count, Record, Symbol
 from .tape import Split, Tape, Untraceable
@@ -21,6 +22,9 @@ from .timed import Table, Timed
 # Each branch on time costs a trace. Past this many at once, or this many splits of
 # splits, logs are quicker.
 _FEW_BRANCHES, _FEW_SPLITS = 8, 3
+
+# The logs of this many times cost several traces, so they are split at any depth.
+_MANY_TIMES = 128
 
 _IMMUTABLE = {float, np.float64, int, bool, str, type(None)}
 
@@ -41,7 +45,7 @@ def call(
         return through(method, t, *args) if through else method(t, *args)
     if code := getattr(method, "__code__", None):
         t.tape.origin = (code.co_filename, code.co_firstlineno)
-        method = with_tables(method)
+        method = for_stand_ins(method)
     func = partial(through, method) if through else method
     return _at_each_time(func, t, args, copies)
 
@@ -93,7 +97,8 @@ def as_one_step(anchor: Any, func: Callable[..., Any], *args: Any) -> Any:
 
 
 def _is_worth_it(split: Split, tape: Tape) -> bool:
-    return split.labels.max() < _FEW_BRANCHES and tape.splits < _FEW_SPLITS
+    is_long = len(tape.times) >= _MANY_TIMES and not tape.crowded
+    return split.labels.max() < _FEW_BRANCHES and (is_long or tape.splits < _FEW_SPLITS)
 
 
 class _Log:

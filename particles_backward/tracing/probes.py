@@ -1,22 +1,14 @@
-"""Calls that look for what a stand-in cannot see, on copies of the user's objects."""
+"""Watch real calls for what a stand-in cannot see."""
 
-import copy
 import dis
 import functools
 import random
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import pairwise
-from types import (
-    BuiltinMethodType,
-    CellType,
-    CodeType,
-    FrameType,
-    FunctionType,
-    MethodType,
-)
+from types import BuiltinMethodType, CodeType, FrameType, MethodType
 from typing import Any
 
 import numpy as np
@@ -26,7 +18,6 @@ from ..base.turns import turn
 from ..base.users import is_users
 from .standins import StandIn
 from .tape import NeedsInteger, Tape, Untraceable
-from .timed import Rows, Table
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
@@ -34,51 +25,6 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 _INSPECTORS = {"id", "is_", "is_not", "getattr", "hasattr", "dir", "vars"}
 _INSPECTORS |= {"Iterable", "Sized", "Container", "Collection", "Hashable"}
 _OTHERS: set[str] = set()  # modules that have run under a watch, and are not the user's
-
-
-def shadow(owner: Any) -> Any:
-    """Return a copy that stand-ins can index, and that takes any stray write."""
-    if not hasattr(owner, "__dict__"):
-        return owner
-    twin = copy.copy(owner)
-    members: dict[str, Any] = {}
-    for kind in type(owner).__mro__[-2::-1]:
-        members.update(vars(kind))
-    for name, value in (members | vars(owner)).items():
-        if type(value) is np.ndarray:
-            vars(twin)[name] = _table(value)
-        elif type(value) in (list, dict, set) and name[:2] != "__":
-            vars(twin)[name] = Rows(value) if type(value) is list else value.copy()
-    return twin
-
-
-def _table(array: Any) -> Table:
-    view = array.view(Table)
-    view.flags.writeable = False
-    return view
-
-
-def with_tables(method: Any) -> Any:
-    """Return a copy of a function whose global and enclosed arrays are tables."""
-    func = getattr(method, "__func__", method)
-    if type(func) is not FunctionType:
-        return method
-    found: Any = {name: func.__globals__.get(name) for name in func.__code__.co_names}
-    tables: Any = {
-        k: _table(value) for k, value in found.items() if type(value) is np.ndarray
-    }
-    cells = list(func.__closure__ or ())
-    for k, cell in enumerate(cells):
-        with suppress(ValueError):  # the cell is empty
-            if type(cell.cell_contents) is np.ndarray:
-                cells[k], tables[""] = CellType(_table(cell.cell_contents)), None
-    if not tables:
-        return method
-    twin = FunctionType(
-        func.__code__, func.__globals__ | tables, None, func.__defaults__, tuple(cells)
-    )
-    twin.__kwdefaults__ = func.__kwdefaults__
-    return twin if func is method else MethodType(twin, method.__self__)
 
 
 def fingerprint(owner: Any) -> dict[str, Any]:

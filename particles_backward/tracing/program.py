@@ -29,6 +29,11 @@ class Program(NamedTuple):
     constants: Array
     registers: Array
 
+    @property
+    def lines(self) -> int:
+        """The instructions that it runs at its last time."""
+        return int(self.spans[-1, 1])
+
 
 class Listing(NamedTuple):
     """The instructions of one tape, and the scalars that they read."""

@@ -5,6 +5,7 @@ trace, and is noted on the tape first, in case the code catches the exception.
 """
 
 import functools
+import math
 import operator
 import weakref
 from collections.abc import Callable, Iterator
@@ -159,7 +160,8 @@ for _name in LAYOUT:
     setattr(StandIn, _name, property(operator.methodcaller("layout", _name)))
 _define("divmod", divmod)
 _define("rdivmod", divmod, reflected=True)
-_define("round", round)
+for _func in round, math.floor, math.ceil:
+    _define(_func.__name__, _func)
 for _convert in (bool, int, float, complex, len, hash, str, repr, operator.index):
     _define_use(_convert.__name__, _convert)
 for _name in ("array", "format", "contains", "reduce_ex", "trunc"):

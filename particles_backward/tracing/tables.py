@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from .probes import shadow
+from .copies import shadow
 from .recipe import Fetch, Numbers
 from .symbols import DTYPES, WHOLE, shared
 from .timed import Table, Timed

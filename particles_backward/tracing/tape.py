@@ -92,6 +92,8 @@ class Tape:
         self.times = times
         #: How often the times have been split, and whether code must get real ones.
         self.splits, self.real_t = splits, real_t
+        #: Whether there are so many groups of times that it should split only by need.
+        self.crowded = False
         #: The first use that could not be recorded, even if the code went on.
         self.refusal: Untraceable | None = None
         #: Weak references to all its stand-ins.
@@ -141,10 +143,14 @@ class Tape:
         """Return the value that all times share, or have the times split by it."""
         if len(set(values)) > 1:
             labels = {value: k for k, value in enumerate(dict.fromkeys(values))}
-            split = Split(f"{use} differs from one time to another")
-            split.labels = np.array(list(map(labels.__getitem__, values)))
-            self.refuse(split)
+            self.split(np.array(list(map(labels.__getitem__, values))), use)
         return values[0]
+
+    def split(self, labels: Array, use: str) -> NoReturn:
+        """End the trace, and ask for one of each group of times, numbered from 0."""
+        split = Split(f"{use} differs from one time to another")
+        split.labels = labels
+        self.refuse(split)
 
     def node(self, op: int, *args: Node, detail: Any = None, key: Any = None) -> Node:
         """Record an instruction of the interpreter."""

@@ -94,6 +94,7 @@ class Template(NamedTuple):
         used = {k for call in calls for k in call.owners}
         owners = [owner if k in used else None for k, owner in enumerate(owners)]
         tape = Tape(due.times, due.splits, self.real_t or due.real_t)
+        tape.crowded = due.crowded
         given = attempt(ask, owners, tape)
         if isinstance(tape.refusal, Split):  # a trace would end there too
             due.refusal = tape.refusal

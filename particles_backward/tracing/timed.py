@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from .at_once import Operand, at_once
 from .standins import ARITHMETIC, StandIn, apply, has_stand_in
 from .tape import Tape
 
 IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
+_ONE_KIND = [{int}, {float}, {np.int64}, {np.float64}]
 _DTYPE_OF = operator.attrgetter("dtype")
-_NUMBERS = (int, float, np.int64, np.float64)
 
 
 class Timed(StandIn):
@@ -30,18 +31,19 @@ class Timed(StandIn):
         self.each = values
 
     @cached_property
-    def _kind(self) -> type:
-        if type(self.each) is np.ndarray and self.each.dtype != object:
-            return type(self.each[0])
-        return self.tape.force(list(map(type, self.each)), "a type")
+    def kinds(self) -> set[type]:
+        """The types that it has, at one time or another."""
+        return set(map(type, self.each[:1] if type(self.each) is np.ndarray else self.each))
 
     @cached_property
     def _array(self) -> Any:
-        return np.array(self.each)
+        return np.asarray(self.each)
 
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
-        return self._kind
+        if len(self.kinds) > 1:
+            self.tape.force(list(map(type, self.each)), "a type")
+        return type(self.each[0])
 
     def handle(self, func: Any, args: Any, kwargs: Any) -> Any:
         """See `StandIn.handle`."""
@@ -50,14 +52,8 @@ class Timed(StandIn):
         self.tape.reusable &= bool(self.tape.journal) or func is operator.sub
         if "out" in kwargs or (func in IN_PLACE and not np.isscalar(self.each[0])):
             self.tape.refuse("an array that depends on t is changed in place")
-        # For numbers, two common operations can be done for all times at once.
-        is_ufunc = type(func) is np.ufunc and func.nout == 1 and not kwargs
-        if is_ufunc and all(a.__class__ in _NUMBERS for a in args):
-            columns = [a._array if type(a) is Timed else a for a in args]
-            return by_time(self.tape, func(*columns))
-        is_lookup = func is operator.getitem and type(args[0]) is np.ndarray
-        if is_lookup and self is args[1] and self._kind in (int, np.int64):
-            return by_time(self.tape, args[0][self._array])
+        if not kwargs and (values := _at_once(func, args)) is not None:
+            return by_time(self.tape, values)
         if kwargs:
             rows = zip(_spread(args), _spread(tuple(kwargs.values())))
             values = [
@@ -77,6 +73,10 @@ class Timed(StandIn):
         self.tape.reusable &= self.tape.journal is not None
         if convert is np.asarray:
             self.tape.refuse("a value that depends on t is used as a plain one")
+        if convert is bool and type(self.each) is np.ndarray and self.kinds == {np.bool_}:
+            if (others := self.each != self.each[0]).any():
+                self.tape.split(others.astype(int), "a value")
+            return bool(self.each[0])
         return self.tape.force(list(map(convert, self.each)), "a value")
 
     def substitute(self) -> Any:
@@ -86,6 +86,20 @@ class Timed(StandIn):
     def layout(self, name: str) -> Any:
         """See `StandIn.layout`."""
         return self.tape.force([getattr(value, name) for value in self.each], name)
+
+
+def _at_once(func: Any, args: Any) -> Any:
+    """Return `func` at each time, if one call can give that, and else None."""
+    operands = []
+    for arg in args:
+        if type(arg) is not Timed:
+            arg = arg.view(np.ndarray) if type(arg) is Table else arg
+            operands.append(Operand(arg, type(arg), False))
+        elif type(arg.each) is np.ndarray or arg.kinds in _ONE_KIND:
+            operands.append(Operand(arg._array, arg.__class__, True))
+        else:
+            return None
+    return at_once(func, operands)
 
 
 def by_time(tape: Tape, values: Any) -> Any:

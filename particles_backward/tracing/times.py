@@ -28,6 +28,7 @@ def over_times(
     """
     pending = [Tape(list(times))]
     for tape in pending:
+        tape.crowded = len(pending) > _MAX_GROUPS // 2
         result = recall(tape)
         if not (result or tape.refusal):
             result = attempt(record, owners, tape)
