@@ -149,6 +149,9 @@ if __name__ == "__main__":
     request = json.load(sys.stdin)
     if "data" in request:
         print(json.dumps(data(request["data"])))
+    elif "published" in request:
+        model = PUBLISHED[request["published"]][0]()
+        print(json.dumps([measure(model, N, runs) for N, runs in request["sizes"]]))
     elif "free" in request:
         print(json.dumps(iterate(request, runs=2)))
     else:

@@ -41,12 +41,11 @@ class AR(ssms.StateSpaceModel):
 
 
 class OwnNormal(dists.Normal):
-    """A density of its own sends a model down the generic path."""
+    """Its density cannot be traced, which sends a model down the opaque route."""
 
     def logpdf(self, x):
-        return -0.5 * ((x - self.loc) / self.scale) ** 2 - np.log(
-            self.scale * np.sqrt(2 * np.pi)
-        )
+        z = np.asarray((x - self.loc) / self.scale)
+        return -0.5 * z**2 - np.log(self.scale * np.sqrt(2 * np.pi))
 
 
 class GenericAR(AR):

@@ -11,7 +11,7 @@ tape or the type of a stand-in.
 from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .affine import is_affine
 from .batches import Batch
-from .copies import shadow
+from .copies import codes_in, for_stand_ins, shadow, with_globals
 from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp
 from .journal import consulted
 from .noise import Noise
@@ -25,9 +25,11 @@ from .tables import Tables
 from .tape import Untraceable
 from .values import (
     at_any_time,
+    at_each_time,
     indexable,
     is_traced,
     refuse_to_trace,
+    rests_on_rounding,
     rounds_as_numpy,
     traced_like,
 )
@@ -38,9 +40,12 @@ __all__ = [  # noqa: RUF022
     "trace", "Trace", "Batch", "KEY", "Untraceable", "reusing_traces",
     # To reach the model, our own tables and random numbers, in code that is traced.
     "call", "consulted", "as_one_step", "shadow", "indexable", "Tables", "Noise",
+    "at_each_time",
+    # To run a copy of the user's function.
+    "for_stand_ins", "with_globals", "codes_in",
     # To compute there.
     "is_traced", "refuse_to_trace", "traced_like", "spread", "within", "WHOLE",
-    "is_constant", "derived", "at_any_time", "rounds_as_numpy",
+    "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",
     # To learn what a user's code does.
     "ignores_t", "ignores_xp", "never_names_xp", "without_xp", "is_affine", "Watch",
     "fingerprint",

@@ -39,6 +39,9 @@ _LARGE = 1000
 # The pure functions by which a simulator's `rng` draws.
 _DRAWS = {f"particles_backward.reading.laws.{k}" for k in ("generator", "formulas")}
 
+# The laws that are no more than their attributes.
+_LAWS = {"particles.distributions", "particles_backward.reading.laws.own"}
+
 _PLAIN = {int, bool, str, type(None), type(...), np.int64, np.bool_, type}
 _NUMERIC = {float, np.float64, int, np.int64, bool, np.bool_, np.ndarray, Table, Timed}
 
@@ -163,7 +166,7 @@ class _Journal:
         if kind is OrderedDict or kind is dict:
             self.form.append(tuple(value))
             return kind((name, self.read(item)) for name, item in value.items())
-        if kind.__module__ == "particles.distributions":
+        if kind.__module__ in _LAWS:
             fields = vars(value)
             self.form.append((kind, *fields))
             return rebuilt(

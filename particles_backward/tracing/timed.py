@@ -33,7 +33,8 @@ class Timed(StandIn):
     @cached_property
     def kinds(self) -> set[type]:
         """The types that it has, at one time or another."""
-        return set(map(type, self.each[:1] if type(self.each) is np.ndarray else self.each))
+        alike = type(self.each) is np.ndarray
+        return set(map(type, self.each[:1] if alike else self.each))
 
     @cached_property
     def _array(self) -> Any:
@@ -73,8 +74,8 @@ class Timed(StandIn):
         self.tape.reusable &= self.tape.journal is not None
         if convert is np.asarray:
             self.tape.refuse("a value that depends on t is used as a plain one")
-        if convert is bool and type(self.each) is np.ndarray and self.kinds == {np.bool_}:
-            if (others := self.each != self.each[0]).any():
+        if convert is bool and self.kinds == {np.bool_}:
+            if (others := self._array != self.each[0]).any():
                 self.tape.split(others.astype(int), "a value")
             return bool(self.each[0])
         return self.tape.force(list(map(convert, self.each)), "a value")

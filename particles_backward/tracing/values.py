@@ -1,12 +1,15 @@
 """What code that runs on both arrays and stand-ins may ask of a value."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from .standins import StandIn
+from .interpreter import EQUAL, FILL
+from .program import needed
+from .standins import StandIn, apply
 from .symbols import Symbol, lift
 from .timed import Rows, Table
 
@@ -35,9 +38,28 @@ def rounds_as_numpy(value: Value) -> bool:
     return type(value) is not Symbol or all(node.exact for node in value.thin().flat)
 
 
+def rests_on_rounding(value: Value) -> bool:
+    """Tell whether a stand-in rests on an equality that other rounding could break."""
+    return any(
+        node.op == EQUAL and not node.exact and a is not b and FILL not in (a.op, b.op)
+        for node in needed(value.nodes())
+        for a, b in pairwise(node.args)
+    )
+
+
 def at_any_time(test: Callable[[Array], bool], value: Value) -> bool:
     """Tell whether `test` holds for any entry of a stand-in that particles share."""
     return any(value.tape.decide(test, node) for node in value.cells.flat)
+
+
+def at_each_time(func: Callable[[int], Any], t: Value) -> Value:
+    """Return ``func(t)``, for a pure function of ours that needs the real time."""
+
+    def value(time: int) -> Any:
+        found = func(time)
+        return found.view(np.ndarray) if type(found) is Table else found
+
+    return apply(value, (t,), {}) if is_traced(t) else value(t)
 
 
 def indexable(rows: Array | list[Any]) -> Value:

@@ -13,6 +13,7 @@ from particles import state_space_models as ssms
 import particles_backward as pb
 from particles_backward.base.arrays import coordinates
 from particles_backward.filters import runner
+from particles_backward.filters.passes import Pass
 from particles_backward.smoothers.densities.routes import Routes
 from particles_backward.tracing import templates
 from tests.tools import poor_on_purpose, product, run, simulate, state
@@ -266,11 +267,11 @@ def test_ctrl_c_leaves_a_filter_that_can_run_on(monkeypatch):
             raise KeyboardInterrupt
         return found
 
-    advance = runner.Pass.advance
+    advance = Pass.advance
     fk = pb.Bootstrap(AR(), np.tile(Y, 5))
     pf = pb.SMC(fk=fk, N=1000, store_history=99, collect=[pb.IMHP(add_func=state)])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner.Pass, "advance", interrupted)
+        patch.setattr(Pass, "advance", interrupted)
         pf.run()
     assert 5 < pf.t == len(pf.hist.X) == len(pf.summaries.imhp) < 30
     pf.run()

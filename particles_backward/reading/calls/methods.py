@@ -10,13 +10,16 @@ from particles import state_space_models as ssms
 
 from ...base.arrays import Array
 from ...base.interfaces import Law, Model
-from ...tracing import call, consulted, is_traced
+from ...base.sampling import new_key
+from ...tracing import Noise, call, consulted, is_traced
 from ..data.series import Series
 from ..laws.atoms import spiked_logpdf
 from ..laws.dispatch import NoDensityError, logpdf, rvs
+from ..laws.own import has_own, with_densities
+from ..laws.own_draws import with_draws
 from ..laws.parameters import function_of
 from .errors import dated
-from .observations import log_likelihood
+from .observations import log_likelihood, with_likelihoods
 
 
 @consulted
@@ -29,6 +32,16 @@ def transition(ssm: Model, t: int, xp: Array | None) -> Law:
 def observation(ssm: Model, t: int, xp: Array | None, x: Array) -> Law:
     """Return the law of the observation at t."""
     return call(ssm.PY, t, xp, x)
+
+
+@consulted
+def _observed(ssm: Model, data: Series, t: int, xp: Array | None, x: Array) -> Law:
+    """Return `observation` for a trace, with the user's own factors evaluated."""
+
+    def run(PY: Callable[..., Law], t: int, xp: Array | None, x: Array) -> Law:
+        return with_likelihoods(PY(t, xp, x), data, t)
+
+    return call(ssm.PY, t, xp, x, through=run)
 
 
 def has_transition(ssm: Model) -> bool:
@@ -87,8 +100,30 @@ def move(
 ) -> Array:
     """Draw `n` states at t, by the proposal if there are `data` to guide it."""
     with dated(t, "PX" if data is None else "the proposal"):
-        law = transition(ssm, t, xp) if data is None else proposal(ssm, data, t, xp)
-        return rvs(law, n, key)
+        law = _law_of_move(ssm, data, t, xp)
+        if xp is None or not has_own(law, "rvs"):
+            return rvs(law, n, key)
+        noise = Noise(n, new_key() if key is None else key)
+
+        def drawn(t: int, xp: Array) -> Law:
+            return with_draws(_law_of_move(ssm, data, t, xp), noise, xp)
+
+        law = call(drawn, t, xp) if is_traced(t) else with_draws(law, noise, xp)
+        return rvs(law, n, noise.key)
+
+
+def _law_of_move(ssm: Model, data: Series | None, t: int, xp: Array | None) -> Law:
+    return transition(ssm, t, xp) if data is None else proposal(ssm, data, t, xp)
+
+
+def _law_at(ssm: Model, data: Series | None, t: int, xp: Array | None, x: Array) -> Law:
+    """Return the law of a move. In a trace, its own factors are evaluated at `x`."""
+
+    def evaluated(t: int, xp: Array, x: Array) -> Law:
+        return with_densities(_law_of_move(ssm, data, t, xp), x)
+
+    law = _law_of_move(ssm, data, t, xp)
+    return call(evaluated, t, xp, x) if is_traced(t) and has_own(law, "logpdf") else law
 
 
 def log_transition(
@@ -101,7 +136,7 @@ def log_transition(
     """Return ``log p(x | xp)`` for each pair, by default with spikes for atoms."""
     with dated(t, "PX"):
         try:
-            law = transition(ssm, t, xp)
+            law = _law_at(ssm, None, t, xp, x)
             if not hasattr(law, "logpdf"):
                 raise NotImplementedError
             return density(law, x, x.shape[0])
@@ -114,15 +149,17 @@ def log_observation(
 ) -> Array:
     """Return ``log p(y | xp, x)`` for each pair."""
     with dated(t, "PY"):
-        law, n = observation(ssm, t, xp, x), x.shape[0]
-        given = None if is_traced(t) else data.row(t)
-        return log_likelihood(law, data.values[t], n, t, given)
+        if is_traced(t):
+            law, given = _observed(ssm, data, t, xp, x), None
+        else:
+            law, given = observation(ssm, t, xp, x), data.row(t)
+        return log_likelihood(law, data.values[t], x.shape[0], t, given)
 
 
 def log_proposal(ssm: Model, data: Series, t: int, xp: Array | None, x: Array) -> Array:
     """Return the log-density of a guided filter's moves."""
     with dated(t, "the proposal"):
-        return logpdf(proposal(ssm, data, t, xp), x, x.shape[0])
+        return logpdf(_law_at(ssm, data, t, xp, x), x, x.shape[0])
 
 
 def log_guided_weight(

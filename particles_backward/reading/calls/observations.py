@@ -2,6 +2,7 @@
 
 import math
 from collections import OrderedDict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,20 @@ from particles import distributions as dists
 from ...base.arrays import Array
 from ...base.interfaces import Law
 from ...base.warning import warn
-from ...tracing import at_any_time, is_traced, refuse_to_trace, spread
+from ...tracing import (
+    at_any_time,
+    at_each_time,
+    for_stand_ins,
+    is_constant,
+    is_traced,
+    refuse_to_trace,
+    spread,
+    within,
+)
+from ..data.series import Series
 from ..laws import gaussian
 from ..laws.dispatch import is_known, logpdf, parts
+from ..laws.own import Known, KnownAtGap, Place, replaced
 from ..laws.parameters import as_array, density_family, sampler_family
 from ..laws.ranges import Unusual
 
@@ -136,10 +148,12 @@ def _check_width(dist: Law, y: Any, t: int) -> None:
 
 def _factors(dist: Law, y: Any, given: Any) -> Any:
     """Pair the factors of a product with their entries, as `particles` indexes them."""
-    y, rows = y.ravel(), isinstance(given, np.ndarray) and given.shape[-1:] == (y.size,)
-    return [
-        (law, y[k], given[..., k] if rows else None) for k, law in enumerate(dist.dists)
-    ]
+    return [(law, *_entry(y, given, k)) for k, law in enumerate(dist.dists)]
+
+
+def _entry(y: Array, given: Any, k: int) -> tuple[Array, Any]:
+    rows = isinstance(given, np.ndarray) and given.shape[-1:] == (y.size,)
+    return y.ravel()[k], given[..., k] if rows else None
 
 
 def _complete(dist: Law, y: Any, n: int, given: Any) -> Array | float:
@@ -154,16 +168,15 @@ def _complete(dist: Law, y: Any, n: int, given: Any) -> Array | float:
         )
     if is_traced(n):
         return logpdf(dist, y, n)
-    # Gaps make floats of counts, and some discrete laws index arrays with them.
-    if (
-        isinstance(dist, dists.DiscreteDist)
-        and y.dtype.kind == "f"
-        and (y % 1 == 0).all()
-    ):
-        y = y.astype(np.int64)
     if given is None or all(map(density_family, parts(dist))):
-        return logpdf(dist, y[()], n)
-    return _either_form(dist, given, y[()], n)
+        return logpdf(dist, _tidy(dist, y), n)
+    return _either_form(dist, given, _tidy(dist, y), n)
+
+
+def _tidy(dist: Law, y: Array) -> Array:
+    """Gaps make floats of counts, and some discrete laws index arrays with them."""
+    counts = isinstance(dist, dists.DiscreteDist) and y.dtype.kind == "f"
+    return (y.astype(np.int64) if counts and (y % 1 == 0).all() else y)[()]
 
 
 def _either_form(dist: Law, given: Any, tidy: Any, n: int) -> Array:
@@ -180,6 +193,8 @@ def _either_form(dist: Law, given: Any, tidy: Any, n: int) -> Array:
 def _with_gaps(dist: Law, y: Any, n: int, t: int, given: Any) -> Array | float:
     y, family = y.ravel(), density_family(dist)
     seen = ~np.isnan(y)
+    if isinstance(dist, Known):
+        return _known_at_gap(dist, y, n)
     if family is dists.IndepProd:
         factors = _factors(dist, y, given)
         return sum(log_likelihood(law, v, n, t, own) for law, v, own in factors)
@@ -232,3 +247,52 @@ def _own_treatment(dist: Law, y: Array) -> Array | None:
             "intended, or False to have gaps ignored.",
         )
     return value
+
+
+def with_likelihoods(dist: Law, data: Series, t: int) -> Law:
+    """In a trace, evaluate the user's own factors as `log_likelihood` would."""
+
+    def work(own: Law, place: Place) -> Law:
+        y = data.values[t]
+        y = y[place] if place is not None and data.values.ndim > 1 else y
+        missing = np.isnan(y)
+        if missing.any() if place is None and data.values.ndim > 1 else missing:
+            return _at_gap(own, y)
+        given = at_each_time(partial(_first_form, own, data, place), t)
+        return Known(for_stand_ins(own.logpdf)(given))
+
+    return replaced(dist, "logpdf", work)
+
+
+def _first_form(dist: Law, data: Series, place: Place, t: int) -> Any:
+    """Return the form of an observation that `_complete` tries first."""
+    y, given = np.asarray(data.values[t]), data.row(t)
+    if isinstance(place, int):
+        y, given = _entry(y, given, place)
+    return _tidy(dist, y) if given is None else given
+
+
+def _at_gap(dist: Law, y: Array) -> Law:
+    """Make the call that `_own_treatment` would."""
+    if (declared := getattr(dist, "handles_missing", None)) is not None and declared:
+        return Known(dist.logpdf(y))
+    if not np.isnan(y).all():
+        raise ValueError("The observation is partly missing.")
+    if declared is not None:
+        return Known(0.0)
+    try:
+        return KnownAtGap(dist.logpdf(y))
+    except ValueError as error:  # from int(y), which no particle has a part in
+        if is_traced(y) or "float NaN to integer" not in str(error):
+            raise
+        return Known(0.0)
+
+
+def _known_at_gap(dist: Known, y: Array, n: int) -> Array:
+    """Record `_own_treatment`. Where it compares particles, the real code runs."""
+    value = logpdf(dist, y, n)
+    if not isinstance(dist, KnownAtGap):
+        return value
+    if is_constant(value):
+        return np.where(np.isfinite(value), value, 0.0)
+    return within(np.isfinite(value).astype(float), 0.0, 0.0)

@@ -11,9 +11,17 @@ from ...base.arrays import Array, coordinates, quiet
 from ...base.interfaces import Law
 from ...base.sampling import new_key
 from ...base.warning import warn
-from ...tracing import Noise, is_traced, refuse_to_trace, rounds_as_numpy, spread
+from ...tracing import (
+    Noise,
+    is_traced,
+    refuse_to_trace,
+    rests_on_rounding,
+    rounds_as_numpy,
+    spread,
+)
 from . import chances, gaussian
 from .families import FAMILIES
+from .own import Known
 from .parameters import as_array, density_family, fitted, function_of, sampler_family
 from .ranges import Unusual
 from .substeps import Substeps
@@ -117,7 +125,21 @@ def logpdf(dist: Law, x: Array, n: int) -> Array:
             return spread(value, n) if is_traced(n) or value.size == 1 else value
         except Unusual:
             pass
+    if isinstance(dist, Known):
+        return _one_each(dist.value, n)
     return _own(dist, n).logpdf(x)
+
+
+def _one_each(value: Array | float, n: int) -> Array:
+    """Return what a law of the user's own gave in a trace, as a float a particle."""
+    try:
+        logs = spread(fitted(value, n), n)
+    except Unusual:
+        refuse_to_trace(n, "a logpdf does not give one number for each particle")
+        raise
+    if rests_on_rounding(logs):  # as `_place` asks of a Dirac law
+        refuse_to_trace(n, "a logpdf compares a sum that NumPy may round otherwise")
+    return logs
 
 
 def _quiet(n: int) -> AbstractContextManager[None]:
@@ -219,6 +241,8 @@ def draw(dist: Law, noise: Noise) -> Array:
                 return _ruled_draw(dist, family, noise)
         except Unusual:
             pass
+    if isinstance(dist, Known):
+        return dist.value
     return _own(dist, noise.n).rvs(size=noise.n)
 
 
