@@ -9,6 +9,7 @@ published estimates. The data are read from the pypomp of PYPOMP_PYTHON.
 """
 
 import functools
+import os
 
 import numpy as np
 from particles import distributions as dists
@@ -16,7 +17,7 @@ from scipy import special
 
 import particles_backward as pb
 
-from .tools import ask_pypomp
+from .tools import ask_pypomp, best_times, row, table
 
 LONDON = {
     "R0": 56.8,
@@ -77,8 +78,8 @@ class Rounded(dists.ProbDist):
 
 
 def measles():
-    table = _table("measles")
-    years, population, births = table["year"], table["population"], table["births"]
+    data = _table("measles")
+    years, population, births = data["year"], data["population"], data["births"]
 
     class Measles(pb.Simulator):  # susceptible, exposed, infectious, new cases
         default_params, counters, nsteps, dt = LONDON, (3,), 7, 7 / 365.25
@@ -121,7 +122,7 @@ def measles():
             steps = [rng.poisson(born) - out[0], on[0] - out[1], on[1] - out[2], on[2]]
             return x + np.stack(steps, axis=1)
 
-    return Measles, table["cases"].copy()
+    return Measles, data["cases"].copy()
 
 
 def splines(years):
@@ -131,9 +132,9 @@ def splines(years):
 
 
 def cholera():
-    table, years = _table("cholera"), 1891 + np.arange(12001) / 240
-    population = np.interp(years, table["year"], table["population"])
-    growth, seasons = np.interp(years, table["year"], table["growth"]), splines(years)
+    data, years = _table("cholera"), 1891 + np.arange(12001) / 240
+    population = np.interp(years, data["year"], data["population"])
+    growth, seasons = np.interp(years, data["year"], data["growth"]), splines(years)
 
     class Cholera(pb.Simulator):  # susceptible, infected, three of immunity, deaths
         default_params, counters, nsteps, dt = DHAKA, (5,), 20, 1 / 12
@@ -162,7 +163,7 @@ def cholera():
             ]
             return np.maximum(x + h * np.stack(slopes, axis=1), 0)
 
-    return Cholera, table["deaths"].copy()
+    return Cholera, data["deaths"].copy()
 
 
 def heston():
@@ -187,3 +188,48 @@ def heston():
             return np.stack([np.maximum(V, 1e-32), S], axis=1)
 
     return Heston, returns.copy()
+
+
+def filter_anew(Model, y, N):
+    """Run a filter at parameters that no earlier one had, and return its estimate."""
+    theta = {
+        name: np.multiply(value, 1 + 1e-6 * np.random.randn())
+        for name, value in Model.default_params.items()
+    }
+    pf = pb.SMC(fk=pb.Bootstrap(Model(**theta), y), N=N)
+    pf.run()
+    return pf.logLt
+
+
+def _models():
+    """Return none if there is no pypomp, and so no data."""
+    return (measles, cholera, heston) if os.environ.get("PYPOMP_PYTHON") else ()
+
+
+def published_overhead():
+    """a filter's run at new parameters in ms, with few particles and with many"""
+    table("model", "N=20", "N=1000", "ratio")
+    for make in _models():
+        jobs = [functools.partial(filter_anew, *make(), N) for N in (20, 1000)]
+        few, many = best_times(*jobs)
+        row(make.__name__, 1e3 * few, 1e3 * many, few / many)
+
+
+def published_speed():
+    """a filter's run at new parameters in ms, and its log-likelihood, beside pypomp"""
+    table("model", "N", "ours", "pypomp", "ratio", "our estimate", "pypomp's")
+    for make in _models():
+        for N, runs in (1000, 5), (10_000, 2):
+            (peer,) = ask_pypomp({"published": make.__name__, "sizes": [(N, runs)]})
+            case, logliks = make(), []
+
+            def job(case=case, N=N, logliks=logliks):
+                logliks.append(filter_anew(*case, N))
+
+            (ours,) = best_times(job, rounds=runs, budget=np.inf)
+            theirs = peer["seconds"]
+            means = [f"{np.mean(each):.1f}" for each in (logliks, peer["logliks"])]
+            row(make.__name__, N, 1e3 * ours, 1e3 * theirs, theirs / ours, *means)
+
+
+SECTIONS = (published_overhead, published_speed)

@@ -24,16 +24,17 @@ _MODELS = (
 
 def is_users(frame: FrameType) -> bool:
     """Tell whether a frame runs a model's code, and not a library's."""
-    return _is_users(frame.f_globals.get("__name__") or "")
+    return is_users_module(frame.f_globals.get("__name__") or "")
 
 
 def is_users_function(func: object) -> bool:
     """Tell whether `func` is a plain function of a model's, and not a library's."""
-    return type(func) is FunctionType and _is_users(func.__module__ or "")
+    return type(func) is FunctionType and is_users_module(func.__module__ or "")
 
 
 @functools.cache
-def _is_users(module: str) -> bool:
+def is_users_module(module: str) -> bool:
+    """Tell the same of a module, by its name."""
     package = module.partition(".")[0]
     library = package in _LIBRARIES or package in sys.stdlib_module_names
     library |= module.startswith("namedtuple_")  # what makes one is written on the spot

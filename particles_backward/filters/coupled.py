@@ -80,7 +80,7 @@ class CoupledSMC(SMC):
     def resample_move(self) -> None:
         """Resample if it is time to, and move by the coupling."""
         fk, t, X, W = self.fk, self.t, self.X, self.W
-        self._resample()
+        self.resample_if_due()
         if self.scheme == "itrc":
             self.X = move_in_pairs(fk.ssm, t, self.Xp, new_key())
         else:

@@ -22,6 +22,7 @@ from .block import Block
 from .move import ChangesType, Guide, Move, Programs
 from .pairs import (
     NOISE,
+    InPairs,
     Pairs,
     coupling_of,
     move_in_pairs,
@@ -57,19 +58,20 @@ class _Coupling(NamedTuple):
 class CoupledPass(Pass):
     """The traced steps of a coupled filter."""
 
-    def __init__(self, move: Move, scheme: str, times: range, X: Array) -> None:
+    def trace(self, move: Move, times: range, X: Array) -> Programs:
+        """See `Pass.trace`."""
+        assert isinstance(move.guide, InPairs)
         _require_our_coupling(move)
-        self.move, self.has_partners = move._replace(guide=Guide()), scheme == "itr"
+        self.has_partners = move.guide.scheme == "itr"
+        move = move._replace(guide=Guide())
         if coupling_of(move.ssm) == NOISE:
-            self.programs = self.move.traced(times, X)
             self.coupling = _Coupling(ranker(), 0, 0, MOVED)
-            return
+            return move.traced(times, X)
         moments = trace_moments(move.ssm, times, X)
         if moments.results[0].dtype != X.dtype:
             raise ChangesType("the states change type or shape", ())
-        last = self.move.traced_finish(times, X)
-        self.programs = Programs(last, moments.program, move.nsteps)
         self.coupling = _Coupling(ranker(), coupler(), count_factors(moments), MOVED)
+        return Programs(move.traced_finish(times, X), moments.program, move.nsteps)
 
     def fill(
         self, t: int, past: Past, rule: Rule, block: Block, figures: Figures
@@ -96,6 +98,12 @@ class CoupledPass(Pass):
         else:
             smc.X = move_in_pairs(fk.ssm, t, smc.Xp, key)
         return fk.logG(t, smc.Xp, smc.X)
+
+
+def pass_of(move: Move, times: range, X: Array, observed: bool = True) -> Pass:
+    """Return the pass of any filter, coupled or not, or raise `Untraceable`."""
+    kind = CoupledPass if isinstance(move.guide, InPairs) else Pass
+    return kind(move, times, X, observed)
 
 
 def _require_our_coupling(move: Move) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.interfaces import Model
 from ..reading.calls import methods
-from ..reading.data.series import Series
+from ..reading.data.series import Series, Unobserved
 from ..reading.laws.substeps import (
     count_substeps,
     finish_move,
@@ -97,6 +97,10 @@ class Move(NamedTuple):
         """The sub-steps, of which a trace holds only one; zero if it is made whole."""
         in_parts = self.guide.takes_substeps and self.path is None
         return count_substeps(self.ssm) if in_parts else 0
+
+    def unobserved(self) -> "Move":
+        """Return the same move, with weights that leave out the observation."""
+        return self._replace(data=Unobserved(self.data.values, self.data.given))
 
     def by_calls(self, t: int, xp: Array, key: int) -> tuple[Array, Array]:
         """Return the states at `t` and their log-weights, by the model's own code."""

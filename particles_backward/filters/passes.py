@@ -48,19 +48,25 @@ class Pass:
     #: Whether its blocks hold second ancestors.
     has_partners = False
 
-    def __init__(self, move: Move, times: range, X: Array) -> None:
-        self.move, self.programs = move, move.traced(times, X)
+    def __init__(self, move: Move, times: range, X: Array, observed: bool) -> None:
+        """Trace a move. Unless it is `observed`, the programs leave out ``PY``."""
+        self.move = move
+        self.programs = self.trace(move if observed else move.unobserved(), times, X)
 
-    def advance(
-        self, smc: Filter, ESSmin: Array, block: Block, figures: Figures
-    ) -> tuple[int, int]:
+    def trace(self, move: Move, times: range, X: Array) -> Programs:
+        """Return the programs that `fill` plays."""
+        return move.traced(times, X)
+
+    def advance(self, smc: Filter, block: Block, figures: Figures) -> tuple[int, int]:
         """Fill `block` with the next times of `smc`, which is left as it is.
 
         It has a slot for each step of `figures`, or two that the steps take in turn.
-        Step k resamples if the ESS is below ``ESSmin[k]``.
         Returns the number of steps made. If the next one is beyond the program, `block`
         has its ancestors, and the second number is its key.
         """
+        ESSmin = np.full(len(figures.ESS), smc.N * smc.ESSrmin, float)
+        if (restarts := self.move.data.restarts) is not None:
+            ESSmin[restarts[smc.t : smc.t + len(ESSmin)]] = np.inf
         generator, wgts = np.random.get_bit_generator(), smc.wgts
         past = Past(coordinates(smc.X), wgts.lw, wgts.W, float(wgts.ESS))
         rule = (SCHEMES.index(smc.resampling), ESSmin, source_of(generator))

@@ -12,11 +12,11 @@ from ..reading.facts.changes import note_model
 from ..reading.laws.parameters import function_of
 from ..tracing import Untraceable
 from .block import Block
-from .coupled_passes import CoupledPass
-from .move import ChangesType, Move
-from .pairs import InPairs
+from .coupled_passes import pass_of
+from .move import ChangesType
 from .partners import CoupledHistory, Partners, RollingCoupledHistory
-from .passes import Figures, Pass
+from .parts import run_in_parts
+from .passes import Figures
 from .stacked import Stacked
 from .weights import SCHEMES
 
@@ -46,17 +46,24 @@ def run_in_blocks(smc: Filter) -> None:
     if calls < _FEW_STEPS or not smc.wgts.ESS > 0:
         return
     try:
-        runner = _Runner(smc, range(smc.t, stop))
-    except ChangesType:  # as it may at the first move
-        next(smc)
-        if smc.t == stop or not smc.wgts.ESS > 0:
-            return
-        runner = _Runner(smc, range(smc.t, stop))
-    while smc.t < stop and smc.wgts.ESS > 0:
+        runner = _start(smc, stop)
+    except Untraceable:
+        run_in_parts(smc, stop)
+        raise
+    while runner and smc.t < stop and smc.wgts.ESS > 0:
         if runner.can_start():
             runner.run(min(runner.steps, stop - smc.t))
         else:
             next(smc)
+
+
+def _start(smc: Filter, stop: int) -> "_Runner | None":
+    try:
+        return _Runner(smc, range(smc.t, stop))
+    except ChangesType:  # as it may at the first move
+        next(smc)
+    goes_on = smc.t < stop and smc.wgts.ESS > 0
+    return _Runner(smc, range(smc.t, stop)) if goes_on else None
 
 
 def _require_plain(smc: Filter) -> None:
@@ -100,17 +107,11 @@ class _Steps(NamedTuple):
     partners: list[Partners | None]
 
 
-def _pass_of(move: Move, times: range, X: Array) -> Pass:
-    if isinstance(move.guide, InPairs):
-        return CoupledPass(move, move.guide.scheme, times, X)
-    return Pass(move, times, X)
-
-
 class _Runner:
     def __init__(self, smc: Filter, times: range) -> None:
         self.smc, self.like = smc, smc.X[:0]
         X = smc.X if smc.W.min() > 0 else smc.X[smc.W > 0]
-        self.forward = _pass_of(smc.next_move(), times, X)
+        self.forward = pass_of(smc.next_move(), times, X)
         self.smoothers = [
             other.for_blocks(smc, times, X) for other in _added_collectors(smc)
         ]
@@ -136,10 +137,7 @@ class _Runner:
         else:
             block = Block.empty(slots, smc.N, self.width, self.forward.has_partners)
         figures = Figures.empty(steps)
-        ESSmin = np.full(steps, smc.N * smc.ESSrmin, float)
-        if (restarts := self.forward.move.data.restarts) is not None:
-            ESSmin[restarts[smc.t : smc.t + steps]] = np.inf
-        done, key = self.forward.advance(smc, ESSmin, block, figures)
+        done, key = self.forward.advance(smc, block, figures)
         if done:
             made = block.part(0, done), Figures(*(each[:done] for each in figures))
             commits = [smoother(*made) for smoother in self.smoothers]

@@ -37,7 +37,7 @@ class SMC(particles.SMC):
     Attributes
     ----------
     obstacle : str or None
-        After `run`: why its steps were made in Python, if they were.
+        After `run`: why its steps, or a part of each, were made in Python.
     """
 
     X: Array
@@ -91,7 +91,7 @@ class SMC(particles.SMC):
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move."""
-        self._resample()
+        self.resample_if_due()
         self.X = self.fk.M(self.t, self.Xp)
 
     def add_weights(self, logG: Array) -> None:
@@ -106,7 +106,8 @@ class SMC(particles.SMC):
                 "raise N. For missing values, filter with pb.Bootstrap.",
             )
 
-    def _resample(self) -> None:
+    def resample_if_due(self) -> None:
+        """Choose the ancestors of the next move."""
         if not self.fk.time_to_resample(self):
             self.take_ancestors(None)
         elif self.resampling in SCHEMES and self.aux.ESS > 0:

@@ -17,6 +17,7 @@ from .journal import consulted
 from .noise import Noise
 from .per_time import as_one_step, call
 from .probes import Watch, fingerprint
+from .reach import Reach
 from .recording import KEY, Trace, trace
 from .reuse import reusing_traces
 from .sums import within
@@ -48,6 +49,6 @@ __all__ = [  # noqa: RUF022
     "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",
     # To learn what a user's code does.
     "ignores_t", "ignores_xp", "never_names_xp", "without_xp", "is_affine", "Watch",
-    "fingerprint",
+    "fingerprint", "Reach",
 ]
 # fmt: on

@@ -51,7 +51,7 @@ def for_stand_ins(method: Any) -> Any:
     func = getattr(method, "__func__", method)
     if type(func) is not FunctionType:
         return method
-    found: Any = {name: func.__globals__.get(name) for name in func.__code__.co_names}
+    found: Any = {name: func.__globals__.get(name) for name in names_in(func.__code__)}
     names: Any = {k: _table(v) for k, v in found.items() if type(v) is np.ndarray}
     for kind in int, float:
         name = kind.__name__
@@ -85,6 +85,12 @@ def codes_in(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if type(constant) is CodeType:
             yield from codes_in(constant)
+
+
+@functools.lru_cache(maxsize=256)
+def names_in(code: CodeType) -> frozenset[str]:
+    """Return the names of the globals and attributes that some code uses."""
+    return frozenset(name for inner in codes_in(code) for name in inner.co_names)
 
 
 @functools.lru_cache(maxsize=256)

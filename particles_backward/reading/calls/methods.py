@@ -11,8 +11,8 @@ from particles import state_space_models as ssms
 from ...base.arrays import Array
 from ...base.interfaces import Law, Model
 from ...base.sampling import new_key
-from ...tracing import Noise, call, consulted, is_traced
-from ..data.series import Series
+from ...tracing import Noise, call, consulted, is_traced, spread
+from ..data.series import Series, Unobserved
 from ..laws.atoms import spiked_logpdf
 from ..laws.dispatch import NoDensityError, logpdf, rvs
 from ..laws.own import has_own, with_densities
@@ -148,6 +148,8 @@ def log_observation(
     ssm: Model, data: Series, t: int, xp: Array | None, x: Array
 ) -> Array:
     """Return ``log p(y | xp, x)`` for each pair."""
+    if type(data) is Unobserved:
+        return spread(0.0, x.shape[0])
     with dated(t, "PY"):
         if is_traced(t):
             law, given = _observed(ssm, data, t, xp, x), None

@@ -79,6 +79,10 @@ class Series(Tables):
         return self.values[t]
 
 
+class Unobserved(Series):
+    """Data that may guide a move, but whose likelihood is left out."""
+
+
 class Several:
     """Data that are more than one series."""
 
