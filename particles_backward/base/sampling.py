@@ -238,6 +238,19 @@ def normal(key: int, i: int) -> float:
 
 
 @jit
+def fill_normal(key: np.uint64, first: int, out: Any, n: int) -> None:
+    """Write `n` of a stream's `normal` numbers, from number `first` on."""
+    state, one = np.uint64(key) + np.uint64(first) * _GAMMA, np.uint64(1)
+    for i in range(n):
+        word = mix(state)
+        layer, x = _ziggurat_point(word)
+        out[i] = x
+        if not abs(x) < _EDGES[layer + one]:
+            out[i] = _normal_from_edge(word)
+        state += _GAMMA
+
+
+@jit
 def _seed_numba(seed: int) -> None:
     np.random.seed(seed)
 

@@ -16,8 +16,9 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 from .compiling import inline, jit
-from .sampling import normal, uniform
-from .vectormath import exp_negative, polynomial
+from .narrow import UNSURE, fill_narrow
+from .sampling import bits, normal, uniform
+from .vectormath import exp_negative, log_positive, polynomial
 
 # From this variance on, the expansion is cheaper than the sum.
 _WIDE = 10.0
@@ -29,10 +30,8 @@ _REACH, _ERROR = 1.25, 0.01
 # Beyond this variance the expansion errs by less than its own rounding.
 _VAST = 1e10
 
-# A sum from zero resolves tails to this |z|, and a float holds them to the second.
+# The fit below holds tails to this |z|, and a float holds them to the second.
 _NEAR, _FARTHEST = 5.0, 35.0
-
-_UNSURE = -1.0
 
 # Phi(-z) = exp(-z**2 / 2) t P(t), to 14 digits up to `_NEAR`, for t = 4 / (4 + z).
 _SPAN = [4 / (4 + _NEAR), 1.0]
@@ -41,19 +40,45 @@ _FIT = Chebyshev.interpolate(
 ).convert(kind=Polynomial, domain=_SPAN)
 _TAIL, (_OFFSET, _SCALE) = tuple(_FIT.coef[::-1].tolist()), _FIT.mapparms()
 
-_ATANH = tuple(1 / k for k in range(31, 0, -2))  # atanh(s) / s, in powers of s**2
+
+@jit
+def fill_gamma(
+    stream: np.uint64, first: int, normals: Any, shapes: Any, out: Any, n: int
+) -> None:
+    """Draw `n` gamma variables of scale 1, for particles numbered from `first`.
+
+    The first trial uses the normal. Below shape 1, a uniform factor uses it instead.
+    """
+    small = 0
+    for i in range(n):
+        small += shapes[i] < 1.0
+    if small:
+        for i in range(n):
+            out[i] = _phi(normals[i])
+        for i in range(n):
+            out[i] = log_positive(out[i]) / shapes[i]
+        for i in range(n):
+            out[i] = exp_negative(out[i])
+    for i in range(n):
+        key, z, shape, factor = bits(stream, first + i), normals[i], shapes[i], 1.0
+        if shape < 1.0:
+            factor = out[i]
+            if not abs(z) <= _NEAR:
+                factor = (0.5 * math.erfc(-z / math.sqrt(2.0))) ** (1.0 / shape)
+            shape, z = shape + 1.0, normal(key, 0)
+        out[i] = factor * _gamma(key, z, shape)
 
 
 @inline
-def gamma(key: np.uint64, z: float, shape: float) -> float:
-    """Draw from the gamma law of scale 1, after Marsaglia and Tsang (2000).
+def _phi(z: float) -> float:
+    t = 4.0 / (4.0 + abs(z))
+    tail = exp_negative(-0.5 * z * z) * t * polynomial(_TAIL, _OFFSET + _SCALE * t)
+    return 1.0 - tail if z > 0 else tail
 
-    Their first trial uses `z`. Below shape 1 their uniform factor does, instead.
-    """
-    boost = 1.0
-    if shape < 1.0:
-        boost = (0.5 * math.erfc(-z / math.sqrt(2.0))) ** (1.0 / shape)
-        shape, z = shape + 1.0, normal(key, 0)
+
+@inline
+def _gamma(key: np.uint64, z: float, shape: float) -> float:
+    """Draw after Marsaglia and Tsang (2000), for a shape of 1 or more."""
     d, i = shape - 1 / 3, 1
     c = 1.0 / math.sqrt(9.0 * d)
     while True:
@@ -62,7 +87,7 @@ def gamma(key: np.uint64, z: float, shape: float) -> float:
             u < 1.0 - 0.0331 * square * square
             or math.log(u) < 0.5 * square + d * (1.0 - v + math.log(v))
         ):
-            return boost * d * v
+            return d * v
         z, i = normal(key, i + 1), i + 2
 
 
@@ -71,7 +96,7 @@ def fill_counts(
     normals: Any, sizes: Any, chances: Any, out: Any, n: int, poisson: bool
 ) -> None:
     """Write `n` binomial quantiles. For Poisson ones, the `sizes` are the rates."""
-    work = np.empty((8, n))
+    work = np.empty((4, n))
     z, mean, q, counts = work[0], work[1], work[2], work[3]
     for i in range(n):  # count the rarer outcome
         common = not poisson and chances[i] > 0.5
@@ -81,9 +106,9 @@ def fill_counts(
     narrow = 0
     for i in range(n):
         narrow += mean[i] * (1.0 - q[i]) < _WIDE
-        counts[i] = _UNSURE
+        counts[i] = UNSURE
     if narrow:
-        _by_sums(z, mean, q, counts, work[4], work[5], work[6], work[7])
+        fill_narrow(z, mean, q, _WIDE, counts)
     if narrow < n:
         for i in range(n):
             wide, found = (
@@ -92,7 +117,7 @@ def fill_counts(
             )
             counts[i] = found if wide else counts[i]
     for i in range(n):
-        if counts[i] == _UNSURE:
+        if counts[i] == UNSURE:
             counts[i] = _from_the_mode(z[i], mean[i], q[i])
     for i in range(n):
         rare = counts[i] if poisson else min(counts[i], sizes[i])
@@ -118,40 +143,7 @@ def _by_expansion(z: float, mean: float, q: float) -> float:
     value, error = expansion(z, mean, q)
     count = np.floor(value)
     clear = min(value - count, count + 1.0 - value) > error
-    return count if clear | (mean > _VAST) else _UNSURE
-
-
-@inline
-def _by_sums(
-    z: Any, mean: Any, q: Any, counts: Any, left: Any, mass: Any, rate: Any, decay: Any
-) -> None:
-    """Invert the narrow laws side by side, four masses at a time; see `_ratio`."""
-    for i in range(len(z)):
-        t = 4.0 / (4.0 + abs(z[i]))
-        tail = (
-            exp_negative(-0.5 * z[i] ** 2) * t * polynomial(_TAIL, _OFFSET + _SCALE * t)
-        )
-        usual = (mean[i] * (1.0 - q[i]) < _WIDE) & (abs(z[i]) <= _NEAR)
-        left[i] = (1.0 - tail if z[i] > 0 else tail) if usual else 0.0
-        counts[i] = 0.0 if usual else _UNSURE
-    for i in range(len(z)):
-        half, inverse = 1.0 / (2.0 - q[i]), 1.0 / (1.0 - q[i])
-        log_mass = -2.0 * mean[i] * half * polynomial(_ATANH, (q[i] * half) ** 2)
-        mass[i] = exp_negative(log_mass) if left[i] > 0 else 0.0
-        rate[i], decay[i] = mean[i] * inverse, q[i] * inverse
-    k, going = 0.0, True
-    while going:
-        steps = (1.0 / (k + 1.0), 1.0 / (k + 2.0), 1.0 / (k + 3.0), 1.0 / (k + 4.0))
-        unfinished = 0
-        for i in range(len(z)):
-            rest, p, count = left[i], mass[i], counts[i]
-            for j in range(4):
-                rest -= p
-                count += 1.0 if rest > 0 else 0.0
-                p *= max(rate[i] - decay[i] * (k + j), 0.0) * steps[j]
-            left[i], mass[i], counts[i] = rest, p, count
-            unfinished += (rest > 0) & (p > 0)
-        k, going = k + 4.0, unfinished > 0
+    return count if clear | (mean > _VAST) else UNSURE
 
 
 @inline

@@ -73,7 +73,7 @@ class _TracedMove:
             smc.resample_move()
             smc.reweight_particles()
             return not reach.has_changed()
-        block, figures = Block.empty(1, *points.shape), Figures.empty(1)
+        block, figures = Block.empty(1, smc.N, points.shape[1]), Figures.empty(1)
         done, key = forward.advance(smc, block, figures)
         smc.take_ancestors(block.A[0] if figures.resampled[0] else None)
         if done:

@@ -7,13 +7,19 @@ import numpy as np
 from ..base.arrays import Array, coordinates
 from ..base.compiling import inline, is_worth_threads, jit, map_slices
 from ..base.interfaces import Filter
-from ..tracing.program import TILE, Program, copy_rows, for_thread, gather, play, store
+from ..tracing.program import (
+    TILE,
+    Program,
+    copy_rows,
+    for_thread,
+    gather,
+    nanoseconds,
+    play,
+    store,
+)
 from .block import Block
 from .move import Move, Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
-
-# What an instruction costs for one particle, on average, as far as threads can gain.
-_NS_A_LINE = 0.5
 
 
 class Figures(NamedTuple):
@@ -90,8 +96,7 @@ class Pass:
 
 def cost_of(moves: Programs, N: int) -> float:
     """Return the nanoseconds of a step that threads could share."""
-    lines = moves.last.lines + moves.nsteps * moves.substep.lines
-    return _NS_A_LINE * lines * N
+    return N * (nanoseconds(moves.last) + moves.nsteps * nanoseconds(moves.substep))
 
 
 @jit

@@ -98,7 +98,12 @@ _OPERATORS: dict[str, np.ufunc] = {
     "neg": np.negative,
     "abs": np.absolute,
 }
-_TO_INT = {int: np.trunc, round: np.rint, math.floor: np.floor, math.ceil: np.ceil}
+_TO_INT: dict[Any, np.ufunc] = {
+    int: np.trunc,
+    round: np.rint,
+    math.floor: np.floor,
+    math.ceil: np.ceil,
+}
 
 # Each rule, with the number of its operands.
 _RULES: dict[Any, tuple[Callable[..., Any], int]] = {

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import variates
 from ..base.compiling import callback, inline
 from ..base.foreign import call, pointer
-from ..base.sampling import bits, normal, uniform
+from ..base.sampling import bits, fill_normal, uniform
 
 #: Particles in a tile: enough to hide the cost of an instruction, in the first cache.
 TILE = 256
@@ -129,19 +129,14 @@ def _play(
                 a, b, c if op == BINOMIAL else b, out, n, op == POISSON
             )
         elif op == NORMAL:
-            stream = bits(key, detail)
-            for i in range(n):
-                out[i] = normal(stream, first + i)
+            fill_normal(bits(key, detail), first, out, n)
+        elif op == GAMMA:
+            variates.fill_gamma(bits(key, detail), first, a, b, out, n)
         else:
             stream = bits(key, detail)
             for i in range(n):
                 own = bits(stream, first + i)
-                if op == NUMBER:
-                    out[i] = first + i
-                elif op == UNIFORM:
-                    out[i] = uniform(own, 0)
-                else:
-                    out[i] = variates.gamma(own, a[i], b[i])
+                out[i] = first + i if op == NUMBER else uniform(own, 0)
     return 1
 
 

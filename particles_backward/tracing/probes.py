@@ -55,7 +55,7 @@ def _state(generator: Any) -> str:
     if isinstance(generator, np.random.Generator):
         return repr(generator.bit_generator.state)
     if isinstance(generator, np.random.RandomState):
-        return repr(_mark(generator.get_state(legacy=False)["state"]))
+        return repr(_mark(generator.get_state()))
     return repr(generator.getstate())
 
 
@@ -134,6 +134,10 @@ class Watch:
             )
         if self._generators:
             own = _own_attributes(frame.f_locals.get("self"))
+            # NumPy makes normals two at a time, and the second leaves the stream as is.
+            spelt = {"random", "rvs"} & {frame.f_code.co_name, *names}
+            if spelt or any(value is np.random for value in named):
+                named.append(np.random.normal)
             for value in (*named, *frame.f_locals.values(), *map(own.get, names)):
                 value = random.random if value is random else value
                 if type(value) in (MethodType, BuiltinMethodType):

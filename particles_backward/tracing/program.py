@@ -13,6 +13,10 @@ from . import interpreter as ops
 from .interpreter import STRIDE, TILE
 from .tape import INPUT, SCALAR, UNSET, Node, Tape, Untraceable
 
+# Nanoseconds for one particle, as measured. A ufunc takes from 0.5 to 25.
+_PLAIN_COST = 0.5
+_COSTS = {ops.CALL: 3, ops.NORMAL: 3, ops.POISSON: 12, ops.BINOMIAL: 12, ops.GAMMA: 15}
+
 
 class Program(NamedTuple):
     """A function of the particles, for the times from `first` on.
@@ -28,11 +32,6 @@ class Program(NamedTuple):
     table: Array  # for each time, the scalars that vary
     constants: Array
     registers: Array
-
-    @property
-    def lines(self) -> int:
-        """The instructions that it runs at its last time."""
-        return int(self.spans[-1, 1])
 
 
 class Listing(NamedTuple):
@@ -88,6 +87,13 @@ def _registers(count: int) -> Array:
 def for_thread(program: Program) -> Program:
     """Return the program with registers of its own."""
     return program._replace(registers=_registers(len(program.registers)))
+
+
+def nanoseconds(program: Program) -> float:
+    """Return roughly what a particle costs, at the program's last time."""
+    first, length, _ = program.spans[-1].tolist()
+    operations = program.code[first : first + length, 0].tolist()
+    return sum(_COSTS.get(op, _PLAIN_COST) for op in operations)
 
 
 def needed(outputs: Sequence[Node]) -> list[Node]:

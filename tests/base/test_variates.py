@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from particles_backward.base import variates
+from particles_backward.base import narrow, variates
 
 CHANCES = [0.0, 1e-6, 0.01, 0.1, 0.2, 0.3, 0.4, 0.5]  # zero stands for Poisson
 
@@ -48,6 +48,38 @@ def test_the_expansion_errs_by_half_its_bound_at_most(p):
         for k, z in zip(*steps(law, 30)):
             value, bound = variates.expansion(z, law.mean(), p)
             assert abs(value - k) < bound / 2
+
+
+@pytest.mark.parametrize("p", CHANCES)
+def test_sums_in_single_precision_err_by_half_their_margin_at_most(p):
+    def counts(z, law):
+        found, ones = np.empty(len(z)), np.ones(len(z))
+        narrow.fill_narrow(z, law.mean() * ones, p * ones, np.inf, found)
+        return found
+
+    for variance in np.geomspace(1e-3, 10, 40):
+        _, law = law_of(variance / (1 - p), p)
+        k = np.arange(60)
+        k = k[law.sf(k) > 3 * narrow.MARGIN]
+        for side in -1, 1:
+            near, clear = (law.cdf(k) + side * by * narrow.MARGIN for by in (0.5, 1.5))
+            assert (counts(special.ndtri(near[near > 0]), law) == narrow.UNSURE).all()
+            found = counts(special.ndtri(clear[clear > 0]), law)
+            sure = found != narrow.UNSURE
+            assert (found == law.ppf(clear[clear > 0]))[sure].all()
+    assert sure.mean() > 0.7
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.4, 0.999])
+def test_the_factor_of_a_small_gamma_shape_is_a_power_of_a_uniform(shape):
+    def draws(z):
+        out = np.empty(len(z))
+        variates.fill_gamma(np.uint64(7), 0, z, np.full(len(z), shape), out, len(z))
+        return out
+
+    z = np.linspace(-7, 7, 300)
+    factors = draws(z) / draws(np.full(300, 40.0))
+    np.testing.assert_allclose(factors, special.ndtr(z) ** (1 / shape), 1e-9, 1e-300)
 
 
 def test_laws_with_one_value():

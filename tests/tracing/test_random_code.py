@@ -130,6 +130,16 @@ def test_traps_are_refused(trap):
             trace(func, [Owner()], range(1, T), [X])
 
 
+@pytest.mark.parametrize("before", range(2))
+def test_a_normal_that_numpy_has_in_store_counts_as_a_draw(before):
+    def func(owner, t, X):
+        return call(lambda t, X: (X + (np.random.normal() > 9),), t, X)
+
+    np.random.normal(size=before)
+    with pytest.raises(Untraceable, match="draws random"):
+        trace(func, [Owner()], range(1, T), [np.ones(1)])
+
+
 @pytest.mark.parametrize("test", [np.isfinite, np.isinf, np.isnan, np.logical_not])
 @np.errstate(all="ignore")
 def test_predicates_of_special_values(test):

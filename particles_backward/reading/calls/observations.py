@@ -258,8 +258,9 @@ def with_likelihoods(dist: Law, data: Series, t: int) -> Law:
         missing = np.isnan(y)
         if missing.any() if place is None and data.values.ndim > 1 else missing:
             return _at_gap(own, y)
-        given = at_each_time(partial(_first_form, own, data, place), t)
-        return Known(for_stand_ins(own.logpdf)(given))
+        if place is not None or data.given is not None:
+            y = at_each_time(partial(_first_form, own, data, place), t)
+        return Known(for_stand_ins(own.logpdf)(y))
 
     return replaced(dist, "logpdf", work)
 

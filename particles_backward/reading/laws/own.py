@@ -38,6 +38,7 @@ def replaced(law: Law, method: str, work: Work, place: Place = None) -> Law:
     if family is None:
         is_own = is_users_function(function_of(law, method)) and not callable(law)
         return work(law, place) if is_own else law
+    whole: Any
     if family is dists.MixMissing and method == "logpdf":
         name, old = "base_dist", [law.base_dist]
         whole = replaced(law.base_dist, method, work, place)

@@ -101,6 +101,7 @@ class _Random:
         sizes = [*args[count:], *([named.pop("size")] if "size" in named else [])]
         size, parameters = sizes[0] if sizes else None, args[:count]
         shapes = [getattr(p, "shape", ()) for p in (*parameters, *named.values())]
+        shape: tuple[Any, ...]
         if size is None:
             shape = max(shapes, key=len, default=())
         else:
