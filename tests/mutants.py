@@ -15,6 +15,7 @@ POOLS, PASSES = "smoothers/kernels/test_coupled.py", "filters/test_coupled.py"
 BLOCKS = "filters/test_coupled_passes.py"
 ENGINE, ONLINE = "smoothers/engine/test_driver.py", "smoothers/modes/test_online.py"
 CODE = "tracing/test_random_code.py"
+OWN, PARTS = "tracing/test_own_laws.py", "filters/test_parts.py"
 MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noise.py"
 FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
 CHECKS = "analyses/prediction/test_checking.py"
@@ -114,6 +115,24 @@ MUTANTS = {
         "if watch.inspects and", "if False and", CODE),
     "tracer: kept stand-ins stay so": ("tracing/leaks.py",
         "for each in kept]:", "for each in []]:", "tracing/test_leaks.py"),
+    "time: round truncates": ("tracing/at_once.py",
+        "np.rint", "np.trunc", "tracing/test_time.py"),
+    "time: Python's numbers act as NumPy's": ("tracing/at_once.py",
+        " if by_numpy else None", "", "tracing/test_time.py"),
+    "time: int is replaced wherever it is named": ("tracing/copies.py",
+        " and _only_calls(func.__code__, name)", "", "tracing/test_time.py"),
+    "own law: every gap is ignored": ("reading/calls/observations.py",
+        "within(np.isfinite(value).astype(float), 0.0, 0.0)", "0.0", OWN),
+    "own law: the data come tidied": ("reading/calls/observations.py",
+        " or data.given is not None", "", OWN),
+    "own law: a shared draw is made for each": ("reading/laws/own_draws.py",
+        "key=len, default=())", "key=len, default=()) or (self._n,)", OWN),
+    "parts: a change goes unseen": ("tracing/reach.py",
+        "not (same and old_bytes == new_bytes)", "not same", PARTS),
+    "parts: earlier weights count twice": ("filters/parts.py",
+        "smc.reset_weights()", "pass", PARTS),
+    "noise: single precision is always trusted": ("base/narrow.py",
+        "gap[i] > MARGIN", "gap[i] > 0", "base/test_variates.py"),
     "template: a guard is not kept": ("tracing/tape.py",
         "        if a.free:", "        if False:", "tracing/test_templates.py"),
     "template: special numbers may change": ("tracing/recipe.py",

@@ -34,9 +34,9 @@ def _singles(coefficients: Any) -> tuple[Any, ...]:
     return tuple(map(np.float32, coefficients))
 
 
-# Phi(-z) = P(z)**-16 / 2, to 1e-7. That form needs no exponential.
+# Phi(-z) = P(z)**-16 / 2, to 3e-7. That form needs no exponential.
 _ROOT = Chebyshev.interpolate(
-    lambda z: (2 * special.ndtr(-z)) ** (-1 / 16), 7, [0, float(_FAR)]
+    lambda z: (2 * special.ndtr(-z)) ** (-1 / 16), 9, [0, float(_FAR)]
 )
 _TAIL = _singles(_ROOT.convert(kind=Polynomial).coef[::-1])
 _ATANH = _singles(1 / k for k in range(15, 0, -2))  # atanh(s) / s, in powers of s**2

@@ -36,7 +36,6 @@ from .passes import (
     Pass,
     Past,
     Rule,
-    cost_of,
     finish_tile,
     resample_step,
     take_substeps,
@@ -80,7 +79,7 @@ class CoupledPass(Pass):
         if self.has_partners and not block.partners.size:
             raise Untraceable("this history has no room for partners", ())
         steps = (self.coupling, t, past, rule, block, figures)
-        if is_worth_threads(cost := cost_of(self.programs, len(past.X))):
+        if is_worth_threads(cost := self.cost * len(past.X)):
             done, key, outcome = _advance_in_threads(self.programs, *steps, cost)
         else:
             done, key, outcome = _advance(*self.programs, *steps)

@@ -21,7 +21,10 @@ from .pairs import InPairs
 from .passes import Figures, Pass
 
 # With fewer calls to the model than this, two more traces cost more than they can save.
-_FEW_CALLS = 32
+_FEW_CALLS = 100
+
+# A move of fewer instructions is quicker in NumPy than in a compiled step of its own.
+_FEW_LINES = 20
 
 # Comparing this many bytes takes about as long as a call to the model.
 _BYTES_A_CALL = 2**18
@@ -50,7 +53,9 @@ def _traced_half(smc: Filter, times: range) -> "_Half | None":
     move, X = smc.next_move(), smc.X[smc.W > 0]
     with suppress(Untraceable):
         forward = pass_of(move, times, X, observed=False)
-        return None if forward.has_partners else _TracedMove(forward, X)  # they need PY
+        pays = move.nsteps or len(forward.programs.last.code) >= _FEW_LINES
+        # The shares of partners need PY within the step.
+        return _TracedMove(forward, X) if pays and not forward.has_partners else None
     if isinstance(move.guide, InPairs):
         return None
     batch = Batch(_log_observation, (move.ssm, move.data), times, [X, X])

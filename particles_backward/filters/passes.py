@@ -58,6 +58,9 @@ class Pass:
         """Trace a move. Unless it is `observed`, the programs leave out ``PY``."""
         self.move = move
         self.programs = self.trace(move if observed else move.unobserved(), times, X)
+        last, substep, nsteps = self.programs
+        #: The nanoseconds of a particle's step that threads could share.
+        self.cost = nanoseconds(last) + nsteps * nanoseconds(substep)
 
     def trace(self, move: Move, times: range, X: Array) -> Programs:
         """Return the programs that `fill` plays."""
@@ -84,7 +87,7 @@ class Pass:
     ) -> tuple[int, int]:
         """Do the same, given what compiled code needs of the filter."""
         moves, N = self.programs, len(past.X)
-        if is_worth_threads(cost := cost_of(moves, N)):
+        if is_worth_threads(cost := self.cost * N):
             return _advance_in_threads(moves, t, past, rule, block, figures, cost)
         return _advance(*moves, t, past, rule, block, figures, np.empty(N))
 
@@ -92,11 +95,6 @@ class Pass:
         """Move a resampled filter by the model's own code, and return ``logG``."""
         smc.X, logG = self.move.by_calls(smc.t, smc.Xp, key)
         return logG
-
-
-def cost_of(moves: Programs, N: int) -> float:
-    """Return the nanoseconds of a step that threads could share."""
-    return N * (nanoseconds(moves.last) + moves.nsteps * nanoseconds(moves.substep))
 
 
 @jit

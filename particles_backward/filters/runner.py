@@ -1,5 +1,6 @@
 """Drive a filter through compiled blocks, and leave it as its own steps would."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,11 +46,10 @@ def run_in_blocks(smc: Filter) -> None:
     calls = (stop - smc.t) * max(smc.next_move().nsteps, 1)
     if calls < _FEW_STEPS or not smc.wgts.ESS > 0:
         return
-    try:
-        runner = _start(smc, stop)
-    except Untraceable:
+    runner = _start(smc, stop)
+    if isinstance(runner, Untraceable):
         run_in_parts(smc, stop)
-        raise
+        raise runner.fresh()
     while runner and smc.t < stop and smc.wgts.ESS > 0:
         if runner.can_start():
             runner.run(min(runner.steps, stop - smc.t))
@@ -57,13 +57,16 @@ def run_in_blocks(smc: Filter) -> None:
             next(smc)
 
 
-def _start(smc: Filter, stop: int) -> "_Runner | None":
+def _start(smc: Filter, stop: int) -> "_Runner | Untraceable | None":
+    """Return a runner, or why there is none; None if no step is left to make."""
     try:
-        return _Runner(smc, range(smc.t, stop))
-    except ChangesType:  # as it may at the first move
+        with suppress(ChangesType):  # as it may at the first move
+            return _Runner(smc, range(smc.t, stop))
         next(smc)
-    goes_on = smc.t < stop and smc.wgts.ESS > 0
-    return _Runner(smc, range(smc.t, stop)) if goes_on else None
+        goes_on = smc.t < stop and smc.wgts.ESS > 0
+        return _Runner(smc, range(smc.t, stop)) if goes_on else None
+    except Untraceable as refusal:
+        return refusal.fresh()
 
 
 def _require_plain(smc: Filter) -> None:

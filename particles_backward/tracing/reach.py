@@ -27,7 +27,7 @@ class Reach:
     def __init__(self, owner: Any, most: int) -> None:
         self._holders: list[Any] = []
         self._arrays: list[Any] = []
-        self._variables: list[tuple[dict[str, Any], str]] = []
+        self._variables: dict[int, tuple[dict[str, Any], set[str]]] = {}
         seen, pending, size = {}, [owner], 0
         while pending and size <= most:
             item = pending.pop()
@@ -46,9 +46,10 @@ class Reach:
         return not (same and old_bytes == new_bytes)
 
     def _look(self) -> tuple[list[Any], list[bytes]]:
-        named = [scope.get(name) for scope, name in self._variables]
         held = gc.get_referents(*self._holders)
-        return named + held, list(map(np.ndarray.tobytes, self._arrays))
+        for scope, names in self._variables.values():
+            held += map(scope.get, names)
+        return held, list(map(np.ndarray.tobytes, self._arrays))
 
     def _enter(self, item: Any) -> list[Any]:
         """Note an object, and return those that it leads to."""
@@ -71,7 +72,7 @@ class Reach:
         names = names_in(func.__code__)
         scopes, found = [func.__globals__], []
         for scope in scopes:
-            self._variables += [(scope, name) for name in names]
+            self._variables.setdefault(id(scope), (scope, set()))[1].update(names)
             for value in map(scope.get, names):
                 found.append(value)
                 is_users = type(value) is ModuleType and is_users_module(value.__name__)

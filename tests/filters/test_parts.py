@@ -8,7 +8,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.filters import runner
+from particles_backward.filters import parts, runner
 from tests.simulators import HERD, Herd
 from tests.tools import poor_on_purpose, product, run
 from tests.zoo import AR, OU, OwnNormal, Y
@@ -16,6 +16,12 @@ from tests.zoo import AR, OU, OwnNormal, Y
 pytestmark = poor_on_purpose
 
 LONG = np.where(np.arange(42) % 9 == 4, np.nan, np.tile(Y, 7))
+
+
+@pytest.fixture(autouse=True)
+def even_where_it_does_not_pay(monkeypatch):
+    monkeypatch.setattr(parts, "_FEW_CALLS", 0)
+    monkeypatch.setattr(parts, "_FEW_LINES", 0)
 
 
 def unseen(kind, **parameters):
@@ -38,7 +44,7 @@ class Lossy(AR):
         return dists.Normal(np.sqrt(xp + 2) - 1.5)
 
 
-def assert_as_by_calls(make, monkeypatch, in_parts=True):
+def assert_as_by_calls(make, monkeypatch, by_calls=1):
     """Compare a filter with one that makes all its steps in Python."""
     found, steps = [], []
     step = particles.SMC.__next__
@@ -48,9 +54,9 @@ def assert_as_by_calls(make, monkeypatch, in_parts=True):
         found.append(pf := make())
         steps.clear()
         pf.run()
-        assert pf.obstacle and (len(steps) < pf.t / 2) == in_parts
+        assert pf.obstacle and len(steps) - 1 == by_calls  # the last one finds no data
         monkeypatch.setattr(runner, "run_in_parts", lambda *args: None)
-        in_parts = False
+        by_calls = pf.t
     ours, real = found
     np.testing.assert_allclose(ours.hist.X, real.hist.X, 1e-9, 1e-12)
     np.testing.assert_allclose(ours.W, real.W, 1e-8)
@@ -130,7 +136,7 @@ def test_a_half_that_changes_what_the_other_reads(change, called, monkeypatch):
         Changing.level, box = 0.0, SimpleNamespace(values=np.zeros(2), log=[0.0])
         return plain(pb.Bootstrap(Changing(box=box), LONG))()
 
-    assert_as_by_calls(make, monkeypatch, in_parts=False)
+    assert_as_by_calls(make, monkeypatch, by_calls=33)  # t=0, and all from t=10 on
 
 
 def test_a_fault_in_the_called_half_has_its_time():

@@ -25,6 +25,7 @@ NAMES = {
 NUMBERS = "0.0 -0.0 1 2 -3 0.1 0.5 -1.5 1e300 1e-300 np.nan np.inf np.float64(0.3)"
 BY_TIME = "t self.u[t] self.u[t-1] U[t] np.cos(t) math.sin(t) (t%3) (t>4) 0.9**t"
 BY_TIME += " self.rows[t][1] self.listed[t] self.rows[t].sum()"
+BY_TIME += " U[int(0.9*t)] U[round(np.sqrt(t))] np.interp(t/2,[0,3],[1,2]) (U[t]%0.3)"
 # The parameters a and p, in all the places where a model may hide them.
 BY_PARAMETER = "self.a self.p math.exp(self.a) self.a*U[t] self.p**t self.hidden()"
 BY_PARAMETER += " self.settings.a SETTINGS['p'] np.array([self.a,self.p])[t%2] self.n"

@@ -131,12 +131,16 @@ def test_a_gap_that_informs_by_accident_is_left_to_the_real_code():
 
 
 def test_new_parameters_reach_the_law_without_a_new_trace(records, monkeypatch):  # noqa: F811
+    class Scaled(AR):
+        def PY(self, t, xp, x):
+            return Rounded(x, self.scale)
+
     y = np.tile(GAPS, 2)
-    assert_traced_as_called(pb.Bootstrap(Seen(law=lambda x: Rounded(x, 1.2)), y))
+    assert_traced_as_called(pb.Bootstrap(Scaled(scale=1.2), y))
     records.clear()
     monkeypatch.setitem(SETTINGS, "floor", 0.01)
-    law = lambda x: Rounded(x, 1.7)  # noqa: E731
-    assert_traced_as_called(pb.Bootstrap(Seen(law=law, rho=0.3), y))
+    assert_traced_as_called(pb.Bootstrap(Scaled(scale=1.7, rho=0.3), y))
+    assert not records
 
 
 @pytest.mark.parametrize(

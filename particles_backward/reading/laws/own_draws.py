@@ -36,8 +36,8 @@ _NEED_THE_REAL = {"seed", "get_state", "set_state", "globals"}
 
 
 def with_draws(law: Law, noise: Noise, xp: Array) -> Law:
-    """Return a law whose own factors have been drawn, once for each row of `xp`."""
-    n = xp.shape[0]
+    """Return a law whose own factors have been drawn, in a move from `xp`."""
+    n = noise.n
     random = _Random(Generator(noise, xp, 0.0), n)
 
     def work(own: Law, place: Place) -> Law:
