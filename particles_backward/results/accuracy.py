@@ -12,8 +12,8 @@ import numpy as np
 from ..base.arrays import Array, coordinates, plain
 from ..base.compiling import jit
 
-# A coordinate whose sd is below this share of its size is constant, but for rounding.
-_ROUNDING = 1e-9
+#: A coordinate whose sd is below this share of its size is constant, but for rounding.
+ROUNDING = 1e-9
 
 
 class Moments(NamedTuple):
@@ -57,6 +57,14 @@ def weighted_mean(W: Array, points: Array) -> Array:
     return W @ np.where(W[:, None] > 0, points, 0.0)
 
 
+def weighted_quantiles(W: Array, values: Array, q: Array) -> Array:
+    """Return some of the values. Those of `particles` would lie between states."""
+    W, values = W[W > 0], values[W > 0]
+    order = np.argsort(values)
+    cumulative = np.cumsum(W[order], dtype=float)
+    return values[order[np.searchsorted(cumulative, q * cumulative[-1])]]
+
+
 def pooled_stderr(runs: Sequence[Moments], concentration: float, M: int) -> Array:
     """Return the error of the means of `M` paths that were pooled from some runs."""
     # The runs' means vary because their filters do, and because their paths do.
@@ -65,7 +73,7 @@ def pooled_stderr(runs: Sequence[Moments], concentration: float, M: int) -> Arra
     between = means.var(axis=0, ddof=1)
     of_filters = np.maximum(between - within * np.mean(1 / sizes), 0)
     stderr = np.sqrt(concentration * of_filters + within / M)
-    return stderr * (stderr > _ROUNDING * np.abs(means).max(axis=0) / np.sqrt(M))
+    return stderr * (stderr > ROUNDING * np.abs(means).max(axis=0) / np.sqrt(M))
 
 
 def moments(states: Array) -> Moments:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.interfaces import Axes
-from .accuracy import weighted_mean
+from .accuracy import weighted_mean, weighted_quantiles
 from .functions import StateFunc, values_of
 from .report import Diagnostics
 from .smoothed import Smoothed
@@ -45,15 +45,7 @@ class Marginals(Smoothed):
         return weighted_mean(self.W[t], points)
 
     def _quantiles(self, t: int, points: Array, q: Array) -> Array:
-        # particles.resampling.wquantiles would interpolate between discrete states.
-        W, points = self.W[t][self.W[t] > 0], points[self.W[t] > 0]
-        columns = []
-        for column in points.T:
-            order = np.argsort(column)
-            cumulative = np.cumsum(W[order])
-            columns.append(
-                column[order[np.searchsorted(cumulative, q * cumulative[-1])]]
-            )
+        columns = [weighted_quantiles(self.W[t], column, q) for column in points.T]
         return np.stack(columns, axis=-1)
 
     def apply(self, func: StateFunc) -> "Marginals":

@@ -39,11 +39,16 @@ class Trajectories(Smoothed):
         shape the first has, and of ``loglik``.
     method : str or None
         From `smooth_series`: the filter and the kernel that it chose.
+    lags : (d,) int array or None
+        From `smooth_series`, if the paths ran out of ancestors: the later observations
+        by which it weighed each coordinate, at the least. Means, quantiles, tables,
+        plots, `apply` and `additive` then come from those weights.
     """
 
     loglik: float | None = None
     loglik_stderr: float | None = None
     method: str | None = None
+    lags: Array | None = None
     _means: Array | None = None
     _stderr: Array | None = None
     _basis: Basis | None = None
@@ -148,17 +153,18 @@ class Trajectories(Smoothed):
             id(sample): np.stack([row[first:last] for row in values])
             for sample, first, last in zip(samples, ends, ends[1:])
         }
-
-        # It has no source, since a model cannot go on from these values.
-        paths = Trajectories(
-            images[id(self._states)], None, self.diagnostics, self._data, stem="f"
-        )
-        paths.loglik, paths.loglik_stderr = self.loglik, self.loglik_stderr
-        paths.method = self.method
+        paths = self._of_values(images[id(self._states)])
         if basis:
             basis = basis._replace(samples=[images[id(s)] for s in basis.samples])
             with np.errstate(all="ignore"):
                 paths.note_accuracy(*basis.estimate(), self.loglik_stderr, basis)
+        return paths
+
+    def _of_values(self, values: Array) -> "Trajectories":
+        """Return paths with no source, since a model cannot go on from any values."""
+        paths = Trajectories(values, None, self.diagnostics, self._data, stem="f")
+        paths.loglik, paths.loglik_stderr = self.loglik, self.loglik_stderr
+        paths.method = self.method
         return paths
 
     def observations(

@@ -52,14 +52,14 @@ def fixed_lag(T: int, lag: int) -> Horizons:
     return Horizons.of(T - 1 - (to_go + -to_go % spacing)[:, None])
 
 
-def ladder(observed: Array, lags: Sequence[int]) -> Horizons:
+def ladder(observed: Array, lags: Array) -> Horizons:
     """Weigh each time by at least L more observations, and under 2 L, for each lag L.
 
     Gaps do not count, since they tell nothing and lose no ancestors.
     """
     ends = np.append(np.flatnonzero(observed), len(observed) - 1)
-    seen, L = np.cumsum(observed)[:, None], np.array(lags)
-    wanted = (seen + 2 * L - 1) // L * L
+    seen = np.cumsum(observed)[:, None]
+    wanted = (seen + 2 * lags - 1) // lags * lags
     return Horizons.of(ends[np.minimum(wanted, len(ends)) - 1])
 
 
