@@ -157,7 +157,13 @@ def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | 
 def _linearise_and_solve(
     lineariser: Lineariser, guess: Guess, rounds: int
 ) -> Approximation | None:
-    model = lineariser.fit(guess)
+    return solved(lineariser, lineariser.fit(guess), guess, rounds)
+
+
+def solved(
+    lineariser: Lineariser, model: Linear, guess: Guess, rounds: int
+) -> Approximation | None:
+    """Solve a model that was fitted about a guess. Return None if that fails."""
     solution = solve(model)
     if not (all_finite(solution.mean) and all_finite(solution.cov)):
         return None

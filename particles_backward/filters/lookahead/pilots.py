@@ -33,6 +33,8 @@ class Pilot:
         Its estimate; -inf if all particles were lost.
     variance : float
         That estimate's variance, as far as the weights show it.
+    excess : (T,) array
+        What each time adds to that.
     """
 
     def __init__(self, fk: FeynmanKac, store_history: bool = True) -> None:
@@ -43,8 +45,9 @@ class Pilot:
         self.alive = int(np.argmin(ESS > 0)) if not ESS.min() > 0 else len(ESS)
         sound = self.alive == len(ESS)
         self.loglik = float(pf.logLt) if sound else -np.inf
-        excess = float((1 / ESS[resets] - 1 / N_PILOT).sum())
-        self.variance = max(excess, 0.0) if sound else np.inf
+        with np.errstate(all="ignore"):
+            self.excess = np.where(resets, 1 / ESS - 1 / N_PILOT, 0.0)
+        self.variance = max(float(self.excess[resets].sum()), 0.0) if sound else np.inf
 
     def repeat(self) -> None:
         """Run it again, and keep the lower of the two estimates."""
@@ -74,9 +77,14 @@ def first_guess(X: Array, W: Array, T: int) -> Guess:
     """Take each cloud's mean and variances. The last stands in for any lost."""
     mean = np.einsum("tn,tnk->tk", W, X)
     variance = np.einsum("tn,tnk->tk", W, (X - mean[:, None]) ** 2)
+    return guess_of(mean, variance, T)
+
+
+def guess_of(mean: Array, variance: Array, T: int) -> Guess:
+    """Do the same, given those moments."""
     unit = unit_of(mean, variance)
-    variance += (1e-3 * unit) ** 2  # a cloud may have collapsed
-    times = np.clip(np.arange(T)[:, None] + [-1, 0], 0, len(X) - 1)
+    variance = variance + (1e-3 * unit) ** 2  # a cloud may have collapsed
+    times = np.clip(np.arange(T)[:, None] + [-1, 0], 0, len(mean) - 1)
     mean, variance = mean[times].reshape(T, -1), variance[times].reshape(T, -1)
     return Guess(mean, variance[:, :, None] * np.eye(mean.shape[1]), unit)
 

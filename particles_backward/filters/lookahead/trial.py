@@ -46,7 +46,7 @@ def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Tri
 
     If learning ends where it did in an `earlier` trial, its filter is used.
     """
-    untwisted = _read_model(ssm, data)
+    untwisted = read_model(ssm, data)
     d, nsteps = coordinates(untwisted.states).shape[1], max(count_substeps(ssm), 1)
     if d > MAX_DIMENSION:
         warn(
@@ -67,7 +67,7 @@ def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Tri
         return Trial(untwisted, reason, plain)
 
     try:
-        lineariser = Lineariser(ssm, data, _varied(untwisted.states, X, W))
+        lineariser = Lineariser(ssm, data, varied(untwisted.states, X, W))
         untwisted.has_dirac = len(data) > 1 and lineariser.moves.is_rigid()
         multimodal = is_multimodal(lineariser, X, W)
         rounds = _FEW_ROUNDS if multimodal else MAX_ROUNDS
@@ -109,7 +109,7 @@ def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Tri
     return Trial(twisted, reason, pilot)
 
 
-def _read_model(ssm: Model, data: Series) -> TwistedFK:
+def read_model(ssm: Model, data: Series) -> TwistedFK:
     """Return the filter with no twisting, or raise `CannotSteer`."""
     fk = TwistedFK(ssm, data)
     fk.states = first = fk.M0(_FEW_STATES)
@@ -120,7 +120,7 @@ def _read_model(ssm: Model, data: Series) -> TwistedFK:
     return fk
 
 
-def _varied(states: Array, X: Array, W: Array) -> Array:
+def varied(states: Array, X: Array, W: Array) -> Array:
     """Return as many states, from a pilot's clouds at times all along the series."""
     times = np.linspace(0, len(X) - 1, len(states) + 1)[1:].round().astype(int)
     return (
