@@ -13,6 +13,7 @@ from . import (
     footprint,
     inference,
     lag,
+    long_series,
     published,
     released,
     simulators,
@@ -33,6 +34,7 @@ modules = (
     coupled,
     engine,
     lag,
+    long_series,
 )
 sections = {s.__name__: s for module in modules for s in module.SECTIONS}
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -140,6 +140,14 @@ def nutria():
     yield "nutria", effective_draw(ssms.ThetaLogistic, laws, y, range(1, 6))
 
 
+def long_calls():
+    from benchmarks import long_series
+
+    for name, call in long_series.calls():
+        pb.smooth_series(call.args[0], call.args[1][:50])  # to compile it
+        yield name, least_time(partial(call, rng=1), rounds=1)
+
+
 def times_in(folder, job):
     environment = {**os.environ, "PYTHONPATH": str(folder)}
     command = [sys.executable, __file__, job.__name__]
@@ -177,6 +185,11 @@ def kernels_beside_release():
     compare("0.3.0", kernels, turns=1)
 
 
+def long_beside_release():
+    """ms of smooth_series on long simulators, beside 0.3.0, which had no lags"""
+    compare("0.3.0", long_calls, turns=1)
+
+
 def posterior_beside_release():
     """ms for an effective draw, over single chains of 1000 with their warm-ups"""
     compare("0.2.0", influenza, nutria, turns=1)
@@ -186,6 +199,7 @@ SECTIONS = (
     beside_release,
     stock_filter,
     kernels_beside_release,
+    long_beside_release,
     posterior_beside_release,
 )
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.interfaces import Model
 from ...base.warning import Held, held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.feynman_kac import Bootstrap, GuidedPF
 from ...filters.lookahead.pilots import Pilot
+from ...filters.lookahead.stretches import steer_stretches
 from ...filters.lookahead.trial import Trial, try_twisting
 from ...models.simulator import Simulator
 from ...reading.calls import methods
@@ -20,6 +22,7 @@ from ...reading.facts.record import Facts
 from ...reading.laws.moves import CannotSteer
 from ...reading.laws.parameters import function_of
 from ...reading.laws.substeps import count_substeps
+from ...results.lags import LaggedMeans
 
 # Tries for each choice that is wanted. On a chaotic model, one in six may be lost.
 _TRIES = 3
@@ -90,6 +93,16 @@ def choose_untwisted(
             reason = f"it beat the plain filter in pilot runs, and {reason}"
             return Choice(guided, "guided", reason, trial)
     return Choice(plain, "plain", reason, pilot)
+
+
+def steer_locally(choice: Choice, found: LaggedMeans, hard: Array) -> Choice | None:
+    """Return a filter steered at `hard` times, where steering lost as a whole."""
+    if not (choice.by_pilots and choice.pilot and choice.name == "plain"):
+        return None
+    trial = steer_stretches(choice.fk, choice.pilot, found.means, found.variances, hard)
+    return trial and Choice(
+        trial.fk, "locally steered", *trial[1:3], choice.has_density
+    )
 
 
 def _has_own_coupling(ssm: Model) -> bool:

@@ -6,6 +6,7 @@ no weights, so that one run which outweighs the others cannot pass for agreement
 """
 
 import dataclasses
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,11 @@ from scipy import special
 
 from ...base.arrays import Array
 from ...results.accuracy import Moments, PooledRuns, moments, pooled_stderr
+from ...results.lagged import LaggedTrajectories
+from ...results.lags import LaggedMeans, choose_lags
 from ...results.trajectories import Trajectories
 from ...smoothers.diagnostics.coalescence import coalescence
+from .lagging import LaggedRuns
 
 # A result keeps the paths of so many runs, for the errors of `apply`. More would add
 # little to what is known of their spread.
@@ -32,8 +36,20 @@ class Errors(NamedTuple):
 
     means: Array  # (T, d)
     by_time: Array  # (T,): the root mean square of those, in posterior sd
-    overall: float  # and that over all times
+    by_coordinate: Array  # (d,)
+    overall: float
     loglik: float
+
+    @staticmethod
+    def of(stderr: Array, in_sd: Array, loglik: float) -> "Errors":
+        """Sum up the errors of all times and coordinates that are random."""
+        random = stderr > 0
+        squares = np.where(random, np.minimum(in_sd, _HUGE) ** 2, 0.0)
+        by_time, by_coordinate, overall = (
+            np.sqrt(squares.sum(axis) / np.maximum(random.sum(axis), 1))
+            for axis in (1, 0, None)
+        )
+        return Errors(stderr, by_time, by_coordinate, float(overall), loglik)
 
 
 class Pool:
@@ -43,6 +59,7 @@ class Pool:
         self.N, self.M = N, M
         self.logliks: list[float] = []
         self.deaths: list[int] = []  # the times at which runs lost all their particles
+        self.lagged: LaggedRuns | None = None  # if its runs are weighed over lags too
         self._moments: list[Moments] = []
         self._kept: list[Array] = []
 
@@ -54,6 +71,13 @@ class Pool:
     @property
     def _concentration(self) -> float:
         return float(np.sum(special.softmax(self.logliks) ** 2))
+
+    @cached_property
+    def over_lags(self) -> LaggedMeans | None:
+        """The estimates by the best lags, once all runs are in and if none has died."""
+        if self.lagged is None or self.deaths:
+            return None
+        return choose_lags(self.lagged.ladder())
 
     def share_of(self, loglik: float) -> int:
         """Return how many of the paths a new run would give."""
@@ -85,24 +109,24 @@ class Pool:
             self._kept.append(states[:, :most].copy())
         self.logliks.append(run.loglik)
 
-    def errors(self) -> Errors:
-        """Return the errors of the pooled means and likelihood."""
+    def errors(self, by_lags: bool = False) -> Errors:
+        """Return the errors of the likelihood, and of the means by paths or by lags."""
         if self.deaths:
             shape = self._moments[0].mean.shape if self._moments else (1, 1)
             unknown = np.full(shape, np.inf)
-            return Errors(unknown, unknown[:, 0], np.inf, np.inf)
+            return Errors(unknown, unknown[:, 0], unknown[0], np.inf, np.inf)
 
+        loglik = float(np.sqrt(self._concentration * np.var(self.logliks, ddof=1)))
+        if (found := self.over_lags) and by_lags:
+            return Errors.of(found.stderr, found.errors, loglik)
         stderr = pooled_stderr(self._moments, self._concentration, self.M)
+        if found:
+            stderr = np.hypot(stderr, found.common * np.sqrt(found.variances))
         within = np.mean([run.variance for run in self._moments], axis=0)
-        random = stderr > 0
         with np.errstate(all="ignore"):
-            squares = np.where(random, np.minimum(stderr**2 / within, _HUGE**2), 0.0)
-        by_time = np.sqrt(squares.sum(axis=1) / np.maximum(random.sum(axis=1), 1))
-        overall = np.sqrt(squares.sum() / max(random.sum(), 1))
-        loglik = np.sqrt(self._concentration * np.var(self.logliks, ddof=1))
-        return Errors(stderr, by_time, float(overall), float(loglik))
+            return Errors.of(stderr, stderr / np.sqrt(within), loglik)
 
-    def paths(self, n: int, data: Array | None) -> Trajectories:
+    def paths(self, n: int, data: Array | None, by_lags: bool = False) -> Trajectories:
         """Return `n` of the paths, with the report of the run that weighs most."""
         states = np.ascontiguousarray(self._states[:, :n])
         indices = np.ascontiguousarray(self._indices[:, :n])
@@ -111,6 +135,10 @@ class Pool:
         paths = Trajectories(states, indices, report, data)
         paths.loglik, paths.method = self.loglik, self._method
         errors = self.errors()
+        if by_lags:
+            assert self.lagged and self.over_lags
+            paths.method, paths.loglik_stderr = f"{paths.method}, lagged", errors.loglik
+            return LaggedTrajectories(paths, self.lagged.sample(), self.over_lags)
         means = moments(self._states).mean if n < self.M else None
         runs = PooledRuns(
             [*self._kept, self._states if n < self.M else states], self._concentration

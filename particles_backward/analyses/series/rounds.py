@@ -1,7 +1,8 @@
 """Rounds of independent runs, each larger than the last, until the runs agree.
 
 Steered runs may share a fault, such as a missed mode. So if there is any doubt, the
-plain filter gets a round too, and the one that promises more is pursued.
+plain filter gets a round too, and the one that promises more is pursued. Where whole
+paths could not agree within the budget, the means are weighed over lags.
 """
 
 import math
@@ -16,10 +17,13 @@ from ...base.progress import bar
 from ...base.warning import Held, held_warnings
 from ...filters.feynman_kac import Bootstrap
 from ...reading.calls.forward import is_twisted
-from .choice import Choice, Choosers, choose_untwisted
+from ...reading.data.series import series_of
+from ...smoothers.diagnostics.coalescence import coalescence
+from .choice import Choice, Choosers, choose_untwisted, steer_locally
+from .lagging import LaggedRuns
 from .pooling import Errors, Pool
-from .runs import run_filter, run_smoother
-from .work import count_moves, of_smoothing
+from .runs import Run, run_filter, run_smoother
+from .work import count_moves, of_lags, of_smoothing
 
 # Runs in a round: the fewest whose spread is a usable estimate of the error.
 _RUNS = 4
@@ -53,6 +57,17 @@ _SLOW_LEARNING = 8
 # A steered particle costs about twice a plain one, and its errors have heavier tails.
 _STEERED = 4
 
+# Lags are tried if two paths of a run share a particle so often on average, or at some
+# time, unless the round takes so little of the budget that larger ones can follow.
+_CROWDED, _BOTTLENECK, _CHEAP = 0.03, 0.2, 1 / 200
+# Whole paths tell more, so lags must leave under this share of a coordinate's error.
+_WORTH_LAGS = 0.75
+# Beyond this many sd, the filter is lost, and a lag's errors cannot be measured.
+_LOST = 0.3
+
+# A stretch is hard where the bias that all runs have is over so many tolerances.
+_HARD = 2.5
+
 
 class Round(NamedTuple):
     """Some pooled runs of equal size, and what the model warned of in them."""
@@ -62,6 +77,7 @@ class Round(NamedTuple):
     errors: Errors
     warnings: list[Held]
     work: float
+    by_lags: bool
 
     @property
     def size(self) -> int:
@@ -75,8 +91,8 @@ class Round(NamedTuple):
 
     @property
     def is_steered(self) -> bool:
-        """Whether any of its filters looked ahead."""
-        return any(is_twisted(choice.fk) for choice in self.choices)
+        """Whether any of its filters looked ahead all along."""
+        return any(choice.name == "look-ahead" for choice in self.choices)
 
     @property
     def is_doubtful(self) -> bool:
@@ -116,17 +132,22 @@ class Rounds:
 
     def run(self) -> Round:
         """Return the first round that is accurate enough, or else the best."""
-        first = self._play(lambda: self.choosers.first(_RUNS), _RUNS * self.least)
-        budget = max(BUDGET, _LONG * first.work)
+        self._play(lambda: self.choosers.first(_RUNS), _RUNS * self.least)
         while not self._is_final(best := self._best()):
             last, choose = self._most_promising()
-            allowed = budget if best.pool.loglik > -np.inf else _WHILE_DEAD * budget
-            left = allowed - sum(each.work for each in self.done)
+            left = self._left(1.0 if best.pool.loglik > -np.inf else _WHILE_DEAD)
             growth = min(self._growth(last), left / last.work)
+            if last.pool.over_lags and choose == self._unsteered:
+                growth = min(growth, 2)  # a long series cannot afford two large rounds
             if growth < 2:
                 break
             self._play(choose, int(growth * last.size))
         return best
+
+    def _left(self, share: float = 1.0) -> float:
+        """Return the work that is left of some share of the budget."""
+        budget = max(BUDGET, _LONG * self.done[0].work)
+        return share * budget - sum(each.work for each in self.done)
 
     def _is_final(self, found: Round) -> bool:
         unopposed = all(each.is_steered for each in self.done)
@@ -153,9 +174,19 @@ class Rounds:
             return self._is_refuted(each), to_finish
 
         last = min(latest.values(), key=cost)
-        if True in latest and not last.is_steered:
-            return last, lambda: last.choices
+        if last.pool.over_lags or (True in latest and not last.is_steered):
+            return last, lambda: self._mended(last)
         return last, lambda: self.choosers.afresh(_RUNS)
+
+    def _mended(self, last: Round) -> list[Choice]:
+        """Return a round's filters, or one steered through its hard stretches."""
+        found, lagged = last.pool.over_lags, last.pool.lagged
+        if not (found and lagged):
+            return last.choices
+        hard = lagged.around(found.common > _HARD * self.tolerance, found.usual)
+        if hard.any() and (choice := steer_locally(last.choices[0], found, hard)):
+            return [choice] * _RUNS
+        return last.choices
 
     def _unsteered(self) -> list[Choice]:
         has_density = self.done[0].choices[0].has_density
@@ -167,7 +198,7 @@ class Rounds:
         wanted = (2 * last.error / self.tolerance) ** 2
         return min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH)
 
-    def _play(self, choose: Callable[[], list[Choice]], size: int) -> Round:
+    def _play(self, choose: Callable[[], list[Choice]], size: int) -> None:
         """Run and pool filters that have `size` particles in all."""
         runs = max(_RUNS, math.ceil(size / self.most))
         pool, work = Pool(size // runs, self.M), 0.0
@@ -175,21 +206,44 @@ class Rounds:
         with held_warnings() as held, bar(runs, label, self.progress) as advance:
             choices = choose()
             for k in range(runs):
-                work += self._add_run(choices[k % _RUNS], pool)
+                work += self._add_run(choices[k % _RUNS], pool, runs)
                 advance(1)
         held += [warning for choice in choices for warning in choice.warnings]
-        self.done.append(Round(choices, pool, pool.errors(), held, work))
-        return self.done[-1]
+        self.done.append(Round(choices, pool, pool.errors(), held, work, False))
+        if pool.over_lags and self._needs_lags(self.done[-1]):
+            self.done[-1] = Round(choices, pool, pool.errors(True), held, work, True)
 
-    def _add_run(self, choice: Choice, pool: Pool) -> float:
+    def _needs_lags(self, whole: Round) -> bool:
+        """Tell whether whole paths are out of reach, and lags do clearly better."""
+        growth = (whole.error / self.tolerance) ** 2
+        if growth <= 1 or max(growth, 2) * whole.work <= self._left():
+            return False
+        limits = np.minimum(_WORTH_LAGS * whole.errors.by_coordinate, _LOST)
+        return bool((whole.pool.errors(True).by_coordinate < limits).any())
+
+    def _add_run(self, choice: Choice, pool: Pool, runs: int) -> float:
         """Add a run to the pool, and return its work. Its history is then freed."""
         pf = run_filter(choice, pool.N)
-        if np.isfinite(pf.logLt):
-            M = max(pool.share_of(pf.logLt), self.least)
-            pool.add(run_smoother(choice, pf, M, False, quiet=True))
-        else:
-            pool.add_death(int(np.argmin(np.array(pf.summaries.ESSs) > 0)))
         d = coordinates(pf.X).shape[1]
         self.most = max(self.least, _HISTORY // (8 * (d + 3) * pf.t))
         moves = count_moves(self.plain.ssm, pf.t, d)
-        return of_smoothing(moves, pf.t, pf.N, traced=not pf.obstacle)
+        work = of_smoothing(moves, pf.t, pf.N, traced=not pf.obstacle)
+        if not np.isfinite(pf.logLt):
+            pool.add_death(int(np.argmin(np.array(pf.summaries.ESSs) > 0)))
+            return work
+        M = max(pool.share_of(pf.logLt), self.least)
+        run = run_smoother(choice, pf, M, False, quiet=True)
+        if not pool.logliks and runs * work > _CHEAP * BUDGET and _is_crowded(run):
+            pool.lagged = LaggedRuns(
+                series_of(self.plain), run.history.like, runs, self.M
+            )
+        pool.add(run.paths)
+        if pool.lagged is None or pool.deaths:
+            return work
+        pool.lagged.add(run.history, run.kernel)
+        return work + of_lags(pf.t, pf.N, d)
+
+
+def _is_crowded(run: Run) -> bool:
+    _, shared = coalescence(run.paths.indices, run.history.N)
+    return bool(shared.mean() > _CROWDED or shared.max() > _BOTTLENECK)

@@ -9,8 +9,10 @@ from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.smc import SMC
 from ...reading.calls.exactness import refuse_exact_observation
+from ...reading.calls.forward import is_twisted
 from ...results.accuracy import ExactLaw
 from ...results.trajectories import Trajectories
+from ...smoothers.kernels import BackwardKernel
 from ...smoothers.modes.ffbs import ffbs_mcmc
 from ...smoothers.modes.history import History
 from ...smoothers.modes.marginal import marginals
@@ -28,6 +30,14 @@ class _Kernel(NamedTuple):
     reason: str
 
 
+class Run(NamedTuple):
+    """Some paths, and what they were drawn from and by."""
+
+    paths: Trajectories
+    history: History
+    kernel: BackwardKernel
+
+
 def run_filter(choice: Choice, N: int) -> SMC:
     """Run a chosen filter with `N` particles, and keep its history."""
     pf = SMC(fk=choice.fk, N=N, store_history=True)
@@ -39,7 +49,7 @@ def run_filter(choice: Choice, N: int) -> SMC:
 
 def run_smoother(
     choice: Choice, pf: SMC, M: int, progress: bool | None, quiet: bool = False
-) -> Trajectories:
+) -> Run:
     """Draw `M` paths. If `quiet`, only a fault of the model is warned of."""
     chosen, history = _choose_kernel(choice, pf), History(pf)
     kernel = history.kernel(chosen.method, chosen.method, chosen.options)
@@ -50,7 +60,7 @@ def run_smoother(
         f"Filter: {choice.name}, since {choice.reason}.",
         f"Kernel: {chosen.name}, since {chosen.reason}.",
     )
-    return paths
+    return Run(paths, history, kernel)
 
 
 def run_exact(pf: ExactFilter, M: int, progress: bool | None) -> Trajectories:
@@ -75,14 +85,14 @@ def _choose_kernel(choice: Choice, pf: SMC) -> _Kernel:
     def genealogy(reason: str) -> _Kernel:
         return _Kernel("genealogy", {}, "genealogy", reason)
 
-    if choice.name == "look-ahead" and not any(pf.summaries.rs_flags):
+    if is_twisted(choice.fk) and not any(pf.summaries.rs_flags):
         return genealogy("the filter never had to resample")
     if not choice.has_density:
         if choice.name == "coupled" or is_whole(pf.X):
             reason = "equal states can share them"
             return _Kernel("coupled", {}, "pooled ancestors", reason)
         return genealogy("there is neither a density nor a coupling")
-    if choice.name == "look-ahead" and pf.fk.has_dirac:
+    if is_twisted(choice.fk) and pf.fk.has_dirac:
         return genealogy("the state has deterministic components")
 
     pilot = choice.pilot

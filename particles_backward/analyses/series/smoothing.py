@@ -41,7 +41,8 @@ def smooth_series(
 
     Short pilot runs choose among the look-ahead, guided, plain and coupled filters, and
     then the kernel. Independent runs are compared, with more particles until they
-    agree. If they still disagree after some tens of seconds' work, it warns.
+    agree. If whole paths would take too long for that, each coordinate is weighed over
+    a lag. If runs still disagree after some tens of seconds' work, it warns.
     A model with few states is smoothed exactly. ``print(paths.diagnostics)``
     says what was done, and why.
 
@@ -62,8 +63,8 @@ def smooth_series(
     Returns
     -------
     Trajectories
-        With ``loglik``, ``method``, ``mc_stderr`` and ``loglik_stderr``. For a panel,
-        a mapping with those of each unit.
+        With ``loglik``, ``method``, ``lags``, ``mc_stderr`` and ``loglik_stderr``. For
+        a panel, a mapping with those of each unit.
     """
     N = count("N", N)
     tolerance = None if tolerance is None else _read_tolerance(tolerance)
@@ -115,7 +116,7 @@ def _checked_runs(
     found = Rounds(plain, N, tolerance, progress).run()
     judge(found, tolerance, plain.time_index)
     release(found.warnings)
-    paths = found.pool.paths(N, read_data(plain.data))
+    paths = found.pool.paths(N, read_data(plain.data), found.by_lags)
     paths.diagnostics.notes += (describe(found),)
     return paths
 
@@ -123,7 +124,7 @@ def _checked_runs(
 def _one_run(plain: Bootstrap, N: int, progress: bool | None) -> Trajectories:
     with held_warnings() as held:
         choice = choose_filter(plain)
-        paths = run_smoother(choice, run_filter(choice, N), N, progress)
+        paths = run_smoother(choice, run_filter(choice, N), N, progress).paths
         if paths.method == "plain filter, genealogy":
             _check_variety(paths)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_span, name_spans
@@ -11,9 +12,10 @@ from .rounds import LOCAL, Round
 def describe(found: Round) -> str:
     """Return the report's line on the check."""
     errors = found.errors
+    over = ", each weighed over a lag" if found.by_lags else ""
     return (
-        f"Check: {_runs(found)}. mc_stderr is {errors.overall:.2g} posterior sd on "
-        f"average, and loglik_stderr is {errors.loglik:.2g}."
+        f"Check: {_runs(found)}{over}. mc_stderr is {errors.overall:.2g} posterior "
+        f"sd on average, and loglik_stderr is {errors.loglik:.2g}."
     )
 
 
@@ -33,6 +35,15 @@ def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
             "dead runs",
             f"{fact}, so the result could not be checked. {cure} {_advice(found)}",
         )
+    elif errors.overall <= tolerance and (biased := _biased(found, tolerance)):
+        times, bias = biased
+        warn(
+            "common bias",
+            f"Around {name_spans(labels, times, bias)}, each run rests on a few "
+            "particles that the later data pulled far. All runs then fall short alike, "
+            f"by about {bias.max():.1f} posterior sd or more, which mc_stderr "
+            f"includes. {_advice(found)}",
+        )
     elif found.error > tolerance:
         worst = errors.by_time.max()
         times = np.flatnonzero(errors.by_time >= min(worst / 2, LOCAL * tolerance))
@@ -41,9 +52,30 @@ def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
             f"The budget of work is spent, and {_runs(found)} still disagree, most "
             f"around {name_spans(labels, times, errors.by_time[times])}. The error of "
             f"the means is {errors.overall:.2g} posterior sd on average and up to "
-            f"{worst:.2g}, for a tolerance of {tolerance:g}. It may be far more, if "
-            f"all runs missed the posterior. {_advice(found)}",
+            f"{worst:.2g}, for a tolerance of {tolerance:g}. {_by_coordinate(found)}It "
+            f"may be far more, if all runs missed the posterior. {_advice(found)}",
         )
+
+
+def _biased(found: Round, tolerance: float) -> tuple[Array, Array] | None:
+    """Return the times at which all runs have too large a bias, and that bias."""
+    if found.pool.over_lags is None:
+        return None
+    bias = found.pool.over_lags.common.max(axis=1)
+    times = np.flatnonzero(bias > LOCAL * tolerance)
+    return (times, bias[times]) if len(times) else None
+
+
+def _by_coordinate(found: Round) -> str:
+    """Name the coordinates at fault, if the others are far better."""
+    errors = found.errors.by_coordinate
+    poor = errors > errors.max() / 3
+    if poor.all() or not poor.any():
+        return ""
+    return (
+        f"Coordinates {np.flatnonzero(poor).tolist()} have most of it, and the others "
+        f"at most {errors[~poor].max():.2g}. "
+    )
 
 
 def _runs(found: Round) -> str:

@@ -15,6 +15,9 @@ from ...reading.laws.substeps import count_substeps
 # from Python costs about so many times a traced one.
 _WEIGHT, _UNTRACED = 2.0, 3
 
+# To weigh a particle by a ladder of lags costs so many moves, and more by coordinate.
+_LADDER, _LADDER_EACH = 3.0, 0.5
+
 #: What a plain filter costs before any particle moves, if it is traced from a template.
 TRACE = 55_000
 # If it is not traced, each sub-step costs this instead.
@@ -49,6 +52,11 @@ def count_moves(ssm: Model, T: int, d: int = 1) -> int:
 def of_smoothing(moves: int, T: int, N: int, traced: bool) -> float:
     """Price a filter and its smoother. They are large, so the set-up is left out."""
     return N * (moves + _WEIGHT * T) * (1 if traced else _UNTRACED)
+
+
+def of_lags(T: int, N: int, d: int) -> float:
+    """Price what lags add to that."""
+    return N * T * (_LADDER + _LADDER_EACH * d)
 
 
 def of_likelihood(moves: int, N: Array, traced: bool, surcharge: Surcharge) -> Array:
