@@ -21,6 +21,10 @@ from .block import Block
 from .move import Move, Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
 
+# With threads, each step leaves compiled code and its particles change cores. That was
+# measured to pay only for steps twice as long as other work needs.
+_SHARED = 0.5
+
 
 class Figures(NamedTuple):
     """What a filter notes of each step."""
@@ -60,7 +64,7 @@ class Pass:
         self.programs = self.trace(move if observed else move.unobserved(), times, X)
         last, substep, nsteps = self.programs
         #: The nanoseconds of a particle's step that threads could share.
-        self.cost = nanoseconds(last) + nsteps * nanoseconds(substep)
+        self.cost = _SHARED * (nanoseconds(last) + nsteps * nanoseconds(substep))
 
     def trace(self, move: Move, times: range, X: Array) -> Programs:
         """Return the programs that `fill` plays."""
