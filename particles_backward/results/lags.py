@@ -69,7 +69,7 @@ def _choose(means: Array, within: Array, shared: Array) -> LaggedMeans:
     counts = np.maximum(random.sum(axis=0), 1)
     risk = of_one_run.sum(axis=0) / counts / runs + squared_bias
     usual = np.argmin(risk)
-    rungs = _lengthened(means, unit, usual, np.sqrt(risk[usual]))
+    rungs = _lengthened(means, unit, shared, usual, risk[usual])
     chosen = np.arange(T), rungs
     # To first order, importance sampling falls short of its shift by the share 1/ESS.
     # And runs that differ by all of the variance do not average out, however many.
@@ -122,7 +122,9 @@ def _followed(measured: Array, errors: Array) -> Array:
     return found
 
 
-def _lengthened(means: Array, unit: Array, usual: np.intp, error: float) -> Array:
+def _lengthened(
+    means: Array, unit: Array, shared: Array, usual: np.intp, risk: float
+) -> Array:
     """Climb at each time for as long as a longer lag differs: the method of Lepski."""
     runs, T, K = means.shape
     rungs = np.full(T, usual)
@@ -130,7 +132,9 @@ def _lengthened(means: Array, unit: Array, usual: np.intp, error: float) -> Arra
         sd = np.sqrt(np.minimum(unit[:, k : k + 1], unit[:, k + 1 :]))
         changes = (means[..., k + 1 :] - means[..., k : k + 1]) / sd
         noise = changes.var(axis=0, ddof=1) / runs
-        noise = np.maximum(noise, np.maximum(noise.mean(axis=0), error**2))
+        # A few runs may agree by chance, so their spread at one time is not enough.
+        noise = np.maximum(noise, np.maximum(noise.mean(axis=0), risk))
+        noise = np.maximum(noise, (shared[:, k + 1 :] - shared[:, k : k + 1]) / runs)
         differs = changes.mean(axis=0) ** 2 > _SURE_AT_ONE_TIME**2 * noise
         rungs += (rungs == k) & differs.any(axis=1)
         if rungs.max() == k:

@@ -40,9 +40,9 @@ def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
         warn(
             "common bias",
             f"Around {name_spans(labels, times, bias)}, each run rests on a few "
-            "particles that the later data pulled far. All runs then fall short alike, "
-            f"by about {bias.max():.1f} posterior sd or more, which mc_stderr "
-            f"includes. {_advice(found)}",
+            "particles that the later data pulled far. All runs may then fall short "
+            f"alike, by some {bias.max():.1f} posterior sd, which mc_stderr includes. "
+            f"{_advice(found)}",
         )
     elif found.error > tolerance:
         worst = errors.by_time.max()

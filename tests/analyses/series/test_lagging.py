@@ -145,16 +145,16 @@ def test_a_known_bias_is_found():
 @pytest.fixture(scope="module")
 def crash():
     returns = np.random.default_rng(0).normal(0, 0.007, 900)
-    returns[300] = -0.1
+    returns[200:300] = 0.001 + 0.3 * returns[200:300]  # a calm
+    returns[300] = -0.06
     return long_series.by_grid(Heston(returns=returns), returns, points=250)
 
 
 def test_a_bias_that_all_runs_share_is_named(crash):
     with pytest.warns(pb.SmoothingWarning, match=r"Around t=2\d\d to .* fall short"):
         paths = smoothed(crash, budget=2e8)
-    real = np.abs(paths.means() - crash.mean)[280:320] / crash.sd[280:320]
-    claimed = paths.mc_stderr[280:320] / crash.sd[280:320]
-    assert 0.5 < claimed.max() / real.max() < 2
+    shortfall = (crash.mean - paths.means())[288:300].mean()
+    assert 0.5 < paths.mc_stderr[288:300].mean() / shortfall < 2
 
 
 @pytest.mark.slow
@@ -163,4 +163,4 @@ def test_steering_through_the_hard_stretch_cures_it(crash, monkeypatch):
     monkeypatch.setattr(pb.filters.lookahead.pilots.Pilot, "beats", lambda *_: False)
     paths = pb.smooth_series(crash.model, crash.y, rng=1)
     assert paths.method.startswith("locally steered")
-    assert in_sd((paths.means() - crash.mean)[280:320], crash.sd[280:320]) < 0.2
+    assert in_sd((paths.means() - crash.mean)[288:300], crash.sd[288:300]) < 0.15
