@@ -141,6 +141,9 @@ def nutria():
 
 
 def long_calls():
+    import benchmarks
+
+    benchmarks.__path__.insert(0, str(ROOT / "benchmarks"))  # 0.3.0 lacks these models
     from benchmarks import long_series
 
     for name, call in long_series.calls():
