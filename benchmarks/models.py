@@ -25,12 +25,12 @@ class Gumbel(dists.LocScaleDist):
         return np.random.gumbel(self.loc, self.scale, size)
 
     def logpdf(self, x):
-        z = (x - self.loc) / self.scale
+        z = np.asarray(x - self.loc) / self.scale  # a plain array stops the trace
         return -z - np.exp(-z) - np.log(self.scale)
 
 
 class GumbelWalk(StudentWalk):
-    """Its own distribution class sends this model down the opaque route."""
+    """Its law cannot be traced, which sends this model down the opaque route."""
 
     def PX(self, t, xp):
         return Gumbel(loc=0.8 * xp, scale=0.5)
