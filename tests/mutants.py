@@ -18,6 +18,7 @@ CODE = "tracing/test_random_code.py"
 OWN, PARTS = "tracing/test_own_laws.py", "filters/test_parts.py"
 MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noise.py"
 FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
+LAG, LADDER = "smoothers/modes/test_marginal.py", "analyses/series/test_lagging.py"
 CHECKS = "analyses/prediction/test_checking.py"
 
 # name: (source file, right text, wrong text, test file that must fail)
@@ -133,6 +134,18 @@ MUTANTS = {
         "smc.reset_weights()", "pass", PARTS),
     "noise: single precision is always trusted": ("base/narrow.py",
         "gap[i] > MARGIN", "gap[i] > 0", "base/test_variates.py"),
+    "lag: the horizon is a step short": ("smoothers/modes/horizons.py",
+        "T - 1 - min(lag, T) - np", "T - min(lag, T) - np", LAG),
+    "lag: the genealogy stops at a stretch's end": ("smoothers/modes/horizons.py",
+        "if end < t + lag < T:", "if False:", LAG),
+    "lag: gaps count": ("smoothers/modes/horizons.py",
+        "np.cumsum(observed)[:, None]", "np.arange(len(observed))[:, None]", LADDER),
+    "lag: it has no bias": ("results/lags.py",
+        "np.cumsum(squares[::-1])[::-1]", "0 * squares", LADDER),
+    "lag: runs share no bias": ("results/lags.py",
+        "shared[chosen] * shift", "0 * shift", LADDER),
+    "lag: a sample keeps its mixture's weights": ("analyses/series/lagging.py",
+        "W[t, k, last] / mixture[last]", "1.0", LADDER),
     "template: a guard is not kept": ("tracing/tape.py",
         "        if a.free:", "        if False:", "tracing/test_templates.py"),
     "template: special numbers may change": ("tracing/recipe.py",
