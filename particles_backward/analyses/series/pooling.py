@@ -21,8 +21,9 @@ from ...smoothers.diagnostics.coalescence import coalescence
 from .lagging import LaggedRuns
 
 # A result keeps the paths of so many runs, for the errors of `apply`. More would add
-# little to what is known of their spread.
-_KEPT_RUNS = 8
+# little to what is known of their spread. Lags have a sample of their own, and seldom
+# lose to whole paths.
+_KEPT_RUNS, _KEPT_IF_LAGGED = 8, 4
 
 # Of each it keeps as many as fit in this many bytes, but no fewer than give a variance.
 _KEPT_BYTES, _FEWEST = 2**24, 100
@@ -104,7 +105,7 @@ class Pool:
         if run.loglik > max(self.logliks, default=-np.inf):
             self._report, self._method = run.diagnostics, run.method
         self._moments.append(moments(states))
-        if len(self._kept) < _KEPT_RUNS:
+        if len(self._kept) < (_KEPT_IF_LAGGED if self.lagged else _KEPT_RUNS):
             most = max(_KEPT_BYTES // states[:, 0].nbytes, _FEWEST)
             self._kept.append(states[:, :most].copy())
         self.logliks.append(run.loglik)

@@ -39,7 +39,7 @@ _WHILE_DEAD = 1 / 50
 _HISTORY = 2**29
 
 # A round is this many times larger than the last: enough to matter, and no leap in the
-# dark, since errors that are large are poorly measured.
+# dark, since errors that are large are poorly measured. Those of lags are not so large.
 _LEAST_GROWTH, _MOST_GROWTH = 4, 16
 
 # Four runs may understate the error, so rounds go on until it is this far under.
@@ -65,8 +65,9 @@ _WORTH_LAGS = 0.75
 # Beyond this many sd, the filter is lost, and a lag's errors cannot be measured.
 _LOST = 0.3
 
-# A stretch is hard where the bias that all runs have is over so many tolerances.
-_HARD = 2.5
+# A stretch is hard where the bias that all runs have is over so many tolerances. Pilots
+# are noisy there, so steering gets several tries.
+_HARD, _TRIES = 2.5, 2
 
 
 class Round(NamedTuple):
@@ -184,8 +185,9 @@ class Rounds:
         if not (found and lagged):
             return last.choices
         hard = lagged.around(found.common > _HARD * self.tolerance, found.usual)
-        if hard.any() and (choice := steer_locally(last.choices[0], found, hard)):
-            return [choice] * _RUNS
+        for _ in range(_TRIES if hard.any() else 0):
+            if choice := steer_locally(last.choices[0], found, hard):
+                return [choice] * _RUNS
         return last.choices
 
     def _unsteered(self) -> list[Choice]:
@@ -196,7 +198,7 @@ class Rounds:
     def _growth(self, last: Round) -> float:
         """Return what should bring the error to half the tolerance, within limits."""
         wanted = (2 * last.error / self.tolerance) ** 2
-        return min(max(wanted, _LEAST_GROWTH), _MOST_GROWTH)
+        return min(max(wanted, _LEAST_GROWTH), np.inf if last.by_lags else _MOST_GROWTH)
 
     def _play(self, choose: Callable[[], list[Choice]], size: int) -> None:
         """Run and pool filters that have `size` particles in all."""

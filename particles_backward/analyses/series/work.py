@@ -16,7 +16,7 @@ from ...reading.laws.substeps import count_substeps
 _WEIGHT, _UNTRACED = 2.0, 3
 
 # To weigh a particle by a ladder of lags costs so many moves, and more by coordinate.
-_LADDER, _LADDER_EACH = 3.0, 0.5
+_LADDER, _LADDER_EACH = 7.0, 0.5
 
 #: What a plain filter costs before any particle moves, if it is traced from a template.
 TRACE = 55_000

@@ -16,7 +16,7 @@ from tests.tools import poor_on_purpose
 from tests.zoo import AR, Y
 
 
-def smoothed(case, seed=1, budget=1e8, data=None, **options):
+def smoothed(case, seed=1, budget=1.5e8, data=None, **options):
     with pytest.MonkeyPatch.context() as patch, no_steering():
         patch.setattr(rounds, "BUDGET", budget)
         data = case.y if data is None else data
@@ -151,15 +151,21 @@ def crash():
 
 
 def test_a_bias_that_all_runs_share_is_named(crash):
-    with pytest.warns(pb.SmoothingWarning, match=r"Around t=2\d\d to .* fall short"):
-        paths = smoothed(crash, budget=2e8)
-    shortfall = (crash.mean - paths.means())[288:300].mean()
-    assert 0.5 < paths.mc_stderr[288:300].mean() / shortfall < 2
+    """The bias is taken at its first order, which errs on the large side."""
+    claimed, real, said = [], [], ""
+    for seed in 1, 2, 3:  # one call's error is too noisy to set beside its claim
+        with pytest.warns(pb.SmoothingWarning, match=r"round t=2\d\d to") as caught:
+            paths = smoothed(crash, seed, budget=3.2e8)
+        said += str(caught[0].message)
+        claimed.append(paths.mc_stderr[288:300])
+        real.append((crash.mean - paths.means())[288:300])
+    assert 1 < np.linalg.norm(claimed) / np.linalg.norm(real) < 3
+    assert "fall short alike" in said
 
 
 @pytest.mark.slow
 def test_steering_through_the_hard_stretch_cures_it(crash, monkeypatch):
-    monkeypatch.setattr(rounds, "BUDGET", 2e8)
+    monkeypatch.setattr(rounds, "BUDGET", 3.2e8)
     monkeypatch.setattr(pb.filters.lookahead.pilots.Pilot, "beats", lambda *_: False)
     paths = pb.smooth_series(crash.model, crash.y, rng=1)
     assert paths.method.startswith("locally steered")
