@@ -95,8 +95,10 @@ class Symbol(StandIn):
     def substitute(self) -> Array:
         """Return one row, at the first time. What depends on the particle is NaN."""
 
-        def value(node: Node) -> float:
-            return np.ravel(node.detail)[0] if node.op == SCALAR else np.nan
+        def value(node: Node | bool) -> float:
+            if isinstance(node, Node) and node.op == SCALAR:
+                return np.ravel(node.detail)[0]
+            return np.nan  # a journal's ghost has no nodes at all
 
         values = np.vectorize(value, [float])(self.thin())
         return values if np.isnan(values).any() else values.astype(self.kind)

@@ -71,6 +71,35 @@ def test_a_log_of_arguments(make, keep):
     assert no_stand_in_is_alive()
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_a_log_that_begins_once_a_template_is_known(named):
+    log, wrap = [], lambda law: dists.StructDist({"x": law}) if named else law
+
+    class Logged(AR):
+        def PX0(self):
+            return wrap(dists.Normal())
+
+        def PX(self, t, xp):
+            self.keep(xp)
+            return wrap(dists.Normal(0.8 * (xp["x"] if named else xp), 0.7))
+
+        def PY(self, t, xp, x):
+            return dists.Normal(x["x"] if named else x, 0.8)
+
+    def loglik(keep):
+        np.random.seed(1)
+        return run(pb.Bootstrap(Logged(keep=keep), DATA), 2000, pb.SMC).logLt
+
+    def keep(xp):
+        log.extend([xp] * is_on)
+
+    is_on = False
+    first = loglik(keep)
+    is_on = True
+    assert loglik(keep) == pytest.approx(first, abs=0.5)
+    assert log and no_stand_in_is_alive()
+
+
 def test_an_observation_law_that_keeps_the_previous_state():
     log = []
 
