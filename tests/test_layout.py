@@ -6,6 +6,7 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 from particles_backward import tracing
+from tests.mutants import MUTANTS
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "particles_backward"
@@ -77,3 +78,8 @@ def test_the_tracer_is_used_through_its_front_door():
     assert names == set(tracing.__all__)
     nodes = [node for module in outside for node in ast.walk(TREES[module])]
     assert not any(getattr(node, "attr", None) == "tape" for node in nodes)
+
+
+def test_every_mutant_still_has_its_line():
+    for name, (source, right, *_) in MUTANTS.items():
+        assert (PACKAGE / source).read_text("utf-8").count(right) == 1, name
