@@ -120,7 +120,7 @@ def test_the_observation_comes_as_it_was_given(y):
 def test_a_gap_that_informs_by_accident_is_left_to_the_real_code():
     class Sometimes(Law):  # only for particles that no check is likely to hold
         def logpdf(self, y):
-            return np.where(self.loc > 2.5, -self.loc, -abs(y - self.loc))
+            return np.where(self.loc > 3.5, -self.loc, -abs(y - self.loc))
 
     for law in Censored, Sometimes:
         fk, found = pb.Bootstrap(Seen(law=law), GAPS), []

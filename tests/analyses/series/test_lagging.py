@@ -9,7 +9,7 @@ import pytest
 import particles_backward as pb
 from benchmarks import long_series
 from benchmarks.long_series import Heston, fast_and_slow, in_sd, no_steering
-from particles_backward.analyses.series import rounds
+from particles_backward.analyses.series import lagging, rounds
 from particles_backward.results.lags import Ladder, choose_lags
 from particles_backward.smoothers.modes.horizons import ladder
 from tests.tools import poor_on_purpose
@@ -51,6 +51,14 @@ def test_quantiles_and_tables_come_from_the_lags(case, paths):
     np.testing.assert_array_equal(table, wanted)
     (line,) = paths.plot(component=1, npaths=0).lines
     np.testing.assert_array_equal(line.get_ydata(), paths.means()[:, 1])
+
+
+def test_the_kept_particles_have_each_lags_own_law():
+    W = np.array([[[0.7, 0.2, 0.1, 0.0], [0.1, 0.1, 0.0, 0.8]]])
+    picks, weights = np.zeros((1, 1000), int), np.zeros((1, 2, 1000))
+    lagging._draw_from_mixture(W, np.array([0.5]), picks, weights)
+    masses = [np.bincount(picks[0], row / 1000) for row in weights[0]]
+    np.testing.assert_allclose(masses, W[0], atol=0.003)
 
 
 def test_a_function_gets_its_own_lag(case, paths):
