@@ -4,6 +4,7 @@ A filter resamples at each restart, and its next move forgets the past. So each 
 has a filter of its own, in law, and yet all share one trace and one compiled pass.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,17 @@ def first_restart(ssm: Model) -> int | None:
     return ssm.layout.second_start if isinstance(ssm, _Chained) else None
 
 
+def stretches(ssm: Model, T: int) -> list[tuple[Model, range, range]]:
+    """Return each unit's own model, its times from 1, and the rows that those are."""
+    if not isinstance(ssm, _Chained):
+        return [(ssm, range(1, T), range(1, T))]
+    starts = np.flatnonzero(np.equal(ssm.layout.time, 0)).tolist()
+    return [
+        (ssm.model_of(k), range(1, stop - start), range(start + 1, stop))
+        for k, (start, stop) in enumerate(pairwise([*starts, T]))
+    ]
+
+
 class _Copies:
     """Each unit's copy of a model, made when it is first called."""
 
@@ -125,12 +137,17 @@ class _Chained(ssms.StateSpaceModel):
             }
             model = with_inputs(shadow(self.model), inputs)
             return func(model, indexable(layout.time)[t])
-        k, made = int(layout.unit[t]), self._copies.made
-        if k not in made:
-            inputs = {name: each[k] for name, each in layout.inputs.items()}
-            made[k] = with_inputs(self.model, inputs)
+        k = int(layout.unit[t])
         with in_unit(layout.names[k]), dated(layout.time[t], "the model"):
-            return func(made[k], layout.time[t])
+            return func(self.model_of(k), layout.time[t])
+
+    def model_of(self, k: int) -> Model:
+        """Return that of unit number `k`, with its inputs."""
+        made = self._copies.made
+        if k not in made:
+            inputs = {name: each[k] for name, each in self.layout.inputs.items()}
+            made[k] = with_inputs(self.model, inputs)
+        return made[k]
 
 
 class _OneSide(dists.ProbDist):

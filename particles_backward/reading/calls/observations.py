@@ -258,7 +258,9 @@ def with_likelihoods(dist: Law, data: Series, t: int) -> Law:
         missing = np.isnan(y)
         if missing.any() if place is None and data.values.ndim > 1 else missing:
             return _at_gap(own, y)
-        if place is not None or data.given is not None:
+        if data.given is None and isinstance(place, int) and data.values.ndim == 2:
+            y = data.values[t][..., place]  # the same, for all times in one call
+        elif place is not None or data.given is not None:
             y = at_each_time(partial(_first_form, own, data, place), t)
         return Known(for_stand_ins(own.logpdf)(y))
 

@@ -1,7 +1,7 @@
 """A model's densities on all pairs of a few states, at all times from t=1.
 
 They come in blocks ``(first, logs)``, where `logs` has the axes (time, before, after).
-A model that is not traced is called once for all times, if it makes no use of `t`.
+A model that is not traced is called once for each series, if it makes no use of `t`.
 """
 
 from collections.abc import Iterator
@@ -13,10 +13,14 @@ from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
 from ...tracing import Batch, ignores_t
 from ..calls import methods
+from ..calls.chained import stretches
 from ..data.series import Series
 from ..laws.dispatch import is_known, logpdf
 
 _PAIRS = 2**16  # in one call to the model
+
+# So few times are quicker to call than to prove alike.
+_FEW = 3
 
 Blocks = Iterator[tuple[int, Array]]
 
@@ -29,13 +33,28 @@ def all_pairs(Xp: Array, X: Array) -> tuple[Array, Array]:
 def log_moves(ssm: Model, T: int, Xp: Array, X: Array) -> Blocks:
     """Yield ``log p(x | xp)``."""
     xp, x = all_pairs(Xp, X)
-    batch, same = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp]), None
-    if batch.is_refused and ignores_t(ssm, "PX", range(1, T), xp):
-        first, last = (_log_move(ssm, t, xp, x)[0] for t in (1, T - 1))
-        same = first if np.array_equal(first, last, equal_nan=True) else None
+    batch = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp])
+    twins = _twins(ssm, T, xp, x) if batch.is_refused else None
     for times in _blocks(T, len(x)):
-        logs = _by(batch, times, xp, x) if same is None else np.tile(same, len(times))
+        if twins is None:
+            logs = _by(batch, times, xp, x)
+        else:
+            distinct, rows = np.unique(twins[times], return_inverse=True)
+            logs = np.array(
+                [_log_move(ssm, t, xp.copy(), x.copy()) for t in distinct.tolist()]
+            )[rows]
         yield times.start, logs.reshape(-1, len(Xp), len(X))
+
+
+def _twins(ssm: Model, T: int, xp: Array, x: Array) -> Array:
+    """Return for each time the first one that is known to have the same transition."""
+    twins = np.arange(T)
+    for model, times, rows in stretches(ssm, T):
+        if len(times) > _FEW and ignores_t(model, "PX", times, xp):
+            first, last = (_log_move(ssm, t, xp, x)[0] for t in (rows[0], rows[-1]))
+            if np.array_equal(first, last, equal_nan=True):
+                twins[rows] = rows[0]
+    return twins
 
 
 def log_observations(ssm: Model, data: Series, X: Array) -> Blocks:
