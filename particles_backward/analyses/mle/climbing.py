@@ -7,6 +7,7 @@ from scipy import optimize
 
 from ...base.arrays import Array
 from .likelihood import ROUGHLY, Likelihood
+from .scales import find_scales, is_smooth
 from .scores import Scores
 from .surface import Surface
 
@@ -16,13 +17,6 @@ _PASSES = 20
 # A pass moves a bounded parameter this far at most on the log scale, so that it cannot
 # leap onto the plateau beside a bound.
 _REACH = 3.0
-
-# A scale that would be longer than this on the log scale says nothing.
-_LOG_SCALE = 1.0
-
-# Fourth differences at steps of this many scales are below the second figure if the
-# surface is smooth, and differences of it are then good to a few per cent.
-_PROBE, _ROUGHNESS = 0.05, 3e-4
 
 # L-BFGS-B stops at a step that gains less than this for each unit, or parameter,
 # and after so many steps. By then its scales are stale, or Newton's method is quicker.
@@ -60,7 +54,7 @@ def approach(likelihood: Likelihood, u: Array, note: Callable[[Array], None]) ->
 def _pass(guide: Surface, u: Array, noise: float) -> tuple[Array, bool]:
     """Return where a climb ends, and whether that is a top of a smooth guide."""
     bounded = guide.space.bounded
-    axes = np.diag(find_scales(guide, u, bounded, noise))
+    axes = np.diag(find_scales(guide, u, noise))
     axes = axes[:, axes.any(axis=0)]
     reach = _REACH / np.abs(axes[bounded]).max(axis=0, initial=0)
     higher = climb(guide, u, axes, reach, noise)
@@ -90,55 +84,6 @@ def _with_signs_of(start: Array, u: Array, surface: Surface, noise: float) -> Ar
 def _guides(surface: Surface) -> list[Surface]:
     steered = any(part.filters.twisted for part in surface.parts)
     return [surface.but(linear=True)] * steered + [surface]
-
-
-def find_scales(surface: Surface, u: Array, bounded: Array, noise: float) -> Array:
-    """Return for each parameter a step over which the surface bends by about 1.
-
-    That frees the search of units. It is zero for a parameter that does nothing.
-    """
-    centre, due = surface(u), 1 + 6 * noise
-
-    def bend(k: int, h: float) -> float:
-        up, down = (surface(u + s * h * np.eye(len(u))[k]) - centre for s in (1, -1))
-        if up == down == 0:
-            return 0.0
-        one_sided = 2 * abs(max(up, down))  # at the edge of the valid values
-        return max(abs(up + down) if min(up, down) > -np.inf else one_sided, 1e-300)
-
-    scales = np.zeros(len(u))
-    for k in range(len(u)):
-        h = 0.1 if bounded[k] or not u[k] else 0.1 * abs(u[k])
-        longest = _LOG_SCALE if bounded[k] else 1e12 * max(h, 1.0)
-        scales[k] = _scale(lambda h, k=k: bend(k, h) / due, h, longest)  # type: ignore[misc]
-    return scales
-
-
-def _scale(bend: Callable[[float], float], h: float, longest: float) -> float:
-    """Solve ``bend(h) = 1`` within a factor of 4, for a function like h squared."""
-    short, long = 0.0, np.inf
-    for _ in range(30):
-        found = bend(h)
-        if 0.25 <= found <= 4 or long < 2 * short:
-            break
-        if found < 1 and h >= longest:
-            return h * (found > 0 or longest == _LOG_SCALE)
-        short, long = (h, long) if found < 1 else (short, h)
-        h = min(h / np.sqrt(np.clip(found, 1e-4, 1e2)), longest)
-        h = h if short < h < long else np.sqrt(short * long)
-    return h
-
-
-def is_smooth(surface: Surface, u: Array, axes: Array) -> bool:
-    """Tell whether a surface that is `near` to `u` has no jumps there."""
-    if surface.resamples:
-        return False
-    step = _PROBE * axes.sum(axis=1) / np.sqrt(axes.shape[1])
-    for sign in 0, 1, -1:  # an edge may be at hand on one side
-        values = np.array([surface(u + (k + 2 * sign) * step) for k in range(-2, 3)])
-        if np.isfinite(values).all():
-            return bool(abs(np.diff(values, 4)[0]) < _ROUGHNESS)
-    return False
 
 
 def climb(

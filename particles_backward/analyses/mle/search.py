@@ -9,10 +9,11 @@ from ..parameters.likelihood import ExactFilters
 from ..parameters.space import Space
 from ..series.work import count_moves
 from .bounds import look_at_edges, onto_bounds
-from .climbing import approach, find_scales, is_smooth
+from .climbing import approach
 from .frame import Frame
 from .likelihood import FINELY, Likelihood
 from .response import Gradients, Values, by_regression
+from .scales import find_scales, is_smooth
 from .scores import Scores
 from .summit import Top, by_differences
 from .surface import Surface
@@ -109,7 +110,7 @@ class Search:
     ) -> tuple[Found, Array | None]:
         """Return the top near `u`, and any point that is higher."""
         bounded = self.space.bounded
-        scales = find_scales(surface, u, bounded, np.sqrt(self._roughness(surface)))
+        scales = find_scales(surface, u, np.sqrt(self._roughness(surface)))
         axes = np.diag(scales)[:, (scales > 0) & ~pinned]
         method = VALUES if by_values else _method(surface, u, axes)
         smooth = method in (EXACT, SMOOTH)
