@@ -16,8 +16,8 @@ _QUIET_SECONDS = 2.0  # unless asked, show no bar for work shorter than this
 @contextmanager
 def bar(
     total: float | None, label: str, progress: bool | None
-) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar by some steps.
+) -> Iterator[Callable[..., object]]:
+    """Yield a function that advances a bar by some steps, and may give it a remark.
 
     It shows always, never, or (None) if someone waits for the work.
     """
@@ -26,13 +26,19 @@ def bar(
         watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
         progress, delay = bool(watched and find_spec("tqdm")), _QUIET_SECONDS
     if not progress:
-        yield lambda steps: None
+        yield lambda steps, remark=None: None
         return
     # Without ipywidgets, tqdm.auto warns in notebooks, where the text bar works too.
     module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
     tqdm = optional(module, "A progress bar").tqdm
     with tqdm(total=total, desc=label, delay=delay) as shown:
-        yield shown.update
+
+        def advance(steps: int, remark: str | None = None) -> None:
+            if remark:
+                shown.set_postfix_str(remark, refresh=False)
+            shown.update(steps)
+
+        yield advance
 
 
 def track(

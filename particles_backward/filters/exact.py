@@ -41,6 +41,11 @@ class ExactFilter:
                 _forward(plain(move + seen), self._lw[t - 1 :], self._A[t:])
         self.logLt = float(np.logaddexp.reduce(self._lw[-1]))
 
+    @property
+    def logLts(self) -> Array:
+        """The log-likelihood of the data up to each time."""
+        return np.logaddexp.reduce(self._lw, axis=1)
+
     def history(self) -> smoothing.ParticleHistory:
         """Return its clouds. A state's ancestor is the likeliest one."""
         hist = smoothing.ParticleHistory(self.fk, qmc=False)

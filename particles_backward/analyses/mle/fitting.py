@@ -67,7 +67,7 @@ def fit(
         with held_warnings() as held, np.errstate(all="ignore"):
             map_units(partial(require_likelihood, space, u), units, new_seed(), n_jobs)
             space, u = with_implied_bounds(space, u, max(units.values(), key=len))
-            search = Search(Likelihood(space, units, generator, n_jobs, advance), u)
+            search = Search(Likelihood(space, u, units, generator, n_jobs, advance), u)
             found = search.run()
             maximum = maximum_of(found)
             if found.method == SCORES:  # they are only as good as the paths

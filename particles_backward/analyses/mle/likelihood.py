@@ -14,6 +14,8 @@ from ...reading.data.series import Series
 from ..parallel.units import map_parts
 from ..parameters.likelihood import ExactFilters, best_filters
 from ..parameters.space import Space
+from ..series.work import count_moves
+from .ledger import Ledger
 from .surface import Part, Surface
 
 # Particles in a trial run.
@@ -26,15 +28,13 @@ _EVEN, _EVEN_FOR_COUNTS = 20.0, 3.0
 # The rows of a panel that one filter takes: enough to hide the cost of setting it up.
 _ROWS = 3000
 
-# Trial runs of all parts together, to measure the noise.
-_RUNS = 10
-
 
 class Precision(NamedTuple):
     """The `variance` that values should have, and the most `moves` in a filter."""
 
     variance: float
     moves: float
+    runs: int = 10  # of all parts together, to measure the noise
 
     def most(self, T: int) -> int:
         """Return the most particles for a series of length `T`."""
@@ -56,38 +56,32 @@ _FREE = 50
 class Likelihood:
     """That of some `units`, under a model with parameters in a `space`.
 
-    Attributes
-    ----------
-    seen : list
-        Each value that a filter gave, with its point.
+    Its `ledger` counts work by the model at `u`, and can `advance` a progress bar.
     """
 
     def __init__(
         self,
         space: Space,
+        u: Array,
         units: dict[Unit, Series],
         rng: np.random.Generator,
         n_jobs: int | None,
-        advance: Callable[[int], object],
+        advance: Callable[..., object],
     ) -> None:
-        self.space, self.series = space, list(map(chain, _parts(units)))
-        self.rng, self.n_jobs, self.advance = rng, n_jobs, advance
-        self.seen: list[tuple[float, Array]] = []
+        self.space, self.units = space, units
+        self.series = list(map(chain, _parts(units)))
+        moves = count_moves(space.model(u), sum(map(len, units.values())))
+        self.rng, self.n_jobs, self.ledger = rng, n_jobs, Ledger(moves, advance)
 
     def surface_at(self, u: Array, precision: Precision) -> Surface:
         """Return it by the filters that suit `u`."""
-        runs = max(2, _RUNS // len(self.series))
+        runs = max(2, precision.runs // len(self.series))
         job = partial(_try_filters, self.space, u, runs, precision)
         parts = map_parts(
             job, self.series, self.rng.integers(2**32, size=4), self.n_jobs
         )
         N = _size(parts, precision, max(map(len, self.series)))
-        return Surface(parts, N, self.rng, self.n_jobs, self._note).renewed()
-
-    def _note(self, surface: Surface, u: Array, value: float) -> None:
-        self.advance(1)
-        if not surface.linear:
-            self.seen.append((value, u))
+        return Surface(parts, N, self.rng, self.n_jobs, self.ledger).renewed()
 
 
 def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:
@@ -95,6 +89,11 @@ def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:
     names, rows = list(units), sum(map(len, units.values()))
     count = min(math.ceil(rows / _ROWS), len(units))
     return [{name: units[name] for name in names[k::count]} for k in range(count)]
+
+
+def _starts(data: Series) -> Array:
+    """Return the first row of each unit."""
+    return np.flatnonzero([True] if data.restarts is None else data.restarts)
 
 
 def _size(parts: list[Part], precision: Precision, T: int) -> int:
@@ -111,7 +110,7 @@ def _try_filters(
     space: Space, u: Array, runs: int, precision: Precision, data: Series
 ) -> Part:
     filters = best_filters(space, u, data)
-    starts = [0] if data.restarts is None else np.flatnonzero(data.restarts)
+    starts = _starts(data)
     units, ends = len(starts), np.roll(starts, -1) - 1
     if isinstance(filters, ExactFilters):
         return Part(filters, units, 0.0, 0.0)

@@ -7,7 +7,6 @@ import numpy as np
 from ...base.arrays import Array
 from ..parameters.likelihood import ExactFilters
 from ..parameters.space import Space
-from ..series.work import count_moves
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach
 from .frame import Frame
@@ -53,7 +52,7 @@ class Search:
 
     def __init__(self, likelihood: Likelihood, u: Array) -> None:
         self.likelihood, self.space, self.trail = likelihood, likelihood.space, [u]
-        self.moves = count_moves(self.space.model(u), sum(map(len, likelihood.series)))
+        self.moves = likelihood.ledger.moves
 
     def run(self) -> Found:
         """Return the first top that passes its check, or else the last one."""
@@ -121,7 +120,7 @@ class Search:
         while True:
             top = self._summit(surface, frame, method)
             surface = surface.near(top.frame.u).but(settled=surface.settled)
-            verdict = check(surface, top.frame, self.likelihood.seen, smooth)
+            verdict = check(surface, top.frame, self.likelihood.ledger.seen, smooth)
             if verdict.on_ridge is None:
                 converged = top.settled and verdict.passed
                 found = Found(top, pinned, converged, method, self._long(surface))

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...filters.exact import ExactFilter
 from ...filters.lookahead.approximation import ROUGH, SETTLED
 from ...filters.lookahead.guess import Guess
+from ...reading.data.series import Series, series_of
 from ..parallel.units import map_parts
 from ..parameters.likelihood import SMOOTHLY, Filters
 from ..parameters.space import Space
+from .ledger import Ledger
 
 # Seeds in a comparison: enough to know its error, and so many at most.
 _FEWEST, _MOST = 2, 30
@@ -31,6 +34,11 @@ class Part(NamedTuple):
     ESSrmin: float
     noise: float  # the variance of the log-likelihood, times N
     least: int = 1  # with far fewer particles, runs have died
+
+    @property
+    def data(self) -> Series:
+        """Its series."""
+        return series_of(self.filters.like)
 
     def run(
         self, u: Array, N: int, settled: float, **options: Any
@@ -49,18 +57,21 @@ class Surface:
         Whether steered filters give that of their linear model, which is quick.
     settled : float
         How far they learn at each `u`.
-    note : callable
-        It is told of each point and its value.
+    ledger : Ledger
+        It is told of the work, and of each point and its value.
     """
 
     parts: list[Part]
     N: int
     rng: np.random.Generator
     n_jobs: int | None
-    note: Callable[["Surface", Array, float], None]
+    ledger: Ledger
     seed: Sequence[int] = (0,)
     linear: bool = False
     settled: float = ROUGH
+    _last: dict[bytes, list[Array]] = dataclasses.field(
+        init=False, default_factory=dict
+    )
 
     @property
     def variance(self) -> float:
@@ -94,11 +105,30 @@ class Surface:
         """Return ``func(*args, part)`` for each part, under the seed."""
         return map_parts(partial(func, *args), self.parts, self.seed, self.n_jobs)
 
+    def charge(self, runs: float) -> None:
+        """Count the work of so many filters of each part."""
+        dearer = max(part.filters.surcharge.setup for part in self.parts)
+        self.ledger.charge(dearer * runs, 0 if self.linear else self.N)
+
+    def _of_parts(self, u: Array) -> list[Array]:
+        """Return the terms of each part. Those of the last point are kept."""
+        if u.tobytes() not in self._last:
+            self.charge(1)
+            parts = self.map(_terms, u, self.N, self.linear, self.settled)
+            self._last.clear()
+            self._last[u.tobytes()] = parts
+            if not self.linear:
+                self.ledger.note(u, sum(map(np.sum, parts)))
+        return self._last[u.tobytes()]
+
     def of_parts(self, u: Array) -> Array:
         """Return the log-likelihood of each part."""
-        parts = np.array(self.map(_value, u, self.N, self.linear, self.settled))
-        self.note(self, u, parts.sum())
-        return parts
+        return np.array([terms.sum() for terms in self._of_parts(u)])
+
+    def terms(self, u: Array) -> Array:
+        """Return the log-likelihood in terms, as fine as the filters give them."""
+        terms = np.concatenate(self._of_parts(u))
+        return terms if np.isfinite(terms.sum()) else np.array([-np.inf])
 
     def __call__(self, u: Array) -> float:
         """Return the log-likelihood, which is -inf where the model is not valid."""
@@ -136,8 +166,15 @@ def _mean_rises(runs: Array) -> tuple[Array, float]:
     return levels[1:] - levels[0], float(np.sqrt(variance / len(runs)))
 
 
-def _value(u: Array, N: int, linear: bool, settled: float, part: Part) -> float:
-    return part.run(u, 0 if linear and part.filters.twisted else N, settled)[0]
+def _terms(u: Array, N: int, linear: bool, settled: float, part: Part) -> Array:
+    """Return each time's term, given the earlier data. Steered filters have but one."""
+    if part.filters.twisted:
+        return np.array([part.run(u, 0 if linear else N, settled)[0]])
+    loglik, pf = part.run(u, N, settled, collect=None)
+    if pf is None:
+        return np.array([loglik])
+    logLts = pf.logLts if isinstance(pf, ExactFilter) else pf.summaries.logLts
+    return np.diff(logLts, prepend=0.0)
 
 
 def _learn(u: Array, part: Part) -> Guess | None:
