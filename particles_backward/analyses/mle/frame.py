@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ...base.arrays import Array
 
@@ -43,28 +42,27 @@ class Frame(NamedTuple):
         """Tell whether a point lies more than a few standard errors off."""
         return bool(np.abs(self.coordinates(u[None])).max(initial=0) > _FAR)
 
-    def flat_towards(self, point: Array) -> "Frame":
-        """Return it with the direction of a point counted as flat."""
-        others = linalg.null_space(self.coordinates(point[None]))
-        flat = np.column_stack([self.flat, point - self.u])
-        return self._replace(axes=self.axes @ others, flat=flat)
+    def flat_along(self, k: int) -> "Frame":
+        """Return it with an axis counted as flat."""
+        flat = np.column_stack([self.flat, self.axes[:, k]])
+        return self._replace(axes=np.delete(self.axes, k, axis=1), flat=flat)
 
-    def fitted(
-        self, slope: Array, bend: Array, stride: float, stretch: float
+    def rescaled(
+        self, bend: Array, stretch: float, shrink: float
     ) -> tuple["Frame", Array]:
-        """Return the frame of a quadratic, and Newton's step in its standard errors.
+        """Return the frame of a curvature, and its axes in the present coordinates.
 
-        The step is cut to `stride`, and no axis changes by more than `stretch` times.
+        No axis grows more than `stretch` times, or shrinks more than `shrink` times.
         """
         curvatures, turn = np.linalg.eigh(bend)
-        lengths = 1 / np.sqrt(np.abs(curvatures).clip(stretch**-2, stretch**2))
-        axes = self.axes @ turn * lengths
+        turn = turn / np.sqrt(np.abs(curvatures).clip(stretch**-2, shrink**2))
+        lengths = self.axes @ turn / self.longest[:, None]
+        if np.abs(lengths).max(initial=0) > 1:  # one flat direction may stretch several
+            turn = turn @ np.linalg.svd(lengths, full_matrices=False)[2].T
+        axes = self.axes @ turn
         flat = (np.abs(axes) > self.longest[:, None]).any(axis=0)
-        step = np.where(flat, 0.0, slope @ turn * lengths)
-        cut = step / max(1.0, np.linalg.norm(step) / stride)
         all_flat = np.hstack([self.flat, axes[:, flat]])
-        frame = Frame(self.u + axes @ cut, axes[:, ~flat], all_flat, self.longest)
-        return frame, step[~flat]
+        return self._replace(axes=axes[:, ~flat], flat=all_flat), turn[:, ~flat]
 
     def is_identified(self) -> Array:
         """Tell for each parameter whether the flat directions leave it alone."""

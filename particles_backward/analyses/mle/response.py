@@ -1,10 +1,10 @@
-"""The top of a noisy likelihood, by regression on all that has been seen near it.
+"""Quadratics of a noisy likelihood, by regression on all that has been seen near.
 
 This is response surface methodology (Box and Wilson, 1951). Ionides and others (2017)
 take the Monte Carlo error of a likelihood's maximum from such a regression.
 """
 
-from collections.abc import Callable
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from ...base.arrays import Array
 from ...filters.lookahead.approximation import ROUGH
+from .ascent import BEND_PRECISION, PRECISION, Quadratic
 from .frame import Frame
 from .regression import Regression
 from .scores import Scores
-from .summit import BEND_PRECISION, PRECISION, Top, no_lower
 from .surface import Surface
 
 # Points that share a seed, in opposite pairs.
@@ -32,12 +32,31 @@ _LOG_RADIUS = 1.5
 # A value that is this far below the highest is left out.
 _DEPTH = 20.0
 
-# The search stops after so many rounds, so many points, or so many moves of a particle,
-# which take about a minute.
-_ROUNDS, _POINTS, _MOVES = 25, 1200, 3e9
+#: A regression takes so many moves of a particle at most: about a minute.
+MOVES = 3e9
+# It takes at least so many first rounds, and at most so many points.
+_FIRST_ROUNDS, _POINTS = 4, 1200
+
+# The `Regression.decay` that is usual, until it has been measured.
+_USUAL_DECAY = 0.15
+
+# A regression is repeated on its own axes until no curvature changes by this share. It
+# is steady from one round to the next within the second figure.
+_SAME, _STEADY = 0.2, 0.3
+
+# The curvature is that of the top within so many standard errors of it.
+_NEAR = 0.3
+
+# The least and the most by which a round adds to the points, as a share of them.
+_GROWTH = (0.15, 1.0)
 
 
-class Quadratic(NamedTuple):
+def fewest_points(size: int) -> int:
+    """Return the values that a regression on so many axes may take in any case."""
+    return _FIRST_ROUNDS * Values.first_round(size)
+
+
+class _Fitted(NamedTuple):
     """The slope and the bend at a frame's centre, and their Monte Carlo errors."""
 
     slope: Array
@@ -61,7 +80,8 @@ class Values:
         self.seen: list[Any] = []
         self.window = 1.5 * _RADIUS  # points beyond it are left out
 
-    def first_round(self, size: int) -> int:
+    @staticmethod
+    def first_round(size: int) -> int:
         """Return how many points give a first idea of a quadratic."""
         return 8 + (size + 1) * (size + 2)
 
@@ -81,7 +101,7 @@ class Values:
         kept &= np.linalg.norm(z, axis=1) < self.window
         return z[kept], seen[kept], np.flatnonzero(kept) // _BATCH
 
-    def regress(self, z: Array, values: Array, batch: Array) -> Quadratic:
+    def regress(self, z: Array, values: Array, batch: Array) -> _Fitted:
         """Fit what the frame's own quadratic leaves of them."""
         high, q = values > values.max() - _DEPTH - z.shape[1], z.shape[1]
         z, excess = z[high], values[high] + (z[high] ** 2).sum(axis=1) / 2
@@ -91,13 +111,14 @@ class Values:
         squares = fit.coefficients((z[:, :, None] * z[:, None]).reshape(len(z), -1), 2)
         bend = np.eye(q) - 2 * squares.value.reshape(q, q)
         doubt = 4 * squares.doubt[:: q + 1]
-        return _quadratic(slope.value[:, 0], slope.shares[..., 0], bend, doubt, fit)
+        return _fitted(slope.value[:, 0], slope.shares[..., 0], bend, doubt, fit)
 
 
 class Gradients(Values):
     """The score at some points."""
 
-    def first_round(self, size: int) -> int:
+    @staticmethod
+    def first_round(size: int) -> int:
         """See `Values.first_round`."""
         return 8 + 2 * size
 
@@ -116,7 +137,7 @@ class Gradients(Values):
         z, gradients, _ = super().near(frame)
         return z, gradients @ frame.axes, np.arange(len(z))
 
-    def regress(self, z: Array, values: Array, batch: Array) -> Quadratic:
+    def regress(self, z: Array, values: Array, batch: Array) -> _Fitted:
         """See `Values.regress`."""
         sizes = np.linalg.norm(values + z, axis=1)
         tame = sizes < max(1.0, 5 * np.median(sizes))  # a score may blow up at an edge
@@ -124,73 +145,72 @@ class Gradients(Values):
         fit = Regression(z, values[tame] + z, batch[tame], 0.0, [3.0, 1.0])
         slope, turn = fit.coefficients(np.ones((len(z), 1)), 0), fit.coefficients(z, 1)
         bend = np.eye(z.shape[1]) - (turn.value + turn.value.T) / 2
-        return _quadratic(slope.value[0], slope.shares[:, 0], bend, turn.doubt, fit)
+        return _fitted(slope.value[0], slope.shares[:, 0], bend, turn.doubt, fit)
 
 
-def _quadratic(
+def _fitted(
     slope: Array, slope_shares: Array, bend: Array, doubt: Array, fit: Regression
-) -> Quadratic:
+) -> _Fitted:
     bend_error = np.sqrt(abs(doubt.mean()))
     # Stopping as soon as a few batches happen to agree would understate the error.
     cov = slope_shares.T @ slope_shares * (1 + 10 / len(slope_shares))
-    return Quadratic(slope, bend, cov, bend_error, fit.decay)
+    return _Fitted(slope, bend, cov, bend_error, fit.decay)
 
 
-def by_regression(
-    sample: Values,
-    frame: Frame,
-    bounded: Array,
-    moves: float,
-    note: Callable[[Array], None],
-) -> Top:
-    """Return the top of a noisy surface, whose particles each make so many `moves`."""
-    most = np.clip(
-        _MOVES / (moves * sample.surface.N), 4 * sample.first_round(frame.size), _POINTS
-    )
-    first, wanted, radius = frame.u, 0.0, sample.radius(frame.size, 0.15)
-    top = Top(frame, np.zeros((len(frame.u),) * 2), False)
-    for _ in range(_ROUNDS):
-        if not frame.size or len(sample.points) >= most:
-            break
-        n = min(wanted or sample.first_round(frame.size), most - len(sample.points))
-        sample.surface = sample.surface.near(frame.u).but(settled=ROUGH)
-        for _ in range(0, int(np.ceil(n)), _BATCH):
-            sample.observe(frame, _design(frame, radius, bounded, sample))
+class Response:
+    """A `Survey` by a growing `sample`, whose particles each make so many `moves`."""
 
-        start = frame
-        frame, found = _refit(sample, frame)
-        moved = np.linalg.norm(start.coordinates(frame.u[None]))
-        if moved > 1:  # a polynomial is not to be trusted beyond its points
-            end = start.u + (frame.u - start.u) * min(1, radius / moved)
-            slack = 0.2 + 4 * np.sqrt(sample.surface.variance)
-            frame = frame._replace(u=no_lower(sample.surface, start.u, end, slack))
-        note(frame.u)
+    rounds = 25
+
+    def __init__(self, sample: Values, frame: Frame, moves: float) -> None:
+        self.sample, self.surface, self.start = sample, sample.surface, frame.u
+        self.slack = 0.2 + 4 * np.sqrt(self.surface.variance)
+        self._wanted, self._looks = sample.first_round(frame.size), count(1)
+        self._most = np.clip(
+            MOVES / (moves * self.surface.N), _FIRST_ROUNDS * self._wanted, _POINTS
+        )
+        self._radius = sample.radius(frame.size, _USUAL_DECAY)
+
+    def value(self, u: Array) -> float:
+        """See `Survey`."""
+        return self.surface(u)
+
+    def look(self, frame: Frame) -> Quadratic | None:
+        """See `Survey`."""
+        sample, room = self.sample, self._most - len(self.sample.points)
+        self.surface = sample.surface = self.surface.near(frame.u).but(settled=ROUGH)
+        for _ in range(0, int(np.ceil(min(self._wanted, room))), _BATCH):
+            sample.observe(frame, _design(frame, self._radius, sample))
+        self._wanted = sample.first_round(frame.size)
+        frame, found, is_steady = _regress(sample, frame)
         if found is None:
-            top = top._replace(frame=frame, settled=False)
-            continue
-        curvatures = np.linalg.eigvalsh(found.bend)
-        settled = bool(moved < 1 and np.abs(curvatures - 1).max() < 0.3)
-        top = Top(frame, frame.axes @ found.slope_cov @ frame.axes.T, settled)
-        if settled and frame.is_far_from(first):  # other filters may suit it better
-            return top._replace(settled=False)
-        due = sample.radius(frame.size, found.decay)
-        if settled and due < 0.8 * radius:  # far points would bend the polynomial
-            radius, sample.window, wanted = due, 1.3 * due, 0
-            continue
-        radius = min(due, sample.window / 1.3)
-        if settled and found.shortfall() <= 1:
-            break
+            return Quadratic(frame, np.zeros(frame.size), np.eye(frame.size), False)
+        local = Quadratic(frame, found.slope, found.slope_cov, False, self._radius)
+        if not (is_steady and np.linalg.norm(found.slope) < 1):
+            return local
+        if frame.is_far_from(self.start):  # other filters may suit it better
+            return None
+        is_enough = self._plan(frame, found) or len(sample.points) >= self._most
+        return local._replace(is_final=is_enough and np.abs(found.slope).max() < _NEAR)
+
+    def _plan(self, frame: Frame, found: _Fitted) -> bool:
+        """Choose the next points near a top, and tell whether none are needed."""
+        sample, due = self.sample, self.sample.radius(frame.size, found.decay)
+        if due < 0.8 * self._radius:  # far points would bend the polynomial
+            self._radius, sample.window = due, 1.3 * due
+            return False
+        self._radius, missing = min(due, sample.window / 1.3), found.shortfall() - 1
         known = len(sample.near(frame)[0])
-        wanted = known * np.clip(found.shortfall() - 1, 0.15, 1.0) if settled else 0
-    return top._replace(frame=frame, settled=top.settled or not frame.size)
+        self._wanted = int(known * np.clip(missing, *_GROWTH)) if missing > 0 else 0
+        return missing <= 0
 
 
-def _design(frame: Frame, radius: float, bounded: Array, sample: Values) -> Array:
+def _design(frame: Frame, radius: float, sample: Values) -> Array:
     """Return a batch of points, of which one in four is on the rim.
 
     The others lie about half-way, where they tell a slope best from a cubic term.
     """
-    rng = sample.surface.rng
+    rng, bounded = sample.surface.rng, sample.surface.space.bounded
     z, lengths = rng.standard_normal((2, frame.size)), radius * rng.uniform(0.3, 0.6, 2)
     if len(sample.points) % (2 * _BATCH) == 0:
         lengths[0] = radius
@@ -200,21 +220,19 @@ def _design(frame: Frame, radius: float, bounded: Array, sample: Values) -> Arra
     return frame.u + np.vstack([steps, -steps])
 
 
-def _refit(sample: Values, frame: Frame) -> tuple[Frame, Quadratic | None]:
-    """Move to the regression's top, and return its quadratic if that is known there."""
-    for turn in range(3):
+def _regress(sample: Values, frame: Frame) -> tuple[Frame, _Fitted | None, bool]:
+    """Return the regression's frame, its fit on those axes, and whether it held."""
+    for turn, stretch in enumerate((3.0, 1.5, 1.5)):
         z, seen, batch = sample.near(frame)
         if len(z) < sample.first_round(frame.size) / 2:  # the others died, or are far
-            return frame._replace(axes=frame.axes / (1 if turn else 2)), None
+            return frame._replace(axes=frame.axes / (1 if turn else 2)), None, False
         with threadpool_limits(1, "blas"):  # the last digits depend on the threads
             found = sample.regress(z, seen, batch)
-        stretch = 1.5 if turn else 3.0
-        frame, step = frame.fitted(found.slope, found.bend, 2.0 / (1 + turn), stretch)
-        if len(step) < len(found.slope):
-            return frame, None
-        if (
-            np.linalg.norm(step) < 0.1
-            and np.abs(found.bend - np.eye(len(step))).max() < 0.2
-        ):
+        frame, axes = frame.rescaled(found.bend, stretch, stretch)
+        change = np.abs(np.linalg.eigvalsh(found.bend) - 1).max()
+        if frame.size < len(axes):
+            return frame, None, False
+        if change < _SAME:
             break
-    return frame, found
+    slope, cov = found.slope @ axes, axes.T @ found.slope_cov @ axes
+    return frame, found._replace(slope=slope, slope_cov=cov), bool(change < _STEADY)

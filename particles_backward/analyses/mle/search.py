@@ -7,14 +7,15 @@ import numpy as np
 from ...base.arrays import Array
 from ..parameters.likelihood import ExactFilters
 from ..parameters.space import Space
+from .ascent import Survey, Top, ascend
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach
 from .frame import Frame
 from .likelihood import FINELY, Likelihood
-from .response import Gradients, Values, by_regression
+from .response import Gradients, Response, Values
 from .scales import find_scales, is_smooth
 from .scores import Scores
-from .summit import Top, by_differences
+from .summit import Stencil
 from .surface import Surface
 from .verdict import check
 
@@ -53,6 +54,9 @@ class Search:
     def __init__(self, likelihood: Likelihood, u: Array) -> None:
         self.likelihood, self.space, self.trail = likelihood, likelihood.space, [u]
         self.moves = likelihood.ledger.moves
+
+    def _note(self, top: Top) -> None:
+        self.trail.append(top.frame.u)
 
     def run(self) -> Found:
         """Return the first top that passes its check, or else the last one."""
@@ -97,7 +101,7 @@ class Search:
             start = _shaken(frame, self.trail[0], self.space, likelihood.rng)
             if found.surface(start) == -np.inf:
                 continue
-            end = approach(likelihood, start, lambda u: None)
+            end = approach(likelihood, start, lambda top: None)
             (rise,), error = found.surface.rises(frame.u, end[None], _BETTER / 3)
             if rise > _BETTER + 3 * error:
                 self.trail.append(end)
@@ -121,11 +125,11 @@ class Search:
             top = self._summit(surface, frame, method)
             surface = surface.near(top.frame.u).but(settled=surface.settled)
             verdict = check(surface, top.frame, self.likelihood.ledger.seen, smooth)
-            if verdict.on_ridge is None:
+            if verdict.flat_axis is None:
                 converged = top.settled and verdict.passed
                 found = Found(top, pinned, converged, method, self._long(surface))
                 return found, verdict.higher
-            frame = top.frame.flat_towards(verdict.on_ridge)
+            frame = top.frame.flat_along(verdict.flat_axis)
 
     def _long(self, surface: Surface) -> Surface:
         """Return it for a few long runs, which spend less on setting up than many."""
@@ -137,12 +141,14 @@ class Search:
         return min(surface.variance, 10.0) * surface.resamples
 
     def _summit(self, surface: Surface, frame: Frame, method: str) -> Top:
+        survey: Survey
         if method in (EXACT, SMOOTH):
-            return by_differences(surface, frame, self.trail.append)
-        sample = Gradients(surface) if method == SCORES else Values(self._long(surface))
-        return by_regression(
-            sample, frame, self.space.bounded, self.moves, self.trail.append
-        )
+            survey = Stencil(surface, frame.size)
+        elif method == SCORES:
+            survey = Response(Gradients(surface), frame, self.moves)
+        else:
+            survey = Response(Values(self._long(surface)), frame, self.moves)
+        return ascend(survey, frame, self._note)
 
 
 def _shaken(

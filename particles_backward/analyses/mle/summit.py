@@ -1,22 +1,16 @@
-"""The top of a smooth surface: take a quadratic by differences, move, and repeat.
+"""Quadratics of a smooth surface, by differences on a stencil.
 
-`response` does the same for a noisy one, by regression.
+`response` gives those of a noisy one, by regression.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, all_finite
 from ...base.differences import differences, stencil
 from ...filters.lookahead.approximation import ROUGH
+from .ascent import BEND_PRECISION, PRECISION, Quadratic
 from .frame import Frame
 from .surface import Surface
-
-#: The Monte Carlo error that the top may have, in standard errors, and that which its
-#: curvature may have, as a share of it. Three times these are within 10%.
-PRECISION, BEND_PRECISION = 0.032, 0.07
 
 # The length of a difference, in standard errors.
 _STEP = 0.1
@@ -24,57 +18,59 @@ _STEP = 0.1
 # Within this many standard errors of the top, the curvature is that of the top.
 _NEAR = 0.25
 
-# With more parameters than this, a one-sided stencil saves half of many values.
-_FEW = 6
+# With more parameters than this, a one-sided stencil saves half of many values. Then
+# the linear model's curvature, which is quicker still, is tried for so many rounds.
+_FEW, _LINEAR_ROUNDS = 6, 5
 
-# Rounds of Newton's method at most, seeds in an average, and particles in a filter.
-_ROUNDS, _SEEDS, _MOST = 12, 5, 5000
+# Seeds in an average, and the most particles in a filter.
+_SEEDS, _MOST = 5, 5000
+
+# The most that an axis changes in a round. Differences are exact, so it is large.
+_STRETCH = 30.0
+
+# Other seeds confirm an axis if its curvature is within this share of what is due.
+_AS_DUE = 0.15
 
 
-class Top(NamedTuple):
-    """Where a search ended. `settled` is whether its quadratic stopped changing."""
+class Stencil:
+    """A `Survey` of a smooth surface. Its last slope is averaged over seeds."""
 
-    frame: Frame
-    mc_cov: Array  # the Monte Carlo covariance of frame.u
-    settled: bool
+    rounds, slack = 12, 0.01
 
+    def __init__(self, surface: Surface, size: int) -> None:
+        self.surface, self._linear_rounds = surface, _LINEAR_ROUNDS * (size > _FEW)
 
-def by_differences(
-    surface: Surface, frame: Frame, note: Callable[[Array], None]
-) -> Top:
-    """Return the top of a smooth surface, averaged over seeds."""
-    mc_cov = np.zeros((len(frame.u),) * 2)
-    stride = 4 * np.sqrt(surface.units)  # a sum of many terms is quadratic far out
-    linear = frame.size > _FEW  # its curvature is quicker to take, and often will do
-    for turn in range(_ROUNDS):
-        if not frame.size:
-            return Top(frame, mc_cov, True)
-        surface = surface.near(frame.u).renewed()
-        guide = surface.but(linear=linear)
-        frame, slope, bend = _derivatives(guide, frame)
-        start, (frame, step) = frame.u, frame.fitted(slope, bend, stride, 30.0)
-        frame = frame._replace(u=no_lower(guide, start, frame.u, 0.01))
-        note(frame.u)
-        stride *= 2 if np.linalg.norm(step) > stride else 1
+    def value(self, u: Array) -> float:
+        """See `Survey`."""
+        return self._guide.but(settled=ROUGH)(u)
+
+    def look(self, frame: Frame) -> Quadratic:
+        """See `Survey`."""
+        self.surface = self.surface.near(frame.u).renewed()
+        self._guide = self.surface.but(linear=self._linear_rounds > 0)
+        self._linear_rounds -= 1
+        frame, slope, bend = _derivatives(self._guide, frame)
+        frame, turn = frame.rescaled(bend, _STRETCH, _STRETCH)
+        local = Quadratic(frame, slope @ turn, np.zeros((frame.size,) * 2), False)
         # On axes that are far from their final ones, a slight curvature is lost.
         skewed = frame.size > _FEW and np.linalg.eigvalsh(bend)[0] < 0.1
-        if not frame.size or np.abs(step).max() > _NEAR or skewed:
-            linear &= turn < 4
-            continue
+        if not frame.size or np.abs(local.slope).max() > _NEAR or skewed:
+            return local
+        return self._confirmed(local) or local
 
-        # Other seeds tilt the surface, and show whether the axes are as long as due.
-        surface, slopes, bends = _precise_slopes(surface, frame)
-        linear = False
-        if not (all_finite(slopes) and np.abs(bends - 1).max() < 0.15):
-            continue
-        steps = slopes / bends
-        scatter = (steps - steps.mean(axis=0)) @ frame.axes.T
-        mc_cov = scatter.T @ scatter / (len(steps) * (len(steps) - 1))
-        u = frame.at(steps.mean(axis=0))
-        frame = frame._replace(u=u, axes=frame.axes / np.sqrt(bends))
-        if np.abs(steps.mean(axis=0) + step).max() < _NEAR:
-            return Top(frame, mc_cov, True)
-    return Top(frame, mc_cov, False)
+    def _confirmed(self, local: Quadratic) -> Quadratic | None:
+        """See how other seeds tilt its top, and whether its axes are as long as due."""
+        frame = local.frame._replace(u=local.frame.at(local.slope))
+        self.surface, slopes, bends = _precise_slopes(self.surface, frame)
+        self._guide, self._linear_rounds = self.surface, 0
+        if not (all_finite(slopes) and np.abs(bends - 1).max() < _AS_DUE):
+            return None
+        slopes, n = slopes / np.sqrt(bends), len(slopes)
+        slope = slopes.mean(axis=0)
+        cov = (slopes - slope).T @ (slopes - slope) / (n * (n - 1))
+        is_near = np.abs(slope + local.slope).max() < _NEAR
+        frame = frame._replace(axes=frame.axes / np.sqrt(bends))
+        return Quadratic(frame, slope, cov, bool(is_near))
 
 
 def _derivatives(surface: Surface, frame: Frame) -> tuple[Frame, Array, Array]:
@@ -88,16 +84,6 @@ def _derivatives(surface: Surface, frame: Frame) -> tuple[Frame, Array, Array]:
         cuts = np.where(outside | ~outside.any(), 4.0, 1.0)
         frame = frame._replace(axes=frame.axes / cuts)
     return frame, np.zeros(frame.size), np.eye(frame.size)
-
-
-def no_lower(surface: Surface, start: Array, end: Array, slack: float) -> Array:
-    """Shorten a step until it lowers the surface by less than `slack`."""
-    surface = surface.but(settled=ROUGH)
-    level = surface(start)
-    for share in 3.0 ** -np.arange(8):
-        if surface(u := start + share * (end - start)) > level - slack:
-            return u
-    return start
 
 
 def _precise_slopes(surface: Surface, frame: Frame) -> tuple[Surface, Array, Array]:

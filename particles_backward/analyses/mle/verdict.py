@@ -27,11 +27,11 @@ _RIVALS = 2
 
 
 class Verdict(NamedTuple):
-    """Whether a top has `passed`; any point that is `higher`; any that is as high."""
+    """Whether a top has `passed`; any point that is `higher`; any `flat_axis`."""
 
     passed: bool
     higher: Array | None = None
-    on_ridge: Array | None = None
+    flat_axis: int | None = None
 
 
 def check(
@@ -56,7 +56,7 @@ def check(
         crests = [_crest(surface, frame, k, side) for side in (1, -1)]
         drops[:, k] = [surface(frame.u) - surface(u) for u in crests]
         if drops[:, k].max() < _FLAT:
-            return Verdict(False, on_ridge=crests[0])
+            return Verdict(False, flat_axis=int(k))
     return Verdict(_is_as_due(drops, 2 * error))
 
 
