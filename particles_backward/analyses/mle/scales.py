@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...base.arrays import Array
+from .shares import BENDS
 from .surface import Surface
 
 # A scale that would be longer than this on the log scale says nothing.
@@ -20,7 +21,7 @@ def find_scales(surface: Surface, u: Array, noise: float) -> Array:
 
     That frees the search of units. It is zero for a parameter that does nothing.
     """
-    centre, due, bounded = surface(u), 1 + 6 * noise, surface.space.bounded
+    centre, due, bounded = surface(u), 1 + BENDS * noise, surface.space.bounded
 
     def bend(k: int, h: float) -> float:
         up, down = (surface(u + s * h * np.eye(len(u))[k]) - centre for s in (1, -1))

@@ -8,11 +8,12 @@ import numpy as np
 from ...base.arrays import Array, all_finite
 from ...base.warning import held_warnings
 from ...reading.calls.joint import INVALID, LogJoint
-from ...reading.data.series import series_of
+from ...reading.data.series import Series
 from ...reading.laws.atoms import left_an_atom
 from ...reading.laws.dispatch import NoDensityError
 from ...smoothers.modes.ffbs import smooth
 from ...tracing import reusing_traces
+from .shares import Shares
 from .surface import Part, Surface
 
 # With more parameters or units than these, a regression needs too many values.
@@ -31,6 +32,12 @@ _PER_TIME, _MOST = 10, 20_000
 # Paths cost far more than particles here, since each parameter needs their density.
 _PATHS = 300
 
+# A score costs about so many filters.
+_COST = 5
+
+# An outer product is steady with so many shares for each parameter.
+_STRETCHES = 6
+
 
 class Scores:
     """The scores of a surface's filters."""
@@ -41,7 +48,7 @@ class Scores:
     def are_valid(self, u: Array, axes: Array) -> bool:
         """Tell whether there is a density, and no axis moves an atom or a support."""
         steps = (_LONG_STEP * axes, -_LONG_STEP * axes)
-        return all(all_finite(self._rises(u, step)) for step in steps)
+        return all(all_finite(_all_rises(self.surface, u, step)) for step in steps)
 
     def are_needed(self, axes: Array) -> bool:
         """Tell whether values alone would take too long."""
@@ -65,14 +72,18 @@ class Scores:
 
     def __call__(self, u: Array, axes: Array) -> Array:
         """Return the slopes along some axes; NaN where there are none."""
-        return self._rises(u, _STEP * axes) / _STEP
+        return by_smoothing(self.surface, u, axes, 0.0).rows.sum(axis=0)
 
-    def _rises(self, u: Array, steps: Array) -> Array:
-        surface = self.surface
-        rises = np.sum(
-            surface.map(_rises, u, steps, surface.N, surface.settled), axis=0
-        )
-        return np.where(np.isfinite(rises), rises, np.nan)
+
+def by_smoothing(surface: Surface, u: Array, axes: Array, noise: float) -> Shares:
+    """Return shares of the score. It is a `Source`."""
+    return Shares(_all_rises(surface, u, _STEP * axes) / _STEP)
+
+
+def _all_rises(surface: Surface, u: Array, steps: Array) -> Array:
+    surface.charge(_COST)
+    rises = np.vstack(surface.map(_rises, u, steps, surface.N, surface.settled))
+    return np.where(np.isfinite(rises), rises, np.nan)
 
 
 def _paths(u: Array, N: int, settled: float, part: Part) -> Array | None:
@@ -84,8 +95,8 @@ def _paths(u: Array, N: int, settled: float, part: Part) -> Array | None:
 
 
 def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
-    """Return by how much each step raises the mean log-density of smoothed paths."""
-    series, unknown = series_of(part.filters.like), np.full(steps.shape[1], np.nan)
+    """Return how each step raises the log-density of smoothed paths, in shares."""
+    series, unknown = part.data, np.full((1, steps.shape[1]), np.nan)
 
     def log_densities(v: Array) -> Array:
         with reusing_traces():
@@ -99,8 +110,21 @@ def _rises(u: Array, steps: Array, N: int, settled: float, part: Part) -> Array:
             here = log_densities(u)
             moved = (log_densities(u + step) for step in steps.T)
             rises = [
-                np.nan if left_an_atom(here, a) else (a - here).sum() for a in moved
+                (a - here).mean(axis=1) * (np.nan if left_an_atom(here, a) else 1)
+                for a in moved
             ]
     except (*INVALID, NoDensityError):
         return unknown
-    return np.array(rises) / _PATHS
+    return np.add.reduceat(np.transpose(rises), _starts(series, len(rises)))
+
+
+def _starts(series: Series, q: int) -> Array:
+    """Cut the times into units, or into stretches, for `q` parameters.
+
+    Smoothed terms are correlated, so only the sums of stretches can serve as shares.
+    """
+    T = len(series)
+    starts = np.arange(0, T, max(1, min(int(np.sqrt(T)), T // (_STRETCHES * q))))
+    if series.restarts is not None and series.restarts.sum() > _STRETCHES * q:
+        return np.flatnonzero(series.restarts)
+    return starts
