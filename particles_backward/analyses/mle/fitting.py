@@ -35,10 +35,10 @@ def fit(
 ) -> Fit:
     """Estimate a model's parameters by maximum likelihood.
 
-    It takes any model that can be filtered, simulators included. SciPy's optimisers
-    come near the maximum, and a quadratic that is fitted there gives the estimates and
-    their standard errors. The result is ``converged`` only if the likelihood's own
-    values bear that quadratic out.
+    It takes any model that can be filtered, simulators included. A search in a trust
+    region climbs to the maximum, and a quadratic that is fitted there gives the
+    standard errors. The result is ``converged`` only if the likelihood's own values
+    bear that quadratic out.
 
     Parameters
     ----------

@@ -60,7 +60,7 @@ class Search:
 
     def run(self) -> Found:
         """Return the first top that passes its check, or else the last one."""
-        likelihood, note = self.likelihood, self.trail.append
+        likelihood, note = self.likelihood, self._note
         u = approach(likelihood, self.trail[0], note)
         pinned, by_values = np.zeros(len(u), bool), False
         for _ in range(_ATTEMPTS):

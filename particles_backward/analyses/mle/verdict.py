@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from .climbing import by_gradient
+from .ascent import ascend
+from .climbing import survey_for
 from .frame import Frame
 from .surface import Surface
 
@@ -24,6 +25,12 @@ _FLAT = 0.05
 
 # The highest points seen, which are measured again.
 _RIVALS = 2
+
+# Rounds in which to climb back onto a ridge, from axes that are already known.
+_CREST_ROUNDS = 10
+
+# A step that ends this far below a ridge is made in so many doublings, to keep to it.
+_FAR_OFF, _DOUBLINGS = 20.0, 5
 
 
 class Verdict(NamedTuple):
@@ -82,5 +89,10 @@ def _both_sides(drops: Array) -> Array:
 
 def _crest(surface: Surface, frame: Frame, k: int, side: int) -> Array:
     """Return the highest point of those that are one step out along axis `k`."""
-    start, others = frame.u + side * frame.axes[:, k], np.delete(frame.axes, k, axis=1)
-    return by_gradient(surface, start, others, np.inf)
+    step, others = side * frame.axes[:, k], np.delete(frame.axes, k, axis=1)
+    doublings = _DOUBLINGS * (surface(frame.u) - surface(frame.u + step) > _FAR_OFF)
+    across = frame._replace(u=frame.u + step / 2**doublings, axes=others)
+    for _ in range(doublings + 1):
+        crest = ascend(survey_for(surface, across, _CREST_ROUNDS), across).frame
+        across = crest._replace(u=2 * crest.u - frame.u)
+    return crest.u
