@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ...base.interfaces import ModelClass
+from ...base.interfaces import ModelClass, Unit
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
 from ...base.warning import held_warnings, release
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, read_units
-from ...results.fit import Fit
+from ...reading.data.series import Series
+from ...results.fit import Fit, Maximum
 from ..parallel.units import map_units, new_seed
 from ..parameters.space import read_start
 from .bounds import with_implied_bounds
@@ -38,7 +39,7 @@ def fit(
     It takes any model that can be filtered, simulators included. A search in a trust
     region climbs to the maximum, and a quadratic that is fitted there gives the
     standard errors. The result is ``converged`` only if the likelihood's own values
-    bear that quadratic out.
+    bear that quadratic out. After Ctrl-C, the exception's ``fit`` is the best so far.
 
     Parameters
     ----------
@@ -68,13 +69,29 @@ def fit(
             map_units(partial(require_likelihood, space, u), units, new_seed(), n_jobs)
             space, u = with_implied_bounds(space, u, max(units.values(), key=len))
             search = Search(Likelihood(space, u, units, generator, n_jobs, advance), u)
-            found = search.run()
-            maximum = maximum_of(found)
-            if found.method == SCORES:  # they are only as good as the paths
-                Scores(found.surface).review(maximum.u)
+            try:
+                found = search.run()
+                maximum = maximum_of(found)
+                if found.method == SCORES:  # they are only as good as the paths
+                    Scores(found.surface).review(maximum.u)
+            except KeyboardInterrupt as interrupt:
+                so_far = _result(search, _interrupted(search), data, units)
+                interrupt.fit = so_far  # type: ignore[attr-defined]
+                raise
         release(held)
-    model = space.model(maximum.u)
-    source = data if isinstance(data, Panel) else Bootstrap(model, units[None])
-    result = Fit(space, maximum, np.array(search.trail), model, source)
     report(found)
-    return result
+    return _result(search, maximum, data, units)
+
+
+def _interrupted(search: Search) -> Maximum:
+    """Return the last point, with a filter's value there if there was one."""
+    u, seen = search.trail[-1], search.likelihood.ledger.seen
+    values = [value for value, at in seen if np.array_equal(at, u)] or [np.nan]
+    unknown = np.full((len(u), len(u)), np.nan)
+    return Maximum(u, unknown, unknown, values[-1], False, "an interrupted search")
+
+
+def _result(search: Search, top: Maximum, data: Any, units: dict[Unit, Series]) -> Fit:
+    space, model = search.space, search.space.model(top.u)
+    source = data if isinstance(data, Panel) else Bootstrap(model, units[None])
+    return Fit(space, top, np.array(search.trail), model, source)

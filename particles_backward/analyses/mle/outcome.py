@@ -15,29 +15,35 @@ _LOGLIK_ERROR, _LAST_RUNS, _LAST_N = 0.05, (4, 24), 500
 _IMPRECISE, _NOISY = 0.1, 1.0
 
 
+def measure(found: Found) -> tuple[float, float]:
+    """Return the log-likelihood at the top, by new runs, and its Monte Carlo error."""
+    surface, u = found.surface, found.top.frame.u
+    steadier = [part._replace(ESSrmin=0.5) for part in surface.parts]
+    surface = surface.but(parts=steadier, N=max(surface.N, _LAST_N))
+    wanted = surface.variance / _LOGLIK_ERROR**2 / np.sqrt(surface.units)
+    n = int(np.clip(wanted, *_LAST_RUNS))
+    runs = np.array([surface.renewed().of_parts(u) for _ in range(n)])
+    logliks = np.logaddexp.reduce(runs) - np.log(n)
+    variance = np.exp(runs - logliks).var(axis=0, ddof=1).sum() / n
+    return float(logliks.sum()), float(np.sqrt(variance))
+
+
 def maximum_of(found: Found) -> Maximum:
     """Return its figures. Those of a parameter that is not identified are NaN."""
-    frame, surface = found.top.frame, found.surface
+    frame = found.top.frame
     known = np.where(frame.is_identified(), 1.0, np.nan)
     cov, mc_cov = (
         np.outer(known, known) * a
         for a in (frame.axes @ frame.axes.T, found.top.mc_cov)
     )
-    steadier = [part._replace(ESSrmin=0.5) for part in surface.parts]
-    surface = surface.but(parts=steadier, N=max(surface.N, _LAST_N))
-    wanted = surface.variance / _LOGLIK_ERROR**2 / np.sqrt(surface.units)
-    runs = [
-        surface.renewed().of_parts(frame.u)
-        for _ in range(int(np.clip(wanted, *_LAST_RUNS)))
-    ]
-    loglik = (np.logaddexp.reduce(runs) - np.log(len(runs))).sum()
-    return Maximum(frame.u, cov, mc_cov, float(loglik), found.converged, found.method)
+    loglik = measure(found)[0]
+    return Maximum(frame.u, cov, mc_cov, loglik, found.converged, found.method)
 
 
 def report(found: Found) -> None:
     """Warn of whatever is amiss with the end of a search."""
-    space = found.surface.space
     frame, surface = found.top.frame, found.surface
+    space = surface.space
     bounds = np.where(space.outward(frame.u) < 0, space.low, space.high)
     for k in np.flatnonzero(found.pinned):
         warn(
@@ -47,6 +53,15 @@ def report(found: Found) -> None:
             "those of the others take it as fixed. Consider a simpler model, or "
             "pb.sample_posterior.",
         )
+    if found.is_spent:
+        known = "Its standard errors are rough" if frame.size else "It has no errors"
+        warn(
+            "fit out of budget",
+            "fit has spent its budget of work, and has not converged. The result is "
+            f"the best point that it reached. {known}. Start again from result.theta, "
+            "and see whether the log-likelihood still rises.",
+        )
+        return
     if not found.converged:
         warn(
             "fit not converged",

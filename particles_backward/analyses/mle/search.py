@@ -11,7 +11,7 @@ from .ascent import Survey, Top, ascend
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach
 from .frame import Frame
-from .likelihood import FINELY, Likelihood
+from .likelihood import FINELY, ROUGHLY, Likelihood
 from .response import Gradients, Response, Values
 from .scales import find_scales, is_smooth
 from .scores import Scores
@@ -46,6 +46,7 @@ class Found(NamedTuple):
     converged: bool
     method: str
     surface: Surface
+    is_spent: bool = False  # whether the budget ended it
 
 
 class Search:
@@ -59,9 +60,17 @@ class Search:
         self.trail.append(top.frame.u)
 
     def run(self) -> Found:
-        """Return the first top that passes its check, or else the last one."""
+        """Return the top, or the last point if the budget runs out."""
+        with self.likelihood.ledger.limited():
+            return self._checked(approach(self.likelihood, self.trail[0], self._note))
+        u = self.trail[-1]
+        top, none = Top.unknown(u), np.zeros(len(u), bool)
+        surface = self.likelihood.surface_at(u, ROUGHLY)
+        return Found(top, none, False, "an unfinished search", surface, True)
+
+    def _checked(self, u: Array) -> Found:
+        """Return the first top near `u` that passes its check, or else the last."""
         likelihood, note = self.likelihood, self._note
-        u = approach(likelihood, self.trail[0], note)
         pinned, by_values = np.zeros(len(u), bool), False
         for _ in range(_ATTEMPTS):
             surface = likelihood.surface_at(u, FINELY)
