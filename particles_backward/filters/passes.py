@@ -115,7 +115,7 @@ def _advance(
 ) -> tuple[int, int]:
     for k in range(len(figures.ESS)):
         key = resample_step(past, rule, block, figures, k, scratch)
-        if not _move(
+        if not move_particles(
             last, substep, nsteps, t, past, block, figures, k, key, 0, len(scratch)
         ):
             return k, key
@@ -170,7 +170,7 @@ def resample_step(
 
 
 @inline
-def _move(
+def move_particles(
     last: Program,
     substep: Program,
     nsteps: int,
@@ -240,7 +240,7 @@ def _call_resample(
 
 @jit
 def _call_move(*args: Any) -> bool:
-    return _move(*args)
+    return move_particles(*args)
 
 
 @jit
