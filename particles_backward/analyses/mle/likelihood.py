@@ -12,7 +12,7 @@ from ...base.interfaces import Unit
 from ...reading.calls.chained import chain
 from ...reading.data.series import Series
 from ..parallel.units import map_parts
-from ..parameters.likelihood import ExactFilters, best_filters
+from ..parameters.likelihood import ExactFilters, best_filters, plain_filters
 from ..parameters.space import Space
 from ..series.work import count_moves
 from .ledger import Ledger
@@ -45,6 +45,8 @@ class Precision(NamedTuple):
 ROUGHLY = Precision(1.0, 4e5)
 #: The log of an estimate is low by half its variance, which must not tilt the top.
 FINELY = Precision(0.1, 4e6)
+#: A long simulator gets only trial runs, until it is known what it can afford.
+SPARINGLY = Precision(1.0, 20 * _TRIAL, runs=4)
 
 # Filters that never resample get up to this many particles.
 _MOST_UNRESAMPLED = 3000
@@ -82,6 +84,14 @@ class Likelihood:
         )
         N = _size(parts, precision, max(map(len, self.series)))
         return Surface(parts, N, self.rng, self.n_jobs, self.ledger).renewed()
+
+    def plain_surface(self, u: Array) -> Surface:
+        """Return it by small plain filters, whose noise has not been measured."""
+        parts = [
+            Part(plain_filters(self.space, u, data), len(_starts(data)), 0.5, np.nan)
+            for data in self.series
+        ]
+        return Surface(parts, _TRIAL, self.rng, self.n_jobs, self.ledger).renewed()
 
 
 def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:

@@ -2,12 +2,78 @@
 
 import numpy as np
 import pytest
+from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.analyses.mle import ledger
+from particles_backward.analyses.mle import ledger, shares
+from particles_backward.analyses.mle.likelihood import Likelihood
+from particles_backward.analyses.parameters.space import read_start
+from particles_backward.reading.data.panel import read_units
+from tests.tools import simulate
+from tests.zoo import AR
 
 from . import cases
 from .test_fitting import NILE, level
+
+
+class Drift(pb.Simulator):
+    """An autoregression about `mu`."""
+
+    nsteps = 1
+
+    def PX0(self):
+        return dists.Normal(self.mu, 1.0)
+
+    def PY(self, t, xp, x):
+        return dists.Normal(x, 0.8)
+
+    def advance(self, t, x, h, rng):
+        return self.mu + self.rho * (x - self.mu) + self.sigma * rng.normal()
+
+    def loglik(self, y):
+        return AR(rho=self.rho, sigma=self.sigma).posterior(y - self.mu)[2]
+
+
+class Untraced(Drift):
+    def advance(self, t, x, h, rng):
+        return np.array(super().advance(t, x, h, rng).tolist())
+
+
+NEAR = {"mu": 1.0, "rho": 0.6, "sigma": 0.7}
+CASE = cases.Case(Drift, NEAR, 1 + simulate(AR(rho=0.6), 300), Drift.loglik)
+
+
+def surface_at(Model, theta, y, N):
+    space, u = read_start(Model, theta, None)
+    rng, silent = np.random.default_rng(1), lambda *args: None
+    likelihood = Likelihood(space, u, read_units(y), rng, 1, silent)
+    return likelihood.plain_surface(u).but(N=N), u
+
+
+@pytest.mark.parametrize("Model", [Drift, Untraced])
+@pytest.mark.parametrize("source", [shares.by_replay, shares.by_probes])
+def test_shares_add_up_to_the_score(Model, source):
+    theta, y = {"mu": 0.3, "rho": 0.1, "sigma": 1.5}, CASE.y[:100]
+    surface, u = surface_at(Model, theta, y, 5000)
+    axes = np.diag([0.1, 0.2, 0.1])
+    runs = [source(surface.renewed(), u, axes, 0.0).rows.sum(axis=0) for _ in range(6)]
+
+    def loglik(v):
+        return Drift(**dict(zip(theta, v))).loglik(y)
+
+    due = [(loglik(u + axis / 10) - loglik(u - axis / 10)) * 5 for axis in axes]
+    assert np.abs(due).min() > 1
+    assert np.mean(runs, axis=0) == pytest.approx(due, abs=0.25)
+
+
+def test_a_filter_that_loses_track_spoils_no_probe():
+    class Surface:
+        def terms(self, u):
+            lost = (np.arange(200) // 20 == 3) & (u[0] > 0)
+            return np.full(200, u @ [0.01, 0.02]) - 30 * lost
+
+    rows = shares.by_probes(Surface(), np.zeros(2), np.eye(2), 1.0).rows
+    assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
 
 
 def test_a_search_that_cannot_finish_gives_what_it_has(monkeypatch):
