@@ -5,7 +5,8 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from particles_backward.analyses.mle import ledger, shares
+from benchmarks.long_series import no_steering
+from particles_backward.analyses.mle import large, ledger, shares
 from particles_backward.analyses.mle.likelihood import Likelihood
 from particles_backward.analyses.parameters.space import read_start
 from particles_backward.reading.data.panel import read_units
@@ -74,6 +75,31 @@ def test_a_filter_that_loses_track_spoils_no_probe():
 
     rows = shares.by_probes(Surface(), np.zeros(2), np.eye(2), 1.0).rows
     assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
+
+
+def test_replays_are_refused_for_counts():
+    case = cases.epidemic()
+    assert (
+        large._scales_by_replay(*surface_at(case.Model, case.near, case.y, 200)) is None
+    )
+    assert large._scales_by_replay(*surface_at(Drift, NEAR, CASE.y, 200)) is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [large.REPLAYS, large.DIFFERENCES])
+def test_a_long_simulator_ends_near_its_top_on_a_budget(method, monkeypatch):
+    monkeypatch.setattr(large, "_LONG", 0)
+    monkeypatch.setattr(large, "MOVES", 0)
+    if method == large.DIFFERENCES:
+        monkeypatch.setattr(large, "_ALIKE", 0)
+    start = {"mu": -1.0, "rho": 0.1, "sigma": 3.0}
+    with no_steering(), pytest.warns(pb.SmoothingWarning, match="budget.*rough"):
+        fit = pb.fit(Drift, start, CASE.y, {"sigma": (0, None)}, rng=1)
+    (theta, stderr, loglik), table = cases.maximum(CASE), fit.to_pandas()
+    assert fit.method == method and not fit.converged
+    assert np.all(np.abs(table.estimate - theta) < 0.3 * stderr)
+    np.testing.assert_allclose(table.stderr, stderr, rtol=0.25)
+    assert fit.loglik == pytest.approx(loglik, abs=0.5)
 
 
 def test_a_search_that_cannot_finish_gives_what_it_has(monkeypatch):
