@@ -1,5 +1,6 @@
 """The likelihood that `fit` maximises: it picks filters, and remembers their values."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -74,6 +75,13 @@ class Likelihood:
         self.series = list(map(chain, _parts(units)))
         moves = count_moves(space.model(u), sum(map(len, units.values())))
         self.rng, self.n_jobs, self.ledger = rng, n_jobs, Ledger(moves, advance)
+
+    def holding(self, k: int, u: Array) -> "Likelihood":
+        """Return that of the other parameters, while number `k` stays as in `u`."""
+        held = copy.copy(self)
+        held.space = self.space.holding(k, self.space.natural(u)[k])
+        held.ledger = Ledger(self.ledger.moves, self.ledger.advance)
+        return held
 
     def surface_at(self, u: Array, precision: Precision) -> Surface:
         """Return it by the filters that suit `u`."""

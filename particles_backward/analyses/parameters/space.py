@@ -4,6 +4,7 @@ import difflib
 import inspect
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -105,6 +106,12 @@ class Space:
         """Build the model."""
         return self.Model(**self.named(self.natural(u)), **self.fixed)
 
+    def holding(self, k: int, value: float) -> "Space":
+        """Return the space of the others, while parameter `k` has a value."""
+        low, high = np.delete(self.low, k), np.delete(self.high, k)
+        Model = partial(_model_holding, self, k, value)
+        return Space(Model, {"others": low.shape}, {"others": (low, high)})
+
     def check(self, u: Array, units: dict[Unit, Series]) -> None:
         """Raise if the model lacks a parameter, or has no use for one."""
         data = max(units.values(), key=len)
@@ -148,6 +155,10 @@ class Space:
         except Exception:
             return False
         return runs_without(with_inputs(model, data.inputs), name, data)
+
+
+def _model_holding(space: Space, k: int, value: float, others: Array) -> Model:
+    return space.Model(**space.named(np.insert(others, k, value)), **space.fixed)
 
 
 def _misfit(error: Exception, theta: dict[str, Any], title: str) -> Exception:
