@@ -1,16 +1,23 @@
 """The result of maximum likelihood."""
 
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from scipy import special
 
 from ..base import legacy
 from ..base.arrays import Array
 from ..base.interfaces import Axes, DataFrame, FeynmanKac, Model
+from ..base.sampling import Seed
 from ..reading.data.panel import Panel
 from .display import plotting
 from .display.tables import Table, data_frame
+from .profile import Profile
 from .result import Result
 
 _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
@@ -49,6 +56,9 @@ class Fit(Result):
     method : str
     """
 
+    # As bytes once it has been pickled. Before version 0.4 a fit had none.
+    _profiler: Callable[..., Profile] | bytes | None = None
+
     def __init__(
         self,
         space: Any,
@@ -56,6 +66,7 @@ class Fit(Result):
         trail: Array,
         model: Model,
         source: FeynmanKac | Panel,
+        profiler: Callable[..., Profile],
     ) -> None:
         slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
         self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
@@ -68,9 +79,48 @@ class Fit(Result):
         half = special.ndtri(0.975) * np.sqrt(np.diag(top.cov))
         ends = space.natural(np.array([top.u - half, top.u + half]))
         self._figures = np.column_stack([theta, errors[0], *ends, errors[1]])
+        self._profiler = profiler
         self._trail = np.vstack([space.natural(trail), theta])
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Only `profile` needs the user's Model, so it must not stop a fit from loading.
+        return vars(self) | {"_profiler": _packed(self._profiler)}
+
     __setstate__ = legacy.restore
+
+    def profile(
+        self,
+        name: str,
+        level: float = 0.95,
+        *,
+        n_jobs: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Profile:
+        """Return the profile likelihood of a parameter, with its interval.
+
+        The other parameters are fitted anew at about ten values of this one. So it
+        takes several times as long as the fit, and needs no quadratic top.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`, such as ``"rho"`` or ``"sd[0]"``.
+        level : float
+            The interval's level of confidence.
+        n_jobs, rng, progress
+            As for `fit`.
+
+        Returns
+        -------
+        Profile
+        """
+        if name not in self.names:
+            raise ValueError(f"name must be one of {self.names}, not {name!r}.")
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+        k, profiler = self.names.index(name), _unpacked(self._profiler)
+        return profiler(self.source, k, level, n_jobs, rng, progress)
 
     def _table(self) -> Table:
         state = "converged" if self.converged else "NOT converged"
@@ -98,3 +148,27 @@ class Fit(Result):
                 panel.axhspan(*ends, color=way.get_color(), alpha=0.2, linewidth=0)
         panels[-1].locator_params(axis="x", integer=True)
         return panels
+
+
+def _packed(profiler: Callable[..., Profile] | bytes | None) -> bytes | None:
+    """Pickle it by name if possible, and else with the code of its Model."""
+    if not callable(profiler):
+        return profiler
+    for module in pickle, cloudpickle:
+        with suppress(Exception):
+            return module.dumps(profiler)
+    return None
+
+
+def _unpacked(
+    profiler: Callable[..., Profile] | bytes | None,
+) -> Callable[..., Profile]:
+    if callable(profiler):
+        return profiler
+    try:
+        return pickle.loads(profiler or b"")
+    except Exception as error:
+        raise ValueError(
+            "This fit was stored without its Model, or that cannot be loaded here. "
+            "Call pb.fit(Model, fit.theta, data), and profile its result."
+        ) from error

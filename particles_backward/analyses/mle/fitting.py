@@ -19,6 +19,7 @@ from ..parameters.space import read_start
 from .bounds import with_implied_bounds
 from .likelihood import Likelihood
 from .outcome import maximum_of, report
+from .profiling import profile
 from .scores import Scores
 from .search import SCORES, Search
 from .start import require_likelihood
@@ -59,7 +60,8 @@ def fit(
     Returns
     -------
     Fit
-        With ``theta``, ``stderr``, ``cov``, ``loglik``, ``aic`` and ``model``.
+        With ``theta``, ``stderr``, ``cov``, ``loglik``, ``aic``, ``model`` and
+        ``profile(name)``.
     """
     space, u = read_start(Model, theta0, bounds)
     units, generator = read_units(data), make_rng(rng)
@@ -94,4 +96,5 @@ def _interrupted(search: Search) -> Maximum:
 def _result(search: Search, top: Maximum, data: Any, units: dict[Unit, Series]) -> Fit:
     space, model = search.space, search.space.model(top.u)
     source = data if isinstance(data, Panel) else Bootstrap(model, units[None])
-    return Fit(space, top, np.array(search.trail), model, source)
+    profiler = partial(profile, space, top)
+    return Fit(space, top, np.array(search.trail), model, source, profiler)

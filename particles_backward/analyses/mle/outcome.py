@@ -59,7 +59,8 @@ def report(found: Found) -> None:
             "fit out of budget",
             "fit has spent its budget of work, and has not converged. The result is "
             f"the best point that it reached. {known}. Start again from result.theta, "
-            "and see whether the log-likelihood still rises.",
+            "and see whether the log-likelihood still rises. result.profile(name) "
+            "gives an interval that allows for the noise.",
         )
         return
     if not found.converged:
@@ -68,7 +69,8 @@ def report(found: Found) -> None:
             "fit has not converged: the likelihood's values do not bear out a maximum "
             "with these standard errors. If it lies where the model stops being valid, "
             "give bounds. Or start again from result.theta; result.plot() shows the "
-            "way so far. pb.sample_posterior needs no quadratic top.",
+            "way so far. result.profile(name) and pb.sample_posterior need no "
+            "quadratic top.",
         )
         return
     if (loose := ~frame.is_identified() & ~found.pinned).any():
