@@ -20,6 +20,7 @@ MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noi
 FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
 LAG, LADDER = "smoothers/modes/test_marginal.py", "analyses/series/test_lagging.py"
 CHECKS = "analyses/prediction/test_checking.py"
+LARGE, PROFILE = "analyses/mle/test_large.py", "analyses/mle/test_profiling.py"
 
 # name: (source file, right text, wrong text, test file that must fail)
 # fmt: off
@@ -158,6 +159,16 @@ MUTANTS = {
         "len(ESSmin)]] = np.inf", "len(ESSmin)]] = 0", "test_panels.py"),
     "fit: any curvature passes": ("analyses/mle/verdict.py",
         "Verdict(_is_as_due(drops, 2 * error))", "Verdict(True)", FIT),
+    "fit: a replay has noise of its own": ("filters/replay.py",
+        "key = record.keys[t]\n", "key = record.keys[t] + np.uint64(leads)\n", LARGE),
+    "fit: a replay forgets its ancestors": ("analyses/mle/shares.py",
+        "old[first.A[t, i]]", "old[i]", LARGE),
+    "fit: a lost filter counts": ("analyses/mle/shares.py",
+        "< -_LOST", "< -np.inf", LARGE),
+    "fit: no ridge curves": ("analyses/mle/verdict.py",
+        "if frame.size < 2:", "if frame.size:", PROFILE + "::test_a_curved_ridge"),
+    "profile: noise does not widen it": ("analyses/mle/mcap.py",
+        "(z**2 + variances.max()) / 2", "z**2 / 2", PROFILE),
     "residuals: counts are not randomised": ("reading/laws/tails.py",
         "u * chances + (1 - u) * _sides", "chances + 0 * _sides", CHECKS),
     "noise: the expansion is always trusted": ("base/variates.py",

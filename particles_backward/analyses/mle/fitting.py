@@ -20,6 +20,7 @@ from .bounds import with_implied_bounds
 from .likelihood import Likelihood
 from .outcome import maximum_of, report
 from .profiling import profile
+from .ridge import along_its_ridge
 from .scores import Scores
 from .search import SCORES, Search
 from .start import require_likelihood
@@ -73,6 +74,8 @@ def fit(
             search = Search(Likelihood(space, u, units, generator, n_jobs, advance), u)
             try:
                 found = search.run()
+                if found.curving is not None:
+                    found = along_its_ridge(search.likelihood, found, found.curving)
                 maximum = maximum_of(found)
                 if found.method == SCORES:  # they are only as good as the paths
                     Scores(found.surface).review(maximum.u)

@@ -17,6 +17,7 @@ from .frame import Frame
 from .regression import Regression
 from .scores import Scores
 from .surface import Surface
+from .verdict import curving
 
 # Points that share a seed, in opposite pairs.
 _BATCH = 4
@@ -46,6 +47,9 @@ _SAME, _STEADY = 0.2, 0.3
 
 # The curvature is that of the top within so many standard errors of it.
 _NEAR = 0.3
+
+# No number of points would follow a curved ridge, so it is looked for this often.
+_PATIENCE = 5
 
 # The least and the most by which a round adds to the points, as a share of them.
 _GROWTH = (0.15, 1.0)
@@ -183,6 +187,11 @@ class Response:
             sample.observe(frame, _design(frame, self._radius, sample))
         self._wanted = sample.first_round(frame.size)
         frame, found, is_steady = _regress(sample, frame)
+        if (
+            next(self._looks) % _PATIENCE == 0
+            and curving(self.surface, frame) is not None
+        ):
+            return None
         if found is None:
             return Quadratic(frame, np.zeros(frame.size), np.eye(frame.size), False)
         local = Quadratic(frame, found.slope, found.slope_cov, False, self._radius)

@@ -9,6 +9,8 @@ from scipy import special
 
 from ...base.arrays import Array
 from ..parallel.units import map_units, new_seed
+from .ascent import Top
+from .frame import Frame
 from .likelihood import Likelihood
 from .mcap import Smoothed, adjusted_profile
 from .outcome import measure
@@ -29,8 +31,17 @@ _LOG_STEP, _OUT, _IN = 3.0, 8.0, 30.0
 # With no bounds, a curve that has not fallen within so many first steps is flat.
 _FLAT = 1000
 
+# A standard error is read off so many out. Nearer is noisier, and further is skewed.
+_WIDTH = 1.5
+
+# A top is flat if it is within this depth over this share of that width. A parabola is
+# so over a quarter of it, and a fourth power over a half.
+_LEVEL, _MOSTLY = 0.375, 0.5
+
 # Halving stops at so many points, as it must at a cliff.
 _MOST = 30
+
+_METHOD = "a profile along a curved ridge"
 
 
 class Point(NamedTuple):
@@ -93,6 +104,13 @@ class Ridge:
     def is_converged(self) -> bool:
         """Tell whether the searches at all those points are."""
         return all(point.found and point.found.converged for point in self.near())
+
+    def plateau(self) -> list[Point]:
+        """Return the points on top, if it is flat; else none."""
+        inside = [point for point in self.points if self.depth(point) < _WIDTH]
+        level = [point for point in inside if self.depth(point) < _LEVEL]
+        spans = [np.ptp([each.u[self.k] for each in some]) for some in (level, inside)]
+        return level if len(level) > 2 and spans[0] > _MOSTLY * spans[1] else []
 
     def smoothed(self) -> Smoothed:
         """Return the curve through those points."""
@@ -160,3 +178,40 @@ class Ridge:
         # Beside a bound, a curve is exponential on the log scale: no cubic spans much.
         span = 2 * abs(a.u - b.u)[self.k] * self.space.bounded[self.k]
         return abs(self.depth(a) - self.depth(b)) * max(span, 1.0) if matters else 0.0
+
+
+def along_its_ridge(likelihood: Likelihood, found: Found, k: int) -> Found:
+    """Return the top of a ridge that curves, by the profile of a parameter along it.
+
+    The covariance is that of the others with it held, plus what its own error adds.
+    """
+    frame = found.top.frame
+    ridge = Ridge(likelihood, frame.u, frame.axes @ frame.axes.T, k, 0.95)
+    if plateau := ridge.plateau():
+        crest = min(plateau, key=lambda point: abs(point.u[k] - frame.u[k]))
+        flat = np.transpose([each.u - crest.u for each in plateau if each is not crest])
+        return _in_all(found, crest, k, flat[:, :0], flat, 0.0)
+    x, loglik, _, doubt = ridge.smoothed()
+    low, high = x[loglik >= loglik.max() - _WIDTH**2 / 2][[0, -1]]
+    if low == x[0] or high == x[-1]:  # then no error can be given
+        return found._replace(top=Top.unknown(frame.u))
+    crest = ridge.crest(ridge.at(x[loglik.argmax()]))
+    along = (ridge.at(high) - ridge.at(low))[:, None] / (2 * _WIDTH)
+    found = _in_all(found, crest, k, along, along[:, :0], doubt / ridge.z)
+    return found._replace(converged=found.converged and ridge.is_converged())
+
+
+def _in_all(
+    first: Found, crest: Point, k: int, along: Array, flat: Array, mc_error: float
+) -> Found:
+    """Return a crest as a top in all the parameters, with some more directions."""
+    if not (held := crest.found):
+        return first._replace(top=Top.unknown(first.top.frame.u))
+    across = held.top.frame
+    axes = np.hstack([np.insert(across.axes, k, 0, axis=0), along])
+    flat = np.hstack([np.insert(across.flat, k, 0, axis=0), flat])
+    frame = Frame(crest.u, axes, flat, first.top.frame.longest)
+    mc_cov = np.insert(np.insert(held.top.mc_cov, k, 0, axis=0), k, 0, axis=1)
+    top = Top(frame, mc_cov + mc_error**2 * along @ along.T, True)
+    pinned, surface = np.insert(held.pinned, k, False), first.surface.near(crest.u)
+    return Found(top, pinned, held.converged, _METHOD, surface)

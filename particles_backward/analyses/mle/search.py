@@ -18,7 +18,7 @@ from .scales import find_scales, is_smooth
 from .scores import Scores
 from .summit import Stencil
 from .surface import Surface
-from .verdict import check
+from .verdict import check, curving, thinnest
 
 # Times that the search may start over, from a higher point or by a surer method.
 _ATTEMPTS = 6
@@ -48,6 +48,7 @@ class Found(NamedTuple):
     method: str
     surface: Surface
     is_spent: bool = False  # whether the budget ended it
+    curving: int | None = None  # a parameter along a ridge that defeats a quadratic
 
 
 class Search:
@@ -91,6 +92,8 @@ class Search:
         for _ in range(_ATTEMPTS):
             surface = likelihood.surface_at(u, FINELY)
             found, higher = self._checked_top(surface, u, pinned, by_values)
+            if found.curving is not None:
+                return found
             u, has_travelled = found.top.frame.u, found.top.frame.is_far_from(u)
             if higher is None:
                 edges = look_at_edges(surface, found.top.frame)
@@ -107,10 +110,14 @@ class Search:
                 u, pinned = higher, np.zeros(len(u), bool)
             elif has_travelled:
                 continue
-            elif found.method in (EXACT, VALUES):
-                return found
-            else:
+            elif found.method == SCORES:
                 by_values = True
+            elif (k := thinnest(found.top.frame)) is not None:
+                return found._replace(curving=k)
+            elif found.method == SMOOTH:
+                by_values = True
+            else:
+                return found
         frame = found.top.frame._replace(u=u)
         return found._replace(top=found.top._replace(frame=frame), converged=False)
 
@@ -149,6 +156,8 @@ class Search:
         while True:
             top = self._summit(surface, frame, method)
             surface = surface.near(top.frame.u).but(settled=surface.settled)
+            if not smooth and (k := curving(surface, top.frame)) is not None:
+                return Found(top, pinned, False, method, surface, curving=k), None
             verdict = check(surface, top.frame, self.likelihood.ledger.seen, smooth)
             if verdict.flat_axis is None:
                 converged = top.settled and verdict.passed

@@ -23,6 +23,13 @@ _LEAST, _MOST = 0.25, 1.25
 # A direction is flat if neither side is lower than this.
 _FLAT = 0.05
 
+# At two standard errors a quadratic is lower by 2, which is 4 times its fall at one. A
+# fourth power makes that 16 times. A ridge curves if both pass these.
+_STEEP, _QUARTIC = 3.5, 6.5
+
+# A variance that is inflated so many times is the usual sign of collinearity.
+_THIN = 10
+
 # The highest points seen, which are measured again.
 _RIVALS = 2
 
@@ -65,6 +72,34 @@ def check(
         if drops[:, k].max() < _FLAT:
             return Verdict(False, flat_axis=int(k))
     return Verdict(_is_as_due(drops, 2 * error))
+
+
+def curving(surface: Surface, frame: Frame) -> int | None:
+    """Return a parameter that moves along an axis from which a ridge curves away.
+
+    On such an axis the values fall like a fourth power.
+    """
+    if frame.size < 2:
+        return None
+    level = surface(frame.u)
+    for axis in frame.axes.T:
+        far = frame.u + np.outer([2, -2], axis)
+        if _both_sides(level - np.array(list(map(surface, far)))) > _STEEP:
+            points = np.vstack([far, frame.u + np.outer([1, -1], axis)])
+            drops = -surface.rises(frame.u, points, _ERRORS[0])[0]
+            at_two, at_one = _both_sides(drops[:2]), _both_sides(drops[2:])
+            if np.inf > at_two > max(_STEEP, _QUARTIC * at_one):
+                errors = np.linalg.norm(frame.axes, axis=1).clip(1e-300)
+                return int(np.argmax(np.abs(axis) / errors))
+    return None
+
+
+def thinnest(frame: Frame) -> int | None:
+    """Return the parameter whose variance the others inflate most, if on a ridge."""
+    axes = np.hstack([frame.axes, frame.flat])
+    errors = np.linalg.norm(axes, axis=1, keepdims=True).clip(1e-300)
+    inflation = np.square(np.linalg.pinv(axes / errors)).sum(axis=0)
+    return int(inflation.argmax()) if inflation.max(initial=0) > _THIN else None
 
 
 def _is_as_due(drops: Array, slack: float) -> bool:

@@ -293,6 +293,18 @@ def test_parameters_that_are_not_identified(nile_truth, sigma, names, bounds):
     assert fit.stderr["noise"] == pytest.approx(nile_truth[1][1], 0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [np.hypot, np.multiply, np.divide])
+def test_a_flat_ridge_that_curves_is_not_identified(nile_truth, sigma):
+    def model(a, b, noise):
+        return level(abs(sigma(a, b)), noise)
+
+    with pytest.warns(pb.SmoothingWarning, match="not identify a, b:"):
+        fit = pb.fit(model, {"a": 7, "b": 7, "noise": 100}, NILE, rng=0)
+    assert np.isnan([fit.stderr["a"], fit.stderr["b"]]).all()
+    assert fit.stderr["noise"] == pytest.approx(nile_truth[1][1], 0.05)
+
+
 @pytest.mark.parametrize(
     ("Model", "theta0", "bounds", "says"),
     [

@@ -3,6 +3,7 @@ import threading
 
 import numpy as np
 import pytest
+from particles import distributions as dists
 from scipy import optimize, stats
 
 import particles_backward as pb
@@ -10,7 +11,7 @@ from particles_backward.analyses.mle.mcap import adjusted_profile
 from tests.tools import warned
 
 from . import cases
-from .test_fitting import NILE, level
+from .test_fitting import NILE, level, model
 
 START = {"sigma": 30.0, "noise": 100.0}
 
@@ -101,6 +102,38 @@ def test_an_interval_ends_where_the_model_does():
 
     high = pb.fit(make, {"sigma": 30.0}, NILE).profile("sigma").interval[1]
     assert high == pytest.approx(55, abs=0.1)
+
+
+def ridge(width, steerable=False):
+    """Return a model whose data fix ``a * b`` well and `a` poorly, and those data."""
+
+    def move(t, xp):
+        laws = dists.Normal(0 * xp, 0.9), dists.Normal(0 * xp, 1.1)
+        return laws[0] if steerable else dists.Mixture([0.5, 0.5], *laws)
+
+    def make(a, b):
+        def seen(t, xp, x):
+            product = dists.Normal(a * b + width * x, width)
+            return dists.IndepProd(product, dists.Normal(a + 0 * x))
+
+        return model(PX=move, PY=seen)
+
+    return make, np.random.default_rng(0).normal([6, 2], [width, 1], (30, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("width", "steerable"), [(0.03, True), (0.03, False), (0.15, False)]
+)
+def test_a_curved_ridge(width, steerable):
+    make, y = ridge(width, steerable)
+    fit, stderr = pb.fit(make, {"a": 1.0, "b": 1.0}, y, rng=0), 30**-0.5
+    assert fit.converged and fit.stderr["a"] == pytest.approx(stderr, 0.1)
+    assert fit.theta["a"] == pytest.approx(y[:, 1].mean(), abs=0.1 * stderr)
+    slope = fit.theta["b"] / fit.theta["a"]
+    assert fit.stderr["b"] == pytest.approx(slope * stderr, 0.12)
+    due = y[:, 1].mean() + 1.96 * stderr * np.array([-1, 1])
+    assert fit.profile("a", rng=0).interval == pytest.approx(due, abs=0.1 * stderr)
 
 
 def test_noise_widens_the_interval_enough_to_keep_its_level():
