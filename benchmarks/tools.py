@@ -25,6 +25,11 @@ def best_times(*jobs, rounds=5, budget=6.0):
     return [min(spent) for spent in times]
 
 
+def timed(job, *args, **options):
+    start = time.perf_counter()
+    return job(*args, **options), time.perf_counter() - start
+
+
 def run(fk, N, smc=particles.SMC, **options):
     """Run a filter as the paper does, resampling systematically at every step."""
     pf = smc(fk=fk, N=N, ESSrmin=1.0, **options)
