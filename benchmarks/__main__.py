@@ -13,6 +13,7 @@ from . import (
     footprint,
     inference,
     lag,
+    large_fits,
     long_series,
     published,
     released,
@@ -35,6 +36,7 @@ modules = (
     engine,
     lag,
     long_series,
+    large_fits,
 )
 sections = {s.__name__: s for module in modules for s in module.SECTIONS}
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -1,6 +1,5 @@
 """Maximum likelihood: its accuracy, its speed beside peers, and panels."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from tests.analyses.mle import cases
 
 from . import epidemics
 from .simulators import pypomp
-from .tools import best_times, row, table
+from .tools import best_times, row, table, timed
 
 
 class Neurons(ssms.StateSpaceModel):
@@ -43,11 +42,6 @@ class Visits(ssms.StateSpaceModel):
 
     def PY(self, t, xp, x):
         return dists.Poisson(np.exp(x + self.b * self.u[t]))
-
-
-def timed(job, *args, **options):
-    start = time.perf_counter()
-    return job(*args, **options), time.perf_counter() - start
 
 
 def estimates(fit):

@@ -145,10 +145,38 @@ def iterate(request, runs):
     return {"seconds": min(seconds), "estimates": ends}
 
 
+def search(request):
+    """Fit a published model from each start, for about so many seconds."""
+    model, starts = PUBLISHED[request["fit"]][0](), request["starts"]
+    usual = {k: float(v) for k, v in model.theta.params(as_list=True)[0].items()}
+    sizes = {name: request["step"] * (name in starts[0]) for name in usual}
+
+    def run(start, M, seed):
+        theta, key = pypomp.PompParameters(usual | start), jax.random.key(seed)
+        shared = {"J": request["J"], "M": M, "key": key, "theta": theta}
+        began = time.perf_counter()
+        if request["method"] == "mif":
+            # The steps halve in 50 rounds, and fall to a tenth in any case.
+            cooling = min(0.5, 0.1 ** (50 / M))
+            model.mif(rw_sd=pypomp.RWSigma(sizes).geometric_cooling(cooling), **shared)
+        else:
+            model.train(eta=pypomp.LearningRate(sizes).cosine_decay(0.1, M), **shared)
+        end = model.traces().iloc[-1]
+        return {name: float(end[name]) for name in start}, time.perf_counter() - began
+
+    # Each number of rounds is compiled anew, and a call has a fixed cost.
+    few, more = (min(run(starts[0], M, k)[1] for k in range(2)) for M in (2, 10))
+    M = max(2 + round(8 * (request["seconds"] - few) / (more - few)), 2)
+    ends, seconds = zip(*(run(start, M, k) for k, start in enumerate(starts)))
+    return {"estimates": ends, "seconds": seconds, "rounds": M}
+
+
 if __name__ == "__main__":
     request = json.load(sys.stdin)
     if "data" in request:
         print(json.dumps(data(request["data"])))
+    elif "fit" in request:
+        print(json.dumps(search(request)))
     elif "published" in request:
         model = PUBLISHED[request["published"]][0]()
         print(json.dumps([measure(model, N, runs) for N, runs in request["sizes"]]))

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -151,6 +152,15 @@ def long_calls():
         yield name, least_time(partial(call, rng=1), rounds=1)
 
 
+@contextmanager
+def checked_out(version, *paths):
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", COMMITS[version], *paths]
+        archive = subprocess.check_output(command, cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
 def times_in(folder, job):
     environment = {**os.environ, "PYTHONPATH": str(folder)}
     command = [sys.executable, __file__, job.__name__]
@@ -161,11 +171,7 @@ def compare(version, *jobs, turns=2):
     from benchmarks.tools import row, table
 
     table("job", version, "now", "now over then")
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", COMMITS[version]], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with checked_out(version) as folder:
         for job in jobs:
             found = [(times_in(folder, job), times_in(ROOT, job)) for _ in range(turns)]
             for name in found[0][0]:
