@@ -53,21 +53,25 @@ def is_long_simulator(likelihood: Likelihood, u: Array) -> bool:
     return is_long and bool(count_substeps(likelihood.space.model(u)))
 
 
-def can_be_plain(likelihood: Likelihood, u: Array) -> bool:
-    """Tell whether plain filters would serve about as well as the best ones."""
-    plain = likelihood.plain_surface(u)
-    if (noise := _noise(plain, u)) < MOST_NOISE:
+def can_start_plain(likelihood: Likelihood, u: Array) -> bool:
+    """Tell whether plain filters are the way to climb from afar.
+
+    They are noisy there, but steering is a better guide only if it is all but exact.
+    """
+    if (noise := _noise(likelihood.plain_surface(u), u)) < MOST_NOISE:
         return True
-    best = likelihood.surface_at(u, SPARINGLY)
-    return noise**2 < _WORSE * best.variance * best.N / plain.N
+    return noise < np.inf and likelihood.surface_at(u, SPARINGLY).resamples
 
 
-def can_finish(likelihood: Likelihood, u: Array) -> bool:
-    """Tell whether the best filters are steady enough for the usual, checked search."""
-    best = likelihood.surface_at(u, SPARINGLY)
+def must_stay_plain(likelihood: Likelihood, u: Array) -> bool:
+    """Tell whether the checked search would cost too much, and plain filters serve."""
+    best, plain = likelihood.surface_at(u, SPARINGLY), likelihood.plain_surface(u)
     N = best.N * best.variance / np.sqrt(best.units) / FINELY.variance
     moves = fewest_points(len(u)) * N * likelihood.ledger.moves
-    return not best.resamples or moves < MOVES
+    if not best.resamples or moves < MOVES:
+        return False
+    noise = _noise(plain, u)
+    return noise < MOST_NOISE or noise**2 * plain.N < _WORSE * best.variance * best.N
 
 
 def _noise(surface: Surface, u: Array) -> float:

@@ -11,7 +11,7 @@ from .ascent import Survey, Top, ascend
 from .bounds import look_at_edges, onto_bounds
 from .climbing import approach
 from .frame import Frame
-from .large import LargeSearch, can_be_plain, can_finish, is_long_simulator
+from .large import LargeSearch, can_start_plain, is_long_simulator, must_stay_plain
 from .likelihood import FINELY, ROUGHLY, Likelihood
 from .response import Gradients, Response, Values
 from .scales import find_scales, is_smooth
@@ -73,17 +73,12 @@ class Search:
     def _by_size(self) -> Found:
         """Return the top that the model's size allows us to find."""
         likelihood, u, note = self.likelihood, self.trail[0], self._note
-        if not is_long_simulator(likelihood, u):
-            return self._checked(approach(likelihood, u, note))
-        if not can_be_plain(likelihood, u):
-            u = approach(likelihood, u, note)
-            if not can_be_plain(likelihood, u):
-                return self._checked(u)
-        large = LargeSearch(likelihood, u)
-        if can_finish(likelihood, u := large.climb(note)):
-            return self._checked(approach(likelihood, u, note))
-        top, none = large.finish(note), np.zeros(len(u), bool)
-        return Found(top, none, False, large.method, large.surface(), is_spent=True)
+        if is_long_simulator(likelihood, u) and can_start_plain(likelihood, u):
+            large = LargeSearch(likelihood, u)
+            if must_stay_plain(likelihood, u := large.climb(note)):
+                top, none = large.finish(note), np.zeros(len(u), bool)
+                return Found(top, none, False, large.method, large.surface(), True)
+        return self._checked(approach(likelihood, u, note))
 
     def _checked(self, u: Array) -> Found:
         """Return the first top near `u` that passes its check, or else the last."""

@@ -44,6 +44,9 @@ _LOST, _STRETCH = 1.0, 9
 # more noise on the published models, and more a bias in a slow volatility.
 _ANCESTORS = 50
 
+# All but this share of the times are taken to be free of spikes.
+_RARE = 0.01
+
 # The log-weights of the replays that are made side by side stay within this many bytes.
 _BYTES = 2**28
 
@@ -88,7 +91,14 @@ def by_replay(
     """Return those of a simulator whose states are continuous in its parameters."""
     parts = surface.map(_replayed, u, step * axes, surface.N)
     surface.charge(1 + axes.shape[1])
-    return Shares(np.vstack(parts) / step)
+    return Shares(_without_spikes(np.vstack(parts) / step))
+
+
+def _without_spikes(rows: Array) -> Array:
+    """Drop any time that outweighs all usual ones. A replay has met a jump there."""
+    sizes = np.square(rows).sum(axis=1)
+    usual = sizes[sizes <= np.quantile(sizes, 1 - _RARE)].sum()
+    return np.where(sizes[:, None] > (usual or np.inf), 0.0, rows)
 
 
 def _replayed(u: Array, steps: Array, N: int, part: Part) -> Array:

@@ -77,6 +77,12 @@ def test_a_filter_that_loses_track_spoils_no_probe():
     assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
 
 
+def test_a_replay_that_meets_a_jump_spoils_no_other_time():
+    rows = np.random.default_rng(0).standard_t(3, (1000, 2))
+    spoilt = np.vstack([rows, [[1e16, 0.0], [0.0, -1e9]]])
+    assert shares._without_spikes(spoilt).sum(axis=0) == pytest.approx(rows.sum(axis=0))
+
+
 def test_replays_are_refused_for_counts():
     case = cases.epidemic()
     assert (
