@@ -17,7 +17,7 @@ from .likelihood import FINELY, SPARINGLY, Likelihood
 from .outer import OuterProduct
 from .response import MOVES, fewest_points
 from .scales import find_scales
-from .shares import BENDS, by_probes, by_replay
+from .shares import BENDS, TRACKING, by_probes, by_replay
 from .surface import Surface
 
 REPLAYS, DIFFERENCES = "replayed noise", "differences of the filter's likelihood"
@@ -63,15 +63,16 @@ def can_start_plain(likelihood: Likelihood, u: Array) -> bool:
     return noise < np.inf and likelihood.surface_at(u, SPARINGLY).resamples
 
 
-def must_stay_plain(likelihood: Likelihood, u: Array) -> bool:
-    """Tell whether the checked search would cost too much, and plain filters serve."""
-    best, plain = likelihood.surface_at(u, SPARINGLY), likelihood.plain_surface(u)
-    N = best.N * best.variance / np.sqrt(best.units) / FINELY.variance
+def must_stay_plain(likelihood: Likelihood, u: Array, plain: Surface) -> bool:
+    """Tell whether the checked search would cost too much, and `plain` filters do."""
+    best = likelihood.surface_at(u, SPARINGLY)
+    noise, plain_noise = best.N * best.variance, plain.N * plain.variance
+    if not any(part.filters.twisted for part in best.parts):
+        noise = max(noise, plain_noise)  # a few trial runs may agree by luck
+    N = noise / np.sqrt(best.units) / FINELY.variance
     moves = fewest_points(len(u)) * N * likelihood.ledger.moves
-    if not best.resamples or moves < MOVES:
-        return False
-    noise = _noise(plain, u)
-    return noise < MOST_NOISE or noise**2 * plain.N < _WORSE * best.variance * best.N
+    serves = plain.variance < TRACKING**2 or plain_noise < _WORSE * noise
+    return best.resamples and moves > MOVES and serves
 
 
 def _noise(surface: Surface, u: Array) -> float:

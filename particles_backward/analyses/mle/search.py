@@ -75,7 +75,8 @@ class Search:
         likelihood, u, note = self.likelihood, self.trail[0], self._note
         if is_long_simulator(likelihood, u) and can_start_plain(likelihood, u):
             large = LargeSearch(likelihood, u)
-            if must_stay_plain(likelihood, u := large.climb(note)):
+            u = large.climb(note)
+            if must_stay_plain(likelihood, u, large.surface()):
                 top, none = large.finish(note), np.zeros(len(u), bool)
                 return Found(top, none, False, large.method, large.surface(), True)
         return self._checked(approach(likelihood, u, note))
