@@ -56,7 +56,7 @@ MUTANTS = {
     "engine: a block has one key": ("smoothers/engine/job.py",
         "job.keys[k]", "job.keys[0]", ENGINE),
     "online: no past sums": ("smoothers/modes/sums.py",
-        "total = _average(row, past, N)", "total = 0.0", ONLINE),
+        "total = sums.forget[0] * _average(row, past, N)", "total = 0.0", ONLINE),
     "online: one draw counts": ("smoothers/modes/sums.py",
         "total[i] += value", "total[i] = rows * value", ONLINE),
     "online: a changed model is missed": ("smoothers/modes/carrier.py",

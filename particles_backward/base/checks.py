@@ -29,6 +29,17 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(float(value))
 
 
+def read_forget(value: Any) -> float:
+    """Return the factor by which old terms fade at each step. None means 1."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (value is None or (is_number and 0 <= value <= 1)):
+        raise ValueError(
+            f"forget must be a number from 0 to 1, or None, not {value!r}. To remember "
+            "about n steps, pass 1 - 1 / n."
+        )
+    return 1.0 if value is None else float(value)
+
+
 def require_memory(nbytes: float, what: str, cure: str) -> None:
     """Refuse a request that cannot fit in memory, before it is allocated."""
     if nbytes > _SURELY_FITS and nbytes > (limit := _memory_limit()):

@@ -34,6 +34,7 @@ class Carrier:
         model: BackwardModel,
         additive: Additive,
         func: AddFunc,
+        forget: float,
         before: Clouds,
         now: Clouds,
     ) -> None:
@@ -43,7 +44,7 @@ class Carrier:
         width, n = math.prod(additive.shape or ()), now.states.shape[1]
         self._steps = max(1, _TERMS // (n * width))
         self._engine = Engine(kernel, model, before, now, n, self._steps)
-        self._sums = Carrying(self._engine, additive, func, width, self._steps)
+        self._sums = Carrying(self._engine, additive, func, width, self._steps, forget)
         #: What prevented tracing.
         self.obstacle: str | None = None
 

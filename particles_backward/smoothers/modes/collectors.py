@@ -20,6 +20,9 @@ class IMHP(OnlineSmoother):
     rng : int or numpy.random.Generator, optional
         With it, the filter's own draws stay as they are without the collector. By
         default, ``np.random.seed`` fixes the result.
+    forget : float, optional
+        From 0 to 1. The term of time s then counts ``forget ** (t - s)`` times, so the
+        sum covers about the last ``1 / (1 - forget)`` steps.
     nsteps : int, default 1
         Metropolis-Hastings steps. The estimate averages the chain, start included.
     """
@@ -59,8 +62,7 @@ class ParisReject(OnlineSmoother):
 class ForwardAdditive(OnlineSmoother):
     """The exact average over all ancestors, at a cost quadratic in N.
 
-    The summary is ``forward_additive``. It takes `add_func`, `name` and `rng`, as
-    `IMHP` does.
+    The summary is ``forward_additive``. It takes the options of `IMHP` but `nsteps`.
     """
 
     default_name, kernel_class = "forward_additive", KERNELS["direct"]
@@ -70,7 +72,7 @@ class ITRC(OnlineSmoother):
     """Online smoothing with no density, after `CoupledBootstrap` or scheme "itrc".
 
     Whole-number states need no coupling, since they coincide by themselves. The summary
-    is ``itrc``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    is ``itrc``. It takes the options of `IMHP` but `nsteps`.
     """
 
     default_name, kernel_class = "itrc", KERNELS["coupled"]
@@ -79,7 +81,7 @@ class ITRC(OnlineSmoother):
 class ITR(OnlineSmoother):
     """Online smoothing with no density, after ``CoupledSMC(scheme="itr")``.
 
-    The summary is ``itr``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    The summary is ``itr``. It takes the options of `IMHP` but `nsteps`.
     """
 
     default_name, kernel_class = "itr", PartnerKernel
@@ -88,7 +90,7 @@ class ITR(OnlineSmoother):
 class Genealogy(OnlineSmoother):
     """Sums along the filter's own ancestry. The variance grows as the square of t.
 
-    The summary is ``genealogy``. It takes `add_func`, `name` and `rng`, as `IMHP` does.
+    The summary is ``genealogy``. It takes the options of `IMHP` but `nsteps`.
     """
 
     default_name, kernel_class = "genealogy", KERNELS["genealogy"]

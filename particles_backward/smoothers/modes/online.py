@@ -15,7 +15,7 @@ from particles import collectors
 from particles import state_space_models as ssms
 
 from ...base.arrays import Array, as_states
-from ...base.checks import require_memory
+from ...base.checks import read_forget, require_memory
 from ...base.compiling import keep_freed_memory
 from ...base.interfaces import FeynmanKac, Filter
 from ...base.sampling import Seed, make_rng
@@ -44,7 +44,7 @@ Commit = Callable[[], None]
 Absorber = Callable[[Block, Figures], Commit | None]
 
 _NAN = np.float64(np.nan)
-_COMMON = {"add_func": None, "name": None, "rng": None}
+_COMMON = {"add_func": None, "name": None, "rng": None, "forget": None}
 
 
 class OnlineSmoother(collectors.Collector):
@@ -57,6 +57,7 @@ class OnlineSmoother(collectors.Collector):
     add_func: AddFunc | None
     name: str | None
     rng: Seed
+    forget: float | None = None  # formats 1 to 3 have none
     # Room that is kept from one step to the next, and never pickled.
     _carrier: Carrier | None = None
     _spare: Clouds | None = None
@@ -75,6 +76,7 @@ class OnlineSmoother(collectors.Collector):
             raise ValueError(f"{name!r} cannot name an attribute of pf.summaries.")
         if self.rng is not None:
             make_rng(self.rng)  # refuse a bad seed now
+        read_forget(self.forget)
         own = {key: getattr(self, key) for key in self.signature if key not in _COMMON}
         self._kernel = self.kernel_class(**own)
         self._monitor, self._additive = Monitor(self._kernel), Additive()
@@ -176,7 +178,8 @@ class OnlineSmoother(collectors.Collector):
     def _new_carrier(self, smc: Filter, func: AddFunc, like: Clouds) -> Carrier:
         assert self._carried
         model, before = BackwardModel(Facts(smc.fk), self._warned), self._carried[0]
-        return Carrier(self._kernel, model, self._additive, func, before, like)
+        forget = read_forget(self.forget)
+        return Carrier(self._kernel, model, self._additive, func, forget, before, like)
 
     def _keep(
         self, smc: Filter, carrier: Carrier, clouds: Clouds, new: Carried

@@ -1,8 +1,8 @@
 """The online mode's work: carry each particle's sum forward through a kernel.
 
 Particle i carries ``S[i]``, the expected sum along the paths that end at it. A step
-makes that ``sum_j B[i, j] * (S[j] + add_func(t, xp[j], x[i]))``. In compiled code the
-sums have a row for each term, for vector instructions.
+makes that ``sum_j B[i, j] * (forget * S[j] + add_func(t, xp[j], x[i]))``. In compiled
+code the sums have a row for each term, for vector instructions.
 """
 
 from functools import partial
@@ -34,6 +34,7 @@ Carried = tuple[Array, Array, Array]
 
 @struct
 class _Sums(NamedTuple):
+    forget: Floats  # one number
     width: int
     room: int  # the length of a row
     S: Floats  # three tables: see `_slot`
@@ -88,7 +89,7 @@ def _carry(
 
 @inline
 def _by_draws(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int:
-    rows, size = job.ndraws, sums.size // job.ndraws
+    rows, size, forget = job.ndraws, sums.size // job.ndraws, sums.forget[0]
     for first in range(0, job.n, size):
         n = min(size, job.n - first)
         for r in range(rows):
@@ -106,7 +107,8 @@ def _by_draws(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> in
                 js, terms = after(sums.js, r * n), after(sums.terms, (c * rows + r) * n)
                 shares = after(job.shares, r * job.n + first)
                 for i in range(n):
-                    value = past[js[i]] + (terms[i] if sums.of_pairs.routine else 0.0)
+                    term = terms[i] if sums.of_pairs.routine else 0.0
+                    value = forget * past[js[i]] + term
                     if job.form == DRAWS:
                         total[i] += value
                     elif shares[i] > 0:  # or else it may be NaN
@@ -144,7 +146,7 @@ def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int
         for c in range(sums.width):
             for i in range(n):
                 row, past = after(job.shares, i * N), after(old, c * sums.room)
-                total = _average(row, past, N)
+                total = sums.forget[0] * _average(row, past, N)
                 if has_terms:
                     total += _average(row, after(sums.terms, (c * n + i) * N), N)
                 new[c * sums.room + first + i] = total
@@ -198,7 +200,9 @@ class Carrying(Mode):
         func: AddFunc,
         width: int,
         steps: int,
+        forget: float,
     ) -> None:
+        self.forget = forget
         self.engine, self.additive, self.func = engine, additive, func
         self.program: Program | None = None
         self._S = np.empty((3, width, max(engine.N, engine.n)))
@@ -264,7 +268,8 @@ class Carrying(Mode):
             terms = partial(self.additive.terms, self.func)
             of_pairs = functions.called(terms, engine.window, size, width)
         return _Sums(
-            *(width, room, self._S, self._estimates, of_pairs, self._alone),
+            *(np.array([self.forget]), width, room, self._S),
+            *(self._estimates, of_pairs, self._alone),
             *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
         )
 
@@ -280,7 +285,7 @@ class Carrying(Mode):
     def use(self, kernel: Kernel, step: StepView, rng: np.random.Generator) -> Info:
         """See `Mode.use`."""
         k, matrix = step.t - self.engine.window.clouds.first, kernel.matrix(step, rng)
-        S = self._S[_slot(k), :, : step.N].T.copy()
+        S = self.forget * self._S[_slot(k), :, : step.N].T.copy()
         if self._is_alone:
             S = matrix.forward(S, None) + self._alone[k]
         else:

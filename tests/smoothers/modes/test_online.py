@@ -174,6 +174,25 @@ def test_a_faulty_add_func(func, says):
         start(pb.IMHP(add_func=func)).run()
 
 
+@pytest.mark.parametrize("smc", [particles.SMC, pb.SMC])
+@pytest.mark.parametrize("func", [state, product])
+@pytest.mark.parametrize("collector", COLLECTORS)
+def test_forgetting_weighs_each_term_by_its_age(collector, func, smc):
+    def swollen(t, xp, x):
+        return func(t, xp, x) / 0.7**t
+
+    fading = collector(add_func=func, forget=0.7, name="fading", rng=1)
+    both = [fading, collector(add_func=swollen, name="whole", rng=1)]
+    found = run(pb.Bootstrap(AR(), Y), 100, smc, collect=both).summaries
+    assert found.fading == pytest.approx(found.whole * 0.7 ** np.arange(len(Y)))
+
+
+@pytest.mark.parametrize("forget", [-0.1, 100, np.nan, "0.9", True])
+def test_a_bad_forget(forget):
+    with pytest.raises(ValueError, match="forget must be a number from 0 to 1"):
+        pb.IMHP(forget=forget)
+
+
 def test_two_collectors_of_one_name():
     with pytest.raises(ValueError, match="name="):
         start(pb.IMHP(add_func=state), pb.IMHP(add_func=product)).run()
