@@ -30,7 +30,7 @@ def by_name(data: Any, columns: Labels | None, what: str) -> Any:
     found = f"The columns of {what} are {list(own)}, where {list(columns)} came before"
     if any(new != old and new in list(columns) for new, old in zip(own, columns)):
         raise ValueError(f"{found}. Give them the same names.")
-    if not (_is_numbering(own) or _is_numbering(columns)):
+    if not (is_numbering(own) or is_numbering(columns)):
         warn(
             f"other columns in {what}",
             f"{found}. They are matched by position. Give them the same names.",
@@ -60,7 +60,7 @@ def is_finer(value: Any, index: Labels | None) -> bool:
     if not is_pandas(value) or index is None or len(value) <= len(index):
         return False
     labels, times = value.index, as_times(index)
-    if _is_numbering(labels) or not _clock(labels) == _clock(times) != "":
+    if is_numbering(labels) or not clock_of(labels) == clock_of(times) != "":
         return False
     return times[0] < labels[len(times)] <= times[-1]
 
@@ -118,7 +118,7 @@ def from_last_date(
     return value
 
 
-def _is_numbering(labels: Labels) -> bool:
+def is_numbering(labels: Labels) -> bool:
     """Tell whether these are the labels that pandas makes up."""
     is_plain = labels.names == [None] and labels.dtype.kind in "iu"
     return is_plain and np.array_equal(labels.values, np.arange(len(labels)))
@@ -129,7 +129,7 @@ def _is_reordering(labels: Labels, index: Labels) -> bool:
     return is_alike and labels.nlevels == index.nlevels and index.isin(labels).all()
 
 
-def _clock(labels: Labels) -> str:
+def clock_of(labels: Labels) -> str:
     """Name the kind of times, so that those of one kind can be compared."""
     kind = labels.dtype.kind
     if kind == "M":
@@ -141,9 +141,9 @@ def _clock(labels: Labels) -> str:
 
 def _share_a_clock(value: DataFrame, index: Labels, name: str) -> bool:
     labels, times = as_times(value.index), as_times(index)
-    if not len(labels) or _is_numbering(labels) or _is_numbering(times):
+    if not len(labels) or is_numbering(labels) or is_numbering(times):
         return False
-    own, other = _clock(labels), _clock(times)
+    own, other = clock_of(labels), clock_of(times)
     if own == other != "":
         # Bare whole numbers that the data lack are row numbers of some larger table.
         is_bare = labels.name is None and labels.dtype.kind in "iu"
@@ -160,7 +160,7 @@ def _share_a_clock(value: DataFrame, index: Labels, name: str) -> bool:
 def _as_it_comes(value: Any, name: str) -> Any:
     """Return an input whose labels cannot be set against those of the data."""
     labels = as_times(value.index) if is_pandas(value) else None
-    is_dated = labels is not None and _clock(labels) not in ("", "numbers")
+    is_dated = labels is not None and clock_of(labels) not in ("", "numbers")
     if labels is not None and is_dated and not labels.is_monotonic_increasing:
         warn(
             f"unsorted dates in {name}",
