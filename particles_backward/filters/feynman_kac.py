@@ -12,6 +12,7 @@ from ..reading.calls import methods
 from ..reading.calls.errors import dated
 from ..reading.calls.forward import follows
 from ..reading.data.series import HoldsSeries, Series
+from ..reading.data.taken import taken_by
 from ..reading.facts.changes import note_model
 from ..reading.laws.dispatch import ppf
 from .move import Guide, Proposal
@@ -32,7 +33,8 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
     Attributes
     ----------
     data : (T,) or (T, d) array
-        A copy of the data. Assign to it to replace or extend them.
+        A copy of the data. Assign to it to replace or extend them. A filter that has
+        begun goes on only if the rows that it has taken are kept.
     time_index : pandas.Index or None
         The index of pandas data. Results carry it.
     """
@@ -68,10 +70,15 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
 
     def done(self, smc: Any) -> bool:
         """Tell whether the data have run out. Any SMC class asks before each step."""
-        if smc.t >= self.T:
-            return True
-        note_model(smc)
-        return False
+        is_done, taken = smc.t >= self.T, taken_by(smc, self._series)
+        if is_done or taken.series is not self._series:
+            taken.require_kept(self._series, smc.t)
+        if is_done:
+            self._warn_of_unseen_rows()
+        else:
+            taken.note(smc.t)
+            note_model(smc)
+        return is_done
 
     def time_to_resample(self, smc: Any) -> bool:
         """Tell whether the weights are uneven, or a new unit of a panel begins."""

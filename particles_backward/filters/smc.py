@@ -12,7 +12,8 @@ from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
 from ..base.turns import turn
 from ..base.warning import warn
-from ..reading.data.series import series_of
+from ..reading.data.series import HoldsSeries, series_of
+from ..reading.data.taken import taken_by
 from ..reading.facts.changes import note_model
 from ..tracing import Untraceable
 from .move import Move
@@ -65,6 +66,8 @@ class SMC(particles.SMC):
     def run(self) -> None:
         """Run the filter to the end of the data."""
         self.obstacle = None
+        if self.t and isinstance(self.fk, HoldsSeries):
+            taken_by(self, series := series_of(self.fk)).require_kept(series, self.t)
         with turn():  # since it draws from np.random
             try:
                 run_in_blocks(self)

@@ -3,7 +3,8 @@
 import copy
 import numbers
 import sys
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sized
 from contextlib import suppress
 from types import MappingProxyType
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac, Labels, Model
+from ...base.warning import warn
 from ...tracing import Tables, consulted, is_traced
 from .rows import check_rows, check_spacing
 
@@ -100,6 +102,7 @@ class HoldsSeries:
 
     ssm: Model
     time_index: Labels | None
+    _source: Sized = ()  # the user's own list or table, which may grow in place
 
     @property
     def data(self) -> Array:
@@ -110,8 +113,18 @@ class HoldsSeries:
     def data(self, data: Any) -> None:
         self._series = read_series([] if data is None else data)
         self.time_index = self._series.index
+        self._source = data if isinstance(data, list | deque) or is_pandas(data) else ()
         if not isinstance(data, Series):  # whoever read that has checked it
             check_spacing(self.time_index, self.ssm)
+
+    def _warn_of_unseen_rows(self) -> None:
+        if len(self._source) > len(self._series):
+            warn(
+                "data grew",
+                f"Your own data have grown to {len(self._source)} rows, and the "
+                f"filter has a copy of the first {len(self._series)}. Assign it to "
+                "fk.data again, or pass the new rows to pf.update on a pb.SMC.",
+            )
 
 
 def series_of(fk: FeynmanKac) -> Series:
@@ -181,7 +194,9 @@ def _index_of(data: Any) -> Labels | None:
 
 def time_index_of(fk: FeynmanKac) -> Any:
     """Return the time index of a Feynman-Kac model, ours or not."""
-    return getattr(fk, "time_index", _index_of(getattr(fk, "data", None)))
+    if hasattr(fk, "time_index"):
+        return fk.time_index
+    return _index_of(getattr(fk, "data", None))
 
 
 def is_pandas(data: Any) -> bool:

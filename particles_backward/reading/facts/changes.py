@@ -11,13 +11,14 @@ import numpy as np
 from particles import smoothing
 
 from ...base.arrays import Array
+from ...base.interfaces import Model
 from ...base.sampling import global_stream
 from ...base.warning import warn
 from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
 from ..calls.forward import followed
-from ..data.series import Series, series_of
+from ..data.series import Series, is_pandas, series_of
 from .soundness import differ_in_law, draws_at_random
 
 #: ``pairs(t, n)`` returns up to n of the filter's moves to time t, as ``(xp, x)``.
@@ -45,6 +46,18 @@ class Version:
         self.data = series_of(fk) if hasattr(fk, "data") else None
         self.points = (X[:4].copy(), X[-4:].copy())
         self.witness = _log_density(copy.copy(self.ssm), None, first, *self.points)
+
+    def model(self) -> Model:
+        """Return a copy of it, with the rows that its inputs have gained in place."""
+        ssm = copy.copy(self.ssm)
+        for name, now in self.seen.items():
+            then = vars(ssm).get(name, now)
+            if isinstance(then, dict):
+                vars(ssm)[name] = now | then
+            elif (isinstance(then, list) or is_pandas(then)) and len(now) > len(then):
+                vars(ssm)[name] = rows = now.copy()
+                getattr(rows, "iloc", rows)[: len(then)] = then
+        return ssm
 
 
 def note_model(smc: Any) -> None:
@@ -84,14 +97,16 @@ def require_unchanged(
     for version, stop in zip(versions, stops):
         if stop <= times.start:
             continue
-        then = fingerprint(version.ssm)
+        model = version.model()
+        then = fingerprint(model)
         changed = [name for name in then | now if then.get(name) != now.get(name)]
         swapped = bool(data and version.data and data.values is not version.data.values)
         probes = [_Probe(version.first, *version.points, None, version.witness)]
         if changed or swapped or type(fk.ssm) is not type(version.ssm):
             for t in range(max(version.first, times.start), stop):
                 xp, x = pairs(t, 4)
-                old = _log_density(copy.copy(version.ssm), version.data, t, xp, x)
+                seen = version.data if version.data and t < len(version.data) else data
+                old = _log_density(copy.copy(model), seen, t, xp, x)
                 probes.append(_Probe(t, xp, x, data, old))
         if (when := _first_change(fk.ssm, probes)) is not None:
             raise ValueError(

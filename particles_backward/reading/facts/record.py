@@ -1,7 +1,5 @@
 """All that the smoothers need to know of a filter's model, learnt once."""
 
-from functools import cached_property
-
 import numpy as np
 from particles import distributions as dists
 from particles import state_space_models as ssms
@@ -20,7 +18,7 @@ from .soundness import draws_at_random
 class Facts:
     """The facts of a Feynman-Kac model, ours or not, for as long as they `hold`.
 
-    They are about its form, so they outlast a change of the model's parameters.
+    They are about its form, so they outlast a change of parameters or of data.
 
     Attributes
     ----------
@@ -34,7 +32,6 @@ class Facts:
         That of a look-ahead filter, whose clouds before the last have seen later data.
     is_rigid : bool
         Whether a look-ahead filter found that a state can have only one ancestor.
-    labels : Labels or None
     """
 
     def __init__(self, fk: FeynmanKac) -> None:
@@ -47,17 +44,19 @@ class Facts:
         self.has_PY = hasattr(self.ssm, "PY") and not is_blank
         self.twisting: Twist | None = twisting_of(fk)
         self.is_rigid: bool = self.twisting is not None and fk.has_dirac
-        self.labels: Labels | None = time_index_of(fk)
-        self._data = getattr(fk, "data", None)
         self._has_density: bool | None = None
 
     def hold(self, fk: FeynmanKac) -> bool:
-        """Tell whether `fk` still has the model, methods and data that they are of."""
-        ssm, data = getattr(fk, "ssm", None), getattr(fk, "data", None)
-        same = fk is self.fk and ssm is self.ssm and data is self._data
+        """Tell whether `fk` still has the model and methods that they are of."""
+        same = fk is self.fk and getattr(fk, "ssm", None) is self.ssm
         return same and _sources_of(fk) == self._sources
 
-    @cached_property
+    @property
+    def labels(self) -> Labels | None:
+        """The index of the data, as they are now."""
+        return time_index_of(self.fk)
+
+    @property
     def data(self) -> Series | None:
         """The observations, if `fk` keeps them."""
         return series_of(self.fk) if hasattr(self.fk, "data") else None

@@ -164,7 +164,7 @@ def let_the_data_see_the_past(pf):
 
 
 def change_the_data(pf):
-    pf.fk.data = pf.fk.data + 2.0
+    pf.fk.data = pf.fk.data + 2.0 * (np.arange(pf.fk.T) >= pf.t)
 
 
 def edit_the_data(pf):
