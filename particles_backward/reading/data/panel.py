@@ -101,15 +101,19 @@ def with_inputs(model: Model, inputs: Mapping[str, Any]) -> Model:
     """Return a copy of a model that has some further attributes, if there are any."""
     if not inputs:
         return model
-    twin = copy.copy(model)
-    for name in list(getattr(twin, "__dict__", ())):
-        if isinstance(getattr(type(twin), name, None), cached_property):
-            delattr(twin, name)  # it may rest on what an input replaces
+    set_inputs(twin := copy.copy(model), inputs)
+    return twin
+
+
+def set_inputs(model: Model, inputs: Mapping[str, Any]) -> None:
+    """Give them to the model itself."""
+    for name in list(getattr(model, "__dict__", ()) if inputs else ()):
+        if isinstance(getattr(type(model), name, None), cached_property):
+            delattr(model, name)  # it may rest on what an input replaces
     for name, value in inputs.items():
         if type(value) is list and type(getattr(model, name, None)) is np.ndarray:
             value = np.array(value)  # as the methods know it
-        setattr(twin, name, value)
-    return twin
+        setattr(model, name, value)
 
 
 def name_unit(error: BaseException, name: Unit) -> None:

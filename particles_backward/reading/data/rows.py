@@ -79,8 +79,11 @@ def check_rows(index: Labels, values: Array) -> None:
         )
 
 
-def check_spacing(index: Labels | None, model: Model) -> None:
-    """Warn unless the rows are the even steps of one series, as a model takes them."""
+def check_spacing(index: Labels | None, model: Model | None, known: int = 0) -> None:
+    """Warn unless the rows are the even steps of one series, as a model takes them.
+
+    The first ones may be `known` from an earlier check.
+    """
     if index is None or len(index) < 2:
         return
     labels = index.dropna()
@@ -93,8 +96,8 @@ def check_spacing(index: Labels | None, model: Model) -> None:
         )
     elif np.ndim(getattr(model, "dt", 0)) == 0:  # or else it has been given the gaps
         found = spacing_of(labels)
-        if found and len(found.gaps):
-            row, others = found.gaps[0], len(found.gaps) - 1
+        if found and len(gaps := found.gaps[found.gaps >= known - 1]):
+            row, others = gaps[0], len(gaps) - 1
             more = f", and in {others} more places" if others else ""
             cure = "reindex" if labels.dtype.kind in "iuf" else "asfreq"
             warn(

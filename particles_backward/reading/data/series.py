@@ -29,6 +29,10 @@ class Series(Tables):
         As `particles` would pass them to a law of the user's own, if that differs.
     index : pandas.Index or None
         That of pandas data.
+    columns : pandas.Index or None
+        Those of a table, if it has several.
+    is_fed : bool
+        Whether a filter's ``update`` made it.
     inputs : dict
         In a panel, the attributes that this unit's model has of its own.
     input_columns : dict
@@ -42,6 +46,8 @@ class Series(Tables):
     """
 
     index: Labels | None = None
+    columns: Labels | None = None
+    is_fed = False
     restarts: Any = None
     inputs: Mapping[str, Any] = MappingProxyType({})
     input_columns: Mapping[str, Labels] = MappingProxyType({})
@@ -94,7 +100,10 @@ def read_series(data: Any) -> Series:
     if isinstance(data, Series):
         return data
     values = read_data(data)
-    return Series(values, _as_given(data, values), _index_of(data))
+    series = Series(values, _as_given(data, values), _index_of(data))
+    if is_pandas(data) and values.ndim > 1:
+        series.columns = data.columns
+    return series
 
 
 class HoldsSeries:

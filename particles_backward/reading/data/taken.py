@@ -5,7 +5,7 @@ import numpy as np
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Filter
 from .labels import is_numbering
-from .series import Series
+from .series import HoldsSeries, Series, series_of
 from .spacing import as_times, label_at
 
 
@@ -60,9 +60,16 @@ def taken_by(smc: Filter, series: Series) -> Taken:
     return vars(smc).get("_taken") or vars(smc).setdefault("_taken", Taken(series))
 
 
+def require_kept(smc: Filter) -> None:
+    """Raise if a filter has one of our classes, whose data lack what it has taken."""
+    fk = smc.fk  # as such, for the type checker
+    if isinstance(smc.fk, HoldsSeries):
+        taken_by(smc, series := series_of(fk)).require_kept(series, smc.t)
+
+
 def differing(old: Array, new: Array) -> Array:
     """Tell for each row whether it has changed. Gaps are equal."""
-    if old.dtype == new.dtype and old.tobytes() == new.tobytes():
+    if not len(old) or (old.dtype, old.tobytes()) == (new.dtype, new.tobytes()):
         return np.zeros(len(old), bool)
     a, b = coordinates(old), coordinates(new)
     if a.shape != b.shape:
