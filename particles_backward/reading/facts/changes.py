@@ -3,7 +3,7 @@
 import copy
 import operator
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +18,10 @@ from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
 from ..calls.forward import followed
+from ..data.panel import with_inputs
 from ..data.series import Series, is_pandas, series_of
 from .soundness import differ_in_law, draws_at_random
+from .trials import differ, outcome
 
 #: ``pairs(t, n)`` returns up to n of the filter's moves to time t, as ``(xp, x)``.
 Pairs = Callable[[int, int], tuple[Array, Array]]
@@ -47,6 +49,11 @@ class Version:
         self.points = (X[:4].copy(), X[-4:].copy())
         self.witness = _log_density(copy.copy(self.ssm), None, first, *self.points)
 
+    def is_of(self, attributes: dict[str, Any]) -> bool:
+        """Tell whether a model has the very same attributes."""
+        same = map(operator.is_, self.seen.values(), attributes.values())
+        return len(self.seen) == len(attributes) and all(same)
+
     def model(self) -> Model:
         """Return a copy of it, with the rows that its inputs have gained in place."""
         ssm = copy.copy(self.ssm)
@@ -68,14 +75,42 @@ def note_model(smc: Any) -> None:
         return
     versions = vars(hist).setdefault("versions", [])
     last = versions[-1] if versions else None
-    if not (
-        last
-        and len(last.seen) == len(now)
-        and all(map(operator.is_, last.seen.values(), now.values()))
-    ):
+    if not (last and last.is_of(now)):
         versions.append(Version(smc.fk, smc.t, smc.X, last))
         while len(versions) > 1 and versions[1].first <= smc.t - len(hist.X):
             del versions[0]  # it has left a rolling history
+
+
+def note_arrivals(smc: Any, replaced: dict[str, Any], undo: ExitStack) -> None:
+    """Have the last version share longer data, and the successors of some inputs.
+
+    A new version would copy them whole.
+    """
+    for last in getattr(smc.hist, "versions", [])[-1:]:
+        undo.callback(vars(last).update, dict(vars(last)))
+        names = [name for name, old in replaced.items() if last.seen.get(name) is old]
+        longer = {name: getattr(smc.fk.ssm, name) for name in names}
+        last.seen, last.ssm = last.seen | longer, with_inputs(last.ssm, longer)
+        last.data = series_of(smc.fk)
+
+
+def changed_since(smc: Any, t: int) -> bool:
+    """Tell whether a filter's model is not the one that made its steps from `t` on."""
+    versions, ssm = getattr(smc.hist, "versions", []), smc.fk.ssm
+    stops = [version.first for version in versions[1:]] + [smc.t]
+    return any(
+        differ(outcome(version.model(), stop - 1), outcome(ssm, stop - 1))
+        for version, stop in zip(versions, stops)
+        if stop > t and not version.is_of(vars(ssm))
+    )
+
+
+def drop_versions(smc: Any, t: int, undo: ExitStack) -> None:
+    """Forget those that began at time `t` or later."""
+    if isinstance(smc.hist, smoothing.RollingParticleHistory):
+        versions = vars(smc.hist).setdefault("versions", [])
+        undo.callback(versions.__setitem__, slice(None), list(versions))
+        versions[:] = [version for version in versions if version.first < t]
 
 
 def _log_density(ssm: Any, data: Series | None, t: int, xp: Array, x: Array) -> Any:

@@ -123,6 +123,28 @@ def reads_rows_from(
     return any(differ(usual, each) for each in changed)
 
 
+def first_time_that_reads(
+    model: Model, name: str, row: int, now: int, earliest: float
+) -> int:
+    """Return the time from which an attribute's rows from `row` on play a part.
+
+    That may be before their own. It is looked for from `now` back past the `earliest`.
+    """
+    shorter, t = with_inputs(model, {name: getattr(model, name)[:row]}), min(row, now)
+    while t > 0 and t >= earliest and _differs_at(shorter, model, t - 1):
+        t -= 1
+    return t
+
+
+def _differs_at(shorter: Model, model: Model, t: int) -> bool:
+    try:
+        run_through(shorter, range(t, t + 1))
+    except (LookupError, ValueError):
+        return True
+    usual = outcome(model, t)
+    return usual is not None and differ(usual, outcome(shorter, t))
+
+
 def unlike(rows: Array) -> Array:
     """Return as many rows, with values that are not among these."""
     if rows.dtype.kind == "b":

@@ -42,6 +42,16 @@ class Drift:
         self._warned = False
         self._sums: Array | None = None
 
+    def __copy__(self) -> "Drift":
+        twin = Drift()
+        sums = None if self._sums is None else self._sums.copy()
+        vars(twin).update(_warned=self._warned, _sums=sums)
+        return twin
+
+    def restart(self) -> None:
+        """Forget the shifts so far, as when the filter makes its steps again."""
+        self._sums = None
+
     def look(
         self, before: Clouds, clouds: Clouds, labels: Labels | None = None
     ) -> None:

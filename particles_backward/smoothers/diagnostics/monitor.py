@@ -3,6 +3,7 @@
 import functools
 from array import array
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...base import legacy
 from ...base.arrays import Array
 from ...base.interfaces import Labels
 from ...base.warning import warn
+from ...filters.rewinding import cut
 from ...results.display.tables import name_span
 from ...results.report import Diagnostics
 from ..blocks.clouds import Clouds
@@ -98,6 +100,13 @@ class Monitor:
             ends = [*range(due, self._steps + 1, _WINDOW_STEPS), *[self._steps] * last]
             for steps in ends:
                 self._review(steps, times[steps - before - 1], draws, no_noise)
+
+    def cut(self, t: int, undo: ExitStack) -> None:
+        """Drop the steps to time `t` and later, so that it can be undone."""
+        undo.callback(vars(self).update, dict(vars(self)))
+        steps = min(self._steps, max(t - 1, 0))
+        cut(self._records, (self._steps - steps) * len(Info._fields), undo)
+        self._steps = steps
 
     def _review(self, steps: int, t: int, draws: int, no_noise: NoNoise) -> None:
         if not self._advice:

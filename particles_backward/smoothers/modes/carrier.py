@@ -1,6 +1,7 @@
 """What a collector keeps between steps, for as long as its model stays the same."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -35,16 +36,19 @@ class Carrier:
         additive: Additive,
         func: AddFunc,
         forget: float,
+        kept: int,
         before: Clouds,
         now: Clouds,
     ) -> None:
         self.kernel, self.model = kernel, model
-        self.additive, self.func = additive, func
+        self.additive, self.func, self._kept = additive, func, kept
         self._shapes = before.states.shape, now.states.shape
         width, n = math.prod(additive.shape or ()), now.states.shape[1]
         self._steps = max(1, _TERMS // (n * width))
         self._engine = Engine(kernel, model, before, now, n, self._steps)
-        self._sums = Carrying(self._engine, additive, func, width, self._steps, forget)
+        self._sums = Carrying(
+            self._engine, additive, func, width, self._steps, forget, kept
+        )
         #: What prevented tracing.
         self.obstacle: str | None = None
 
@@ -72,13 +76,15 @@ class Carrier:
         """Carry the sums `S` of the time `before` across `clouds`."""
         size = len(clouds.states)
         if size > self._steps:
-            parts = []
+            sums, figures = deque([S], self._kept), []
             for k in range(0, size, self._steps):
                 some = clouds.part(k, k + self._steps)
-                parts.append(self.carry(S, before, some, rng))
-                S, before = parts[-1][0], some.last()
-            _, estimates, infos = zip(*parts)
-            return S, np.concatenate(estimates), np.concatenate(infos)
+                new, *more = self.carry(sums[-1], before, some, rng)
+                sums.extend(new)
+                figures.append(more)
+                before = some.last()
+            estimates, infos = map(np.concatenate, zip(*figures))
+            return list(sums)[-size:], estimates, infos
         carried = self._sums.carry(S, before, clouds, rng)
         if self.model.route not in (None, "traced"):
             for k in range((1 - clouds.first) % _CHECK_EVERY, size, _CHECK_EVERY):

@@ -5,8 +5,11 @@ of Del Moral, Doucet and Singh (2010), and with a few exact draws it is PaRIS (O
 and Westerborn, 2017).
 """
 
+import copy
 import inspect
+from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -23,6 +26,8 @@ from ...base.warning import warn
 from ...filters.block import Block
 from ...filters.coupled import scheme_of
 from ...filters.passes import Figures
+from ...filters.rewinding import cut, depth_of
+from ...filters.smc import SMC
 from ...reading.calls.additive import AddFunc, Additive
 from ...reading.calls.forward import collectors_of
 from ...reading.data.series import time_index_of
@@ -42,6 +47,10 @@ from .sums import Carried
 #: It puts on record the work on a block, once the filter has taken the block's steps.
 Commit = Callable[[], None]
 Absorber = Callable[[Block, Figures], Commit | None]
+
+# With a whole history, sums are kept for so many steps, within so many bytes. An older
+# row sends the filter back to the start.
+_LATE, _ROOM = 1000, 2**24
 
 _NAN = np.float64(np.nan)
 _COMMON = {"add_func": None, "name": None, "rng": None, "forget": None}
@@ -84,6 +93,7 @@ class OnlineSmoother(collectors.Collector):
         # The times not yet absorbed, with their ESS. There are none but after an error.
         self._backlog: list[tuple[Clouds, float]] = []
         self._carried: tuple[Clouds, Array] | None = None
+        self._sums: deque[Array] = deque(maxlen=1)  # of the latest times
         self._stopped = False
         self._warned: set[str] = set()
         self._drift = Drift()
@@ -93,6 +103,8 @@ class OnlineSmoother(collectors.Collector):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"_warned": set(), "_drift": Drift()} | state)  # format 1
+        if "_sums" not in state:
+            self._sums = deque([self._carried[1]] if self._carried else [], 1)
         # Formats 1 to 3 have a `Generation` for each time.
         if self._carried and isinstance(self._carried[0], Generation):
             self._carried = _from_generation(self._carried[0])[0], self._carried[1]
@@ -133,7 +145,7 @@ class OnlineSmoother(collectors.Collector):
             return
         backlog, retrying = self._backlog, self._next_time() < t
         try:
-            backlog.append((self._copy_of(smc), smc.wgts.ESS))
+            backlog.append((self._copy_of(smc, t), smc.wgts.ESS))
             while backlog:
                 if backlog[0][0].first >= self._next_time():
                     self._advance(smc, *backlog[0])
@@ -151,9 +163,9 @@ class OnlineSmoother(collectors.Collector):
     def _next_time(self) -> int:
         return self._carried[0].first + 1 if self._carried else 0
 
-    def _copy_of(self, smc: Filter) -> Clouds:
+    def _copy_of(self, smc: Filter, t: int) -> Clouds:
         """Copy the particles, since the user's next move may work in place."""
-        t, X, wgts, spare, self._spare = smc.t, smc.X, smc.wgts, self._spare, None
+        X, wgts, spare, self._spare = smc.X, smc.wgts, self._spare, None
         check_particles(t, X, wgts)
         partners = getattr(smc, "partners", None)
         if spare is not None and not partners and spare.refill(t, X, smc.A, wgts):
@@ -178,8 +190,11 @@ class OnlineSmoother(collectors.Collector):
     def _new_carrier(self, smc: Filter, func: AddFunc, like: Clouds) -> Carrier:
         assert self._carried
         model, before = BackwardModel(Facts(smc.fk), self._warned), self._carried[0]
-        forget = read_forget(self.forget)
-        return Carrier(self._kernel, model, self._additive, func, forget, before, like)
+        kept = _sums_to_keep(smc, self._carried[1])
+        if kept != self._sums.maxlen:
+            self._sums = deque(self._sums, kept)
+        options = func, read_forget(self.forget), kept
+        return Carrier(self._kernel, model, self._additive, *options, before, like)
 
     def _keep(
         self, smc: Filter, carrier: Carrier, clouds: Clouds, new: Carried
@@ -187,12 +202,13 @@ class OnlineSmoother(collectors.Collector):
         """Put on record the steps into `clouds`, and warn of any poor sign in them."""
         assert self._carried
         facts, monitor, times = carrier.model.facts, self._monitor, clouds.times
-        last, (S, estimates, infos) = times.stop == getattr(smc.fk, "T", 0), new
+        last, (sums, estimates, infos) = times.stop == getattr(smc.fk, "T", 0), new
         if facts.twisting:  # before the end, its particles stand for no known law
             estimates[: len(times) - last] = np.nan
         # Iterating over an array ends in an exception, which is slow for one step.
         self.summary[times.start :] = estimates if len(times) > 1 else [estimates[0]]
-        before, self._carried = self._carried[0], (clouds.last(), S)
+        before, self._carried = self._carried[0], (clouds.last(), S := sums[-1])
+        self._sums.extend(sums)
         monitor.labels = facts.labels
         monitor.note_route(
             carrier.model.route, carrier.obstacle or getattr(smc, "obstacle", None)
@@ -240,6 +256,32 @@ class OnlineSmoother(collectors.Collector):
 
         return commit
 
+    @property
+    def depth(self) -> int:
+        """How many steps it can `go_back`."""
+        is_level = self._next_time() == len(self.summary)
+        return len(self._sums) - 1 if is_level else 0
+
+    def prepare_undo(self, smc: Filter, steps: int, undo: ExitStack) -> None:
+        """Drop its last `steps`, so that undoing brings it level with `smc` again."""
+        undo.callback(self._restore, smc, dict(vars(self)))
+        cut(self.summary, steps, undo)
+        cut(self._sums, steps, undo)
+        self._monitor.cut(smc.t - steps, undo)
+        self._backlog, self._drift = list(self._backlog), copy.copy(self._drift)
+
+    def _restore(self, smc: Filter, fields: dict[str, Any]) -> None:
+        self.__dict__.update(fields, _carrier=None, _spare=None)
+        if self._carried and not (self._backlog or self._stopped):
+            self._carried = self._copy_of(smc, smc.t - 1), self._carried[1]
+
+    def go_back(self, smc: Filter) -> None:
+        """Go on from where the filter now is, once the later steps are dropped."""
+        self._backlog, self._stopped, self._carried = [], False, None
+        self._drift.restart()
+        if smc.t:
+            self._carried = self._copy_of(smc, smc.t - 1), self._sums[-1]
+
     def _start(self, smc: Filter, func: AddFunc, now: Clouds) -> None:
         names = [other.summary_name for other in collectors_of(smc)]
         if names.count(self.summary_name) > 1:
@@ -267,6 +309,7 @@ class OnlineSmoother(collectors.Collector):
         masked = facts.twisting and smc.fk.T > 1
         self.summary[0] = estimate * np.nan if masked else estimate
         self._carried = now, S
+        self._sums.append(S)
 
     def _add_func_for(self, fk: FeynmanKac) -> AddFunc:
         if self.add_func is not None:
@@ -297,6 +340,12 @@ class OnlineSmoother(collectors.Collector):
                 if smc.t > t:  # one of ours, which has finished the step
                     return
         smc.t = t + 1
+
+
+def _sums_to_keep(smc: Filter, S: Array) -> int:
+    """Return how many times have sums that a filter may go back to."""
+    depth = depth_of(smc) if isinstance(smc, SMC) else 0
+    return 1 + int(depth if depth < np.inf else min(_LATE, _ROOM // S.nbytes))
 
 
 def _from_generation(old: Generation) -> tuple[Clouds, float]:

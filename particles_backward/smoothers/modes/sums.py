@@ -5,7 +5,9 @@ makes that ``sum_j B[i, j] * (forget * S[j] + add_func(t, xp[j], x[i]))``. In co
 code the sums have a row for each term, for vector instructions.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -28,8 +30,8 @@ from ..kernels.direct import rows_at_once
 from ..kernels.protocol import Info
 from ..kernels.step import StepView
 
-#: The sums after some steps, and the estimate and the `Info` of each.
-Carried = tuple[Array, Array, Array]
+#: The sums after the last few of some steps, and the estimate and the `Info` of each.
+Carried = tuple[Sequence[Array], Array, Array]
 
 
 @struct
@@ -37,7 +39,8 @@ class _Sums(NamedTuple):
     forget: Floats  # one number
     width: int
     room: int  # the length of a row
-    S: Floats  # three tables: see `_slot`
+    slots: int
+    S: Floats  # tables: see `_slot`
     estimates: Floats  # for each step
     # The terms: of pairs, or else of each step's states alone.
     of_pairs: Function
@@ -50,9 +53,9 @@ class _Sums(NamedTuple):
 
 
 @inline
-def _slot(k: int) -> int:
+def _slot(k: int, slots: int) -> int:
     """Return the table that step k starts from. The first is never written to."""
-    return 1 + k % 2 if k else 0
+    return 1 + (k - 1) % slots if k else 0
 
 
 @jit
@@ -69,8 +72,10 @@ def _carry(
     job, sums = unpack(job_at, Job), unpack(at, _Sums)
     for k in range(first, stop):
         step, status = make_step(job, before, clouds, density, t, k)
-        old = after(sums.S, _slot(k) * sums.width * sums.room)
-        new = after(sums.S, _slot(k + 1) * sums.width * sums.room + job.first)
+        old = after(sums.S, _slot(k, sums.slots) * sums.width * sums.room)
+        new = after(
+            sums.S, _slot(k + 1, sums.slots) * sums.width * sums.room + job.first
+        )
         if status == DONE and job.form == DENSE:
             status = _by_rows(job, step, sums, old, new)
         elif status == DONE:
@@ -175,7 +180,8 @@ def _estimate(clouds: int, at: int, k: int) -> int:
     """Average the sums after step k by the filter's weights."""
     now, sums = cloud_at(unpack(clouds, Cloud), k), unpack(at, _Sums)
     for c in range(sums.width):
-        values, total = after(sums.S, (_slot(k + 1) * sums.width + c) * sums.room), 0.0
+        row = _slot(k + 1, sums.slots) * sums.width + c
+        values, total = after(sums.S, row * sums.room), 0.0
         for i in range(now.N):
             total += now.W[i] * values[i]
         if not abs(total) < np.inf:
@@ -187,7 +193,8 @@ def _estimate(clouds: int, at: int, k: int) -> int:
 class Carrying(Mode):
     """It carries sums of `width` terms by an engine, over up to so many `steps`.
 
-    The terms come from calls to `func`, unless it has a program to `play`.
+    The terms come from calls to `func`, unless it has a program to `play`. It returns
+    the sums of so many last steps as are to be `kept`.
     """
 
     goes_back, wants_matrix = False, True
@@ -201,13 +208,15 @@ class Carrying(Mode):
         width: int,
         steps: int,
         forget: float,
+        kept: int,
     ) -> None:
-        self.forget = forget
+        self.forget, self._kept, self._slots = forget, kept, max(min(kept, steps), 2)
         self.engine, self.additive, self.func = engine, additive, func
         self.program: Program | None = None
-        self._S = np.empty((3, width, max(engine.N, engine.n)))
+        self._S = np.empty((1 + self._slots, width, max(engine.N, engine.n)))
         self._S_in = self._S[0, :, : engine.N].T
-        self._S_out = list(self._S[:, :, : engine.n].transpose(0, 2, 1))
+        tables = self._S[1:, :, : engine.n].transpose(0, 2, 1)
+        self._S_out = list(islice(cycle(tables), steps))  # after each step
         self._estimates = np.empty((steps, *(additive.shape or ())))
         self._alone = np.empty((steps, engine.n, width))
         self._copies: dict[tuple[int, bool, bool], Packed] = {}
@@ -228,7 +237,8 @@ class Carrying(Mode):
         self.steps_apart = int(self._is_alone or self.program is not None)
         self._S_in[...] = S
         infos = self.engine.cross(self, before, clouds, rng)
-        return self._S_out[_slot(size)].copy(), self._estimates[:size].copy(), infos
+        sums = [each.copy() for each in self._S_out[max(size - self._kept, 0) : size]]
+        return sums, self._estimates[:size].copy(), infos
 
     def _fill_alone(self, clouds: Clouds) -> bool:
         """Work out each state's own terms, if no ancestor matters to them."""
@@ -268,7 +278,7 @@ class Carrying(Mode):
             terms = partial(self.additive.terms, self.func)
             of_pairs = functions.called(terms, engine.window, size, width)
         return _Sums(
-            *(np.array([self.forget]), width, room, self._S),
+            *(np.array([self.forget]), width, room, self._slots, self._S),
             *(self._estimates, of_pairs, self._alone),
             *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
         )
@@ -285,11 +295,11 @@ class Carrying(Mode):
     def use(self, kernel: Kernel, step: StepView, rng: np.random.Generator) -> Info:
         """See `Mode.use`."""
         k, matrix = step.t - self.engine.window.clouds.first, kernel.matrix(step, rng)
-        S = self.forget * self._S[_slot(k), :, : step.N].T.copy()
+        S = self.forget * self._S[_slot(k, self._slots), :, : step.N].T.copy()
         if self._is_alone:
             S = matrix.forward(S, None) + self._alone[k]
         else:
             S = matrix.forward(S, partial(self.additive.terms, self.func, step.t))
-        self._S[_slot(k + 1), :, : step.n] = S.T
+        self._S[_slot(k + 1, self._slots), :, : step.n] = S.T
         self._estimates[k] = self.additive.estimate(step.now.W @ S, step.t)
         return matrix.info
