@@ -18,6 +18,7 @@ from .move import ChangesType
 from .partners import CoupledHistory, Partners, RollingCoupledHistory
 from .parts import run_in_parts
 from .passes import Figures
+from .rewinding import states_of
 from .stacked import Stacked
 from .weights import SCHEMES
 
@@ -25,8 +26,8 @@ from .weights import SCHEMES
 # that is only kept for collectors or for a rolling history stays small.
 _LARGE, _SMALL = 2**20, 2**14
 
-# Fewer steps than this are quicker to call than to trace.
-_FEW_STEPS = 4
+# Fewer calls to the model than this are quicker to make than to trace.
+_FEW_CALLS = 4
 
 _SMC_METHODS = "__iter__ __next__ setup_auxiliary_weights resample_move reset_weights"
 _SMC_METHODS += " reweight_particles compute_summaries"
@@ -37,14 +38,22 @@ _HISTORIES = (type(None), *_WHOLE, *_ROLLING)
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 
-def run_in_blocks(smc: Filter) -> None:
-    """Run `smc` as far as its data go, or raise `Untraceable` and leave it sound."""
-    _require_plain(smc)
-    stop = min(smc.fk.T, len(smc.fk.data))
+def run_until(smc: Filter, stop: float = np.inf, few: int = _FEW_CALLS) -> None:
+    """Run `smc` toward `stop` in blocks, if it can be and that saves a `few` calls."""
+    vars(smc)["obstacle"] = None
+    try:
+        _require_plain(smc)
+        _run_in_blocks(smc, min(stop, smc.fk.T, len(smc.fk.data)), few)
+    except Untraceable as refusal:
+        vars(smc)["obstacle"] = str(refusal)
+
+
+def _run_in_blocks(smc: Filter, stop: int, few: int) -> None:
+    """Do so, or raise `Untraceable` and leave it sound."""
     if smc.t == 0 and stop:
         next(smc)
     calls = (stop - smc.t) * max(smc.next_move().nsteps, 1)
-    if calls < _FEW_STEPS or not smc.wgts.ESS > 0:
+    if calls < few or not smc.wgts.ESS > 0:
         return
     runner = _start(smc, stop)
     if isinstance(runner, Untraceable):
@@ -208,6 +217,8 @@ class _Runner:
         additions = self._new_summaries(figures, logLts)
         if smc.hist is not None and not stacked:
             additions += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
+            states = zip(X, A, wgts, partners, logLts.tolist())
+            additions.append((states_of(smc), list(states)))
         if isinstance(smc.hist, CoupledHistory | RollingCoupledHistory):
             additions.append((smc.hist.partners, partners))
         # Nothing has changed so far, which leaves Ctrl-C little time to do harm.

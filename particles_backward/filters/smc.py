@@ -12,12 +12,13 @@ from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
 from ..base.turns import turn
 from ..base.warning import warn
-from ..reading.data.series import HoldsSeries, series_of
-from ..reading.data.taken import taken_by
+from ..reading.data.series import series_of
+from ..reading.data.taken import require_kept
 from ..reading.facts.changes import note_model
-from ..tracing import Untraceable
 from .move import Move
-from .runner import run_in_blocks
+from .rewinding import STATE, depth_of, go_back, states_of
+from .runner import run_until
+from .updating import all_or_nothing, catch_up, receive, require_history
 from .weights import SCHEMES, normalise, resample
 
 
@@ -65,16 +66,47 @@ class SMC(particles.SMC):
     @utils.timer
     def run(self) -> None:
         """Run the filter to the end of the data."""
-        self.obstacle = None
-        if self.t and isinstance(self.fk, HoldsSeries):
-            taken_by(self, series := series_of(self.fk)).require_kept(series, self.t)
+        if self.t:
+            require_kept(self)
         with turn():  # since it draws from np.random
-            try:
-                run_in_blocks(self)
-            except Untraceable as refusal:
-                self.obstacle = str(refusal)
+            run_until(self)
             for _ in self:
                 pass
+
+    def update(self, rows: Any, inputs: Any = None) -> None:
+        """Take new, late or corrected rows of the data, and run on to their end.
+
+        A row that changes a stored time sends the filter and our collectors back there,
+        and they run forward again. After any error, all is as it was.
+
+        Parameters
+        ----------
+        rows : one row, or several in any form that `Bootstrap` takes
+            Those of pandas go to their dates, or to the times t in their index if the
+            data have none. Dates that are skipped become gaps. Others are appended.
+        inputs : dict, optional
+            ``inputs[name]`` has the further rows of the model's attribute of that name,
+            which is replaced by a longer array. They go to their dates, or else with
+            the `rows`.
+        """
+        with all_or_nothing() as undo:
+            first = receive(self, rows, inputs, undo)
+            require_history(self, first)
+            go_back(self, first, undo)
+            catch_up(self, self.fk.T)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of the feed would not share its room with the copy of the data.
+        return {name: value for name, value in vars(self).items() if name != "_feed"}
+
+    def compute_summaries(self) -> None:
+        """Store the step, and show it to the collectors."""
+        try:
+            super().compute_summaries()
+        finally:  # our collectors finish the step before they raise
+            if depth_of(self):
+                state: Any = tuple(map(vars(self).get, STATE))
+                states_of(self).append(state)
 
     def next_move(self) -> Move:
         """Return what `resample_move` and `reweight_particles` do after resampling."""
