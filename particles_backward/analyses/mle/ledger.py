@@ -11,6 +11,9 @@ from ..series.work import TRACE
 # A long series takes about as long to trace as to move so many particles.
 _TRACING = 80
 
+#: A run of so many moves costs several times its setting up.
+WORTH_A_RUN = 4e5
+
 # The budget: so many moves, which take several minutes, or so many filters if more.
 _MOVES, _FILTERS = 2e10, 3000
 

@@ -12,6 +12,7 @@ from .bounds import look_at_edges, onto_bounds
 from .climbing import approach
 from .frame import Frame
 from .large import LargeSearch, can_start_plain, is_long_simulator, must_stay_plain
+from .ledger import WORTH_A_RUN
 from .likelihood import FINELY, ROUGHLY, Likelihood
 from .response import Gradients, Response, Values
 from .scales import find_scales, is_smooth
@@ -27,9 +28,8 @@ _ATTEMPTS = 6
 # with the others held, or over so much on the log scale. Noise hides more.
 _LONGEST_IF_SMOOTH, _LONGEST_IF_NOISY = (1000.0, 8.0), (100.0, 3.0)
 
-# A run of so many moves costs several times its setting up. With this variance, though,
-# the fewest points of a regression are enough.
-_WORTH_A_RUN, _STEADY = 4e5, 0.015
+# With this variance, the fewest points of a regression are enough.
+_STEADY = 0.015
 
 # New starts from a plateau: more if values are exact, and so quick. One must end this
 # much higher to count.
@@ -163,7 +163,7 @@ class Search:
 
     def _long(self, surface: Surface) -> Surface:
         """Return it for a few long runs, which spend less on setting up than many."""
-        N = min(_WORTH_A_RUN / self.moves, surface.N * surface.variance / _STEADY)
+        N = min(WORTH_A_RUN / self.moves, surface.N * surface.variance / _STEADY)
         return surface.but(N=max(surface.N, int(N)))
 
     def _roughness(self, surface: Surface) -> float:

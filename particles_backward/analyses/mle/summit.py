@@ -10,6 +10,7 @@ from ...base.differences import differences, stencil
 from ...filters.lookahead.approximation import ROUGH
 from .ascent import BEND_PRECISION, PRECISION, Quadratic
 from .frame import Frame
+from .ledger import WORTH_A_RUN
 from .surface import Surface
 
 # The length of a difference, in standard errors.
@@ -24,6 +25,10 @@ _FEW, _LINEAR_ROUNDS = 6, 5
 
 # Seeds in an average, and the most particles in a filter.
 _SEEDS, _MOST = 5, 5000
+
+# The seeds after which filters may grow. If their particles already cost more than
+# their setting up, more seeds are as good and lose no work, so there is no hurry.
+_PILOT_IF_SMALL, _PILOT = 3, 10
 
 # The most that an axis changes in a round. Differences are exact, so it is large.
 _STRETCH = 30.0
@@ -61,7 +66,7 @@ class Stencil:
     def _confirmed(self, local: Quadratic) -> Quadratic | None:
         """See how other seeds tilt its top, and whether its axes are as long as due."""
         frame = local.frame._replace(u=local.frame.at(local.slope))
-        self.surface, slopes, bends = _precise_slopes(self.surface, frame)
+        self.surface, slopes, bends = _precise_slopes(self.surface, frame, local.slope)
         self._guide, self._linear_rounds = self.surface, 0
         if not (all_finite(slopes) and np.abs(bends - 1).max() < _AS_DUE):
             return None
@@ -86,8 +91,13 @@ def _derivatives(surface: Surface, frame: Frame) -> tuple[Frame, Array, Array]:
     return frame, np.zeros(frame.size), np.eye(frame.size)
 
 
-def _precise_slopes(surface: Surface, frame: Frame) -> tuple[Surface, Array, Array]:
-    """Return the slopes under several seeds, the bends, and filters that are enough."""
+def _precise_slopes(
+    surface: Surface, frame: Frame, step: Array
+) -> tuple[Surface, Array, Array]:
+    """Return the slopes under several seeds, the bends, and filters that are enough.
+
+    It stops early if the top is clearly not near where the last `step` began.
+    """
     points = frame.at(_STEP * stencil(frame.size)[: 2 * frame.size + 1])
     runs = [list(map(surface.renewed(), points))]
     while True:
@@ -98,8 +108,12 @@ def _precise_slopes(surface: Surface, frame: Frame) -> tuple[Surface, Array, Arr
         worst = [np.var(each, axis=0, ddof=1).max() for each in (errors, bends)]
         needed = max(worst[0] / PRECISION**2, worst[1] / BEND_PRECISION**2)  # in runs
         doubt = 1 + 8 / (len(runs) - 1) ** 2  # a few runs can only hint at their spread
-        if not doubt * needed > len(runs) or len(runs) == 5 * _SEEDS:
+        margins = np.sqrt(doubt * slopes.var(axis=0, ddof=1) / len(runs))
+        is_far = np.any(np.abs(slopes.mean(axis=0) + step) > _NEAR + margins)
+        if is_far or not doubt * needed > len(runs) or len(runs) == 5 * _SEEDS:
             return surface, slopes, bends.mean(axis=0)
-        if len(runs) == 3 and needed > 2 * _SEEDS and surface.N < _MOST:
+        is_small = surface.N * surface.ledger.moves < WORTH_A_RUN
+        pilot = _PILOT_IF_SMALL if is_small else _PILOT
+        if len(runs) == pilot and needed > 3 * pilot and surface.N < _MOST:
             surface = surface.but(N=min(int(needed / _SEEDS * surface.N), _MOST))
             runs = [list(map(surface.renewed(), points))]
