@@ -13,6 +13,7 @@ from .analyses.mcmc.gibbs import ParticleGibbs
 from .analyses.mcmc.posterior import sample_posterior
 from .analyses.mle.em import em
 from .analyses.mle.fitting import fit
+from .analyses.mle.online import fit_online
 from .analyses.mle.score import score_function
 from .analyses.parallel.replicates import replicate
 from .analyses.prediction.checking import residuals
@@ -87,6 +88,7 @@ __all__ = [
     "ffbs_mcmc",
     "ffbs_reject",
     "fit",
+    "fit_online",
     "forecast",
     "marginals",
     "models",
