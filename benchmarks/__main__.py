@@ -20,6 +20,7 @@ from . import (
     simulators,
     speed,
     steering,
+    streams,
 )
 
 modules = (
@@ -37,6 +38,7 @@ modules = (
     lag,
     long_series,
     large_fits,
+    streams,
 )
 sections = {s.__name__: s for module in modules for s in module.SECTIONS}
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
