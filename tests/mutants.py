@@ -20,7 +20,10 @@ MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noi
 FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
 LAG, LADDER = "smoothers/modes/test_marginal.py", "analyses/series/test_lagging.py"
 CHECKS = "analyses/prediction/test_checking.py"
+UPDATE, LIVE = "filters/test_updating.py", "analyses/mle/test_online.py"
 LARGE, PROFILE = "analyses/mle/test_large.py", "analyses/mle/test_profiling.py"
+EXPLOSIVE = "test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back"
+OUTLIER = "test_an_outlier_is_named_and_does_no_lasting_harm"
 
 # name: (source file, right text, wrong text, test file that must fail)
 # fmt: off
@@ -169,6 +172,16 @@ MUTANTS = {
         "if frame.size < 2:", "if frame.size:", PROFILE + "::test_a_curved_ridge"),
     "profile: noise does not widen it": ("analyses/mle/mcap.py",
         "(z**2 + variances.max()) / 2", "z**2 / 2", PROFILE),
+    "update: a late row is only stored": ("filters/smc.py",
+        "go_back(self, first, undo)", "go_back(self, self.t, undo)", UPDATE),
+    "update: a collector keeps its later sums": ("smoothers/modes/online.py",
+        "cut(self._sums, steps, undo)", "cut(self._sums, 0, undo)", UPDATE),
+    "update: an error undoes nothing": ("filters/updating.py",
+        "        yield undo\n", "        yield ExitStack()\n", UPDATE),
+    "live fit: a rash step stands": ("analyses/mle/online.py",
+        "not smc.logLt > loglik + _RASH", "True", LIVE + "::" + EXPLOSIVE),
+    "live fit: an outlier counts in full": ("analyses/mle/recursion.py",
+        "shares / self.excess(shares)[:, None]", "shares", LIVE + "::" + OUTLIER),
     "residuals: counts are not randomised": ("reading/laws/tails.py",
         "u * chances + (1 - u) * _sides", "chances + 0 * _sides", CHECKS),
     "noise: the expansion is always trusted": ("base/variates.py",

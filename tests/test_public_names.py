@@ -11,6 +11,7 @@ from particles import distributions as dists
 from scipy import optimize, stats
 
 import particles_backward as pb
+from benchmarks.streams import STREAMS, exact_fit
 from tests import exact
 from tests.simulators import HERD, Herd
 from tests.tools import assert_agrees, assert_invariant, poor_on_purpose, run, state
@@ -20,6 +21,7 @@ MEAN, COV, LOGLIK = AR().posterior(Y)
 DATA = np.tile(Y, 2) + 1
 PRIOR = dists.StructDist({"rho": dists.Normal(0.0, 0.5)})
 RHOS = np.linspace(-2, 2, 81)
+LINEAR = STREAMS["linear"]
 COVERED = set()
 
 
@@ -104,6 +106,14 @@ def test_fit():
     bend = (2 * loglik(rho) - loglik(rho + 1e-3) - loglik(rho - 1e-3)) / 1e-6
     assert found.theta["rho"] == pytest.approx(rho, abs=0.002)
     assert found.stderr["rho"] == pytest.approx(bend**-0.5, rel=0.02)
+
+
+@covers("fit_online")
+def test_fit_online():
+    y = LINEAR.data(0, 4000)
+    rho, stderr = (each[0] for each in exact_fit(LINEAR, y))
+    live = pb.fit_online(LINEAR.Model, LINEAR.start(0), y, LINEAR.bounds, N=300)
+    assert live.theta["rho"] == pytest.approx(rho, abs=3 * stderr)
 
 
 @covers("em")
