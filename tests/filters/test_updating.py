@@ -126,6 +126,7 @@ def test_a_row_that_is_older_than_the_kept_sums(monkeypatch):
         pd.period_range("2025", periods=9, freq="Q"),
         pd.Index(range(1990, 2035, 5)),
         pd.Index([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]),
+        pd.Index(1.7e9 + np.arange(9.0)),
         pd.RangeIndex(9),
     ],
 )
@@ -204,6 +205,23 @@ def test_inputs_grow_with_the_rows_and_may_be_corrected():
     pf.update([], {"dose": dose[2:3]})
     assert pb.smooth(pf).means() == pytest.approx(dose[:50].cumsum(), abs=0.01)
     assert own.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("rows", [[7, 6, 5], [6, 5, 7, 2]])
+def test_inputs_with_no_labels_stay_beside_rows_that_are_out_of_order(rows):
+    pf = start(DATED[:5], Dosed(dose=np.arange(5.0)))
+    pf.update(DATED.iloc[rows], {"dose": rows})
+    assert pf.fk.ssm.dose.tolist() == list(range(8))
+    assert pf.fk.data.tolist() == LONG[:8].tolist()
+
+
+@pytest.mark.parametrize("counts", [[0], [0, 4, 4], [0, 1, 2, 2, 2, 2]])
+def test_new_rows_that_pandas_numbered_from_zero(counts):
+    pf = start([0, 1, None, 1])
+    with pytest.raises(ValueError, match="numbered from 0"):
+        pf.update(pd.Series(counts))
+    pf.update(pd.Series([0, 1, 2, 1, 0]))  # the whole table, with its gap filled
+    assert pf.fk.data.tolist() == [0, 1, 2, 1, 0]
 
 
 def test_a_corrected_input_that_is_read_early():

@@ -59,8 +59,7 @@ class Feedback:
                 for m in range(len(xp))
             ]
             x, y = (joined(list(parts)) for parts in zip(*each))
-        if not np.can_cast(y.dtype, self.rows.dtype, "same_kind"):
-            self.rows = self.rows.astype(float)
+        self.rows = self.rows.astype(np.result_type(self.rows, y), copy=False)
         self.rows[t] = np.moveaxis(y, 0, -1).reshape(self.rows.shape[1:])
         return x, y
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, coordinates
 from ...base.interfaces import DataFrame, Labels
 from .labels import by_name, clock_of, columns_of, is_numbering
 from .panel import read_input
@@ -33,10 +33,10 @@ class Column:
         return int(changed.min(initial=len(self.rows)))
 
     def put(self, at: Array, new: Array, undo: ExitStack) -> None:
-        """Write rows at some places, which increase. Any that are skipped get NaN."""
+        """Write rows at some distinct places. Any that are skipped get NaN."""
         undo.callback(vars(self).update, dict(vars(self)))
         n, known = len(self.rows), at[at < len(self.rows)]
-        size = max(n, int(at[-1]) + 1)
+        size = max(n, int(at.max()) + 1)
         has_gaps = size - n > len(at) - len(known)
         kind = np.result_type(self.rows, new, *[float] * has_gaps)
         if size > len(self._room) or kind != self._room.dtype:
@@ -58,6 +58,7 @@ class Feed:
         self.series, self.timetable = series, Timetable(series.index, even)
         self._values, self._given = Column(series.values), copy.copy(series.given)
         self._inputs: dict[str, tuple[Column, Labels | None]] = {}
+        # The times of the latest rows, in the order that they came in.
         self._at, self._before = np.arange(0), len(series)
 
     @property
@@ -72,18 +73,22 @@ class Feed:
         self._at, self._before = np.arange(0), (T := len(self.series))
         if not np.size(rows := self._as_table(rows)):
             return T
-        at = self._places(rows := in_order(rows)) if is_pandas(rows) else None
+        at, ranks = None, None
+        if is_pandas(rows):
+            rows, ranks = in_order(rows)
+            at = self._places(rows)
         new = read_series(by_name(rows, self.series.columns, "the new rows"))
         values = _shaped(new.values, self.series.values, "The data")
-        self._at = np.arange(T, T + len(values)) if at is None else at
-        first = self._values.first_change(self._at, values)
-        if first == 0 and _has_default_index(rows):
+        at = np.arange(T, T + len(values)) if at is None else at
+        self._at = at if ranks is None else at[ranks]
+        first = self._values.first_change(at, values)
+        if _has_default_index(rows) and not _repeats(self.series.values, values):
             raise ValueError(
                 "The new rows are numbered from 0, as pandas does by default, and "
                 "would replace the first ones. To append them, pass their to_numpy(). "
                 "To correct those times, list them as the index."
             )
-        self._values.put(self._at, values, undo)
+        self._values.put(at, values, undo)
         series = self.series = copy.copy(self.series)
         series.values, series.is_fed = self._values.rows, True
         series.index = self.timetable.first(len(series))
@@ -122,7 +127,7 @@ class Feed:
         undo.callback(given.__delitem__, slice(len(given), None))
         given.extend(values[len(given) :].copy())
         if len(new) == len(self._at):  # `Series.row` passes over any that are undone
-            for t, row in zip(self._at, new.as_given()):
+            for t, row in zip(np.sort(self._at), new.as_given()):
                 given[t] = row
         return given
 
@@ -141,14 +146,14 @@ class Feed:
         value = by_name(value, columns, f"the input {name!r}")
         is_dated = is_pandas(value) and not _has_default_index(value)
         if is_dated and len(value) and not _has_names(value.index):
-            at = self._places(value := in_order(value))
+            at = self._places(value := in_order(value)[0])
         else:
             at = None
         new = _shaped(np.atleast_1d(read_input(value)), column.rows, what)
         if not len(new):
             return None
         at = self._beside_the_rows(column, new, what) if at is None else at
-        size = max(have, at[-1] + 1, len(self.series) * (have >= self._before))
+        size = max(have, at.max() + 1, len(self.series) * (have >= self._before))
         if len(missing := np.setdiff1d(np.arange(have, size), at)):
             raise ValueError(
                 f"{what} has no row for {self.timetable.name(missing[0])}. Only "
@@ -165,16 +170,25 @@ class Feed:
         if n == len(at) and have == T:
             return at
         added = len(self.series) - T
-        each = n // added if added and at[0] >= T and not n % added else 0
+        in_turn = added and at[0] >= T and np.all(np.diff(at) > 0)
+        each = n // added if in_turn and not n % added else 0
         if each and (T - 1) * each <= have <= T * each + (each > 1):
             return np.arange(have, have + n)  # as for sub-steps, gaps or moves
-        if n == len(at) and at[-1] < have == column.first_change(at, new):
+        if n == len(at) and at.max() < have == column.first_change(at, new):
             return at
         raise ValueError(
             f"{what} has {have} rows for the data's {T}, so it is unclear where its "
             f"{n} new ones go, for {len(at)} of the data. Pass one for each row, or a "
             "pandas Series whose index gives their dates or their times t."
         )
+
+
+def _repeats(old: Array, new: Array) -> bool:
+    """Tell whether a table begins with all the old rows, but for filling their gaps."""
+    if len(new) < len(old):
+        return False
+    a, b = coordinates(old), coordinates(new[: len(old)])
+    return bool(((a == b) | np.isnan(a)).all())
 
 
 def _has_default_index(table: Any) -> bool:

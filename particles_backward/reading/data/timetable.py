@@ -110,8 +110,8 @@ class Timetable:
             check_spacing(self._labels[-len(known) - len(labels) :], None, len(known))
 
 
-def in_order(table: DataFrame) -> DataFrame:
-    """Return a table by its increasing dates, or raise if a row has none of its own."""
+def in_order(table: DataFrame) -> tuple[DataFrame, Array | None]:
+    """Return a table by its increasing dates, and where each row went if any moved."""
     labels = as_times(table.index)
     if labels.hasnans or not labels.is_unique:
         row = int(np.argmax(labels.isna() | labels.duplicated()))
@@ -120,7 +120,9 @@ def in_order(table: DataFrame) -> DataFrame:
             f"one, or drop it. {_AS_THEY_COME}"
         )
     table = table if labels is table.index else table.set_axis(labels)
-    return table if labels.is_monotonic_increasing else table.sort_index()
+    if labels.is_monotonic_increasing:
+        return table, None
+    return table.iloc[order := labels.argsort()], order.argsort()
 
 
 def _find(labels: Labels, known: Labels) -> tuple[Array, Array]:
@@ -128,8 +130,9 @@ def _find(labels: Labels, known: Labels) -> tuple[Array, Array]:
     if "f" not in (known.dtype.kind, labels.dtype.kind):
         rows = known.searchsorted(labels)
         return rows, np.asarray(known[rows.clip(max=len(known) - 1)] != labels)
-    # Steps of 0.1 add up with rounding.
+    # Steps of 0.1 add up with rounding. A far origin must not stretch that to a step.
     times, wanted = np.asarray(known), np.asarray(labels)
-    slack = 1e-9 * np.abs(wanted)
+    step = np.diff(times[-_RECENT:].astype(float)).min(initial=np.inf)
+    slack = np.minimum(1e-9 * np.abs(wanted), 1e-3 * step)
     rows = times.searchsorted(wanted - slack)
     return rows, np.abs(times[rows.clip(max=len(times) - 1)] - wanted) > slack

@@ -176,6 +176,17 @@ def test_a_renewal_model_against_direct_simulation():
 
 @poor_on_purpose
 @pytest.mark.slow
+def test_feedback_outgrows_a_narrow_type():
+    def ahead(kind):
+        paths = pb.smooth_series(Renewal(cases=CASES.astype(kind)), CASES, rng=1)
+        return np.asarray(
+            pb.forecast(paths, 25, 200, feedback="cases", rng=1).observations
+        )
+
+    assert ahead(np.int8).max() > 127
+    assert ahead(np.int8).tolist() == ahead(np.int64).tolist()
+
+
 def test_feedback_from_a_posterior():
     def make(step):
         return Renewal(cases=CASES, PX=lambda t, xp: dists.Normal(xp, step))
