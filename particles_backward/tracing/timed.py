@@ -106,6 +106,7 @@ def _at_once(func: Any, args: Any) -> Any:
 def by_time(tape: Tape, values: Any) -> Any:
     """Return a stand-in for numbers that vary with time, and else the real value."""
     if not _is_numeric(values):
+        values = list(values)  # an array's items would be freed, and so share an id
         tape.force(list(map(id, values)), "a value")
         return values[0]
     if not isinstance(values[0], np.ndarray | np.void) and _is_constant(values):

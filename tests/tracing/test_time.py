@@ -122,3 +122,19 @@ def test_very_many_branches_on_time_are_still_traced():
 
     pf = outcome(pb.Bootstrap(Flags(), np.zeros(9000)), pb.SMC, 2, store_history=False)
     assert pf[0].obstacle is None
+
+
+class Holiday(AR):
+    def PY(self, t, xp, x):
+        return dists.Normal(
+            x + (10.0 if self.day[t] == self.feast else 0.0), self.noise
+        )
+
+
+@pytest.mark.parametrize("kind", [str, object, "datetime64[D]"])
+def test_a_rare_value_in_an_array_of_text_or_dates(kind):
+    rare = np.arange(100) == 23
+    day = np.where(rare, "2025-12-25", "2025-01-01").astype(kind)
+    pf = pb.SMC(fk=pb.Bootstrap(Holiday(day=day, feast=day[23]), 10.0 * rare), N=2000)
+    pf.run()
+    assert pf.logLt == pytest.approx(AR().posterior(np.zeros(100))[2], abs=0.5)
