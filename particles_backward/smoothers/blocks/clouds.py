@@ -143,9 +143,7 @@ class Clouds:
         return Clouds(self.first + start, self.states[start:stop], block)
 
     def last(self) -> "Clouds":
-        """Return its last time, which holds on to no others."""
-        if len(self.states) == 1:
-            return self
+        """Return a copy of its last time."""
         block = Block(*(rows[-1:].copy() for rows in self.block))
         return Clouds(self.first + len(self) - 1, self.states[-1:].copy(), block)
 

@@ -182,7 +182,8 @@ class OnlineSmoother(collectors.Collector):
             past, S = self._carried
             if not (carrier and carrier.serves(smc.fk, func, past, now)):
                 carrier = self._carrier = self._new_carrier(smc, func, now)
-            self._keep(smc, carrier, now, carrier.carry(S, past, now, self._generator))
+            new = carrier.carry(S, past, now, self._generator)
+            self._keep(smc, carrier, now, now, new)
             self._spare = past
         if ESS < LOW_ESS:
             self._monitor.look_at_one(now.first, ESS, now.block.lw[0], now.first)
@@ -197,9 +198,12 @@ class OnlineSmoother(collectors.Collector):
         return Carrier(self._kernel, model, self._additive, *options, before, like)
 
     def _keep(
-        self, smc: Filter, carrier: Carrier, clouds: Clouds, new: Carried
+        self, smc: Filter, carrier: Carrier, clouds: Clouds, end: Clouds, new: Carried
     ) -> None:
-        """Put on record the steps into `clouds`, and warn of any poor sign in them."""
+        """Put on record the steps into `clouds`, and warn of any poor sign in them.
+
+        `end` is their last time. It will be written over, so no history may share it.
+        """
         assert self._carried
         facts, monitor, times = carrier.model.facts, self._monitor, clouds.times
         last, (sums, estimates, infos) = times.stop == getattr(smc.fk, "T", 0), new
@@ -207,7 +211,7 @@ class OnlineSmoother(collectors.Collector):
             estimates[: len(times) - last] = np.nan
         # Iterating over an array ends in an exception, which is slow for one step.
         self.summary[times.start :] = estimates if len(times) > 1 else [estimates[0]]
-        before, self._carried = self._carried[0], (clouds.last(), S := sums[-1])
+        before, self._carried = self._carried[0], (end, S := sums[-1])
         self._sums.extend(sums)
         monitor.labels = facts.labels
         monitor.note_route(
@@ -251,7 +255,7 @@ class OnlineSmoother(collectors.Collector):
 
         def commit() -> None:
             source.state = end
-            self._keep(smc, carrier, clouds, new)
+            self._keep(smc, carrier, clouds, clouds.last(), new)
             self._monitor.look_at(clouds, figures.ESS, clouds.times)
 
         return commit
