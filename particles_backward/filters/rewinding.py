@@ -10,7 +10,7 @@ from particles import collectors, smoothing
 from ..base.arrays import Array
 from ..base.interfaces import Filter, Weights
 from ..reading.calls.forward import collectors_of
-from ..reading.facts.changes import drop_versions
+from ..reading.facts.changes import changed_since, drop_versions
 from .partners import Partners
 
 # These look at the present time alone, so their summaries are all that they keep.
@@ -59,6 +59,12 @@ def go_back(smc: Filter, t: int, undo: ExitStack) -> None:
     if steps and not (
         len(states) > steps and all(each.depth >= steps for each in ours)
     ):
+        if t and changed_since(smc, 0):
+            raise ValueError(
+                f"No sums are kept from as far back as t={t}, so the filter would have "
+                "to start again, and its model has been changed on the way. Leave that "
+                "row out, or run a new filter."
+            )
         steps = smc.t
     fields = dict(vars(smc))
     for each in ours:  # they are restored after the filter, whose particles they copy

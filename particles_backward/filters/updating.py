@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..base.interfaces import Filter
+from ..base.interfaces import Filter, Model
 from ..base.turns import turn
-from ..reading.data.feed import Feed
+from ..reading.data.feed import Feed, has_times
 from ..reading.data.panel import set_inputs, with_inputs
 from ..reading.data.series import HoldsSeries, is_pandas, series_of
 from ..reading.data.taken import require_kept, taken_by
 from ..reading.facts.changes import changed_since, note_arrivals
 from ..reading.facts.inputs import Use, check_inputs
-from ..reading.facts.trials import first_time_that_reads
+from ..reading.facts.trials import first_time_that_reads, has_own_step
 from .rewinding import depth_of
 from .runner import run_until
 
@@ -46,6 +46,7 @@ def receive(smc: Filter, rows: Any, inputs: Any, undo: ExitStack) -> int:
     fk: Any = smc.fk
     feed = feed_of(smc)
     first, before = feed.add_rows(rows, undo), dict(vars(fk.ssm))
+    _require_data_step(fk.ssm, _read(inputs), smc.t)
     new_names = [name for name in _read(inputs) if name not in feed.inputs]
     changed = {
         name: feed.add_input(name, getattr(fk.ssm, name, None), value, undo)
@@ -75,6 +76,18 @@ def _read(inputs: Any) -> Mapping[str, Any]:
             f'inputs must be a dict by name, as in {{"u": values}}, not {inputs!r}.'
         )
     return {} if inputs is None else dict(inputs.items())
+
+
+def _require_data_step(model: Model, inputs: Mapping[str, Any], T: int) -> None:
+    """Raise if an input comes with times, and its rows are not one for each time."""
+    for name, value in inputs.items():
+        has_rows = np.ndim(getattr(model, name, 0)) > 0
+        if has_times(value) and has_rows and has_own_step(model, name, T):
+            raise ValueError(
+                f"The model reads {name!r} at a step of its own, so the data's times "
+                "do not tell its rows. Pass its new rows by to_numpy(). To correct an "
+                "old one, run a new filter."
+            )
 
 
 def _require_ours(smc: Filter, rows: Any) -> None:

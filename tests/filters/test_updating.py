@@ -115,6 +115,15 @@ def test_a_row_that_is_older_than_the_kept_sums(monkeypatch):
     )
 
 
+def test_no_new_start_under_a_changed_model(monkeypatch):
+    monkeypatch.setattr("particles_backward.smoothers.modes.online._LATE", 2)
+    pf = start(DATED[:5], collect=[pb.IMHP(add_func=state)])
+    pf.fk.ssm.noise = 2.0
+    pf.update(DATED[5:15])
+    with pytest.raises(ValueError, match=r"start again.*model has been changed"):
+        pf.update(DATED[7:8] + 1)
+
+
 @pytest.mark.parametrize(
     "index",
     [
@@ -228,6 +237,29 @@ def test_a_corrected_input_that_is_read_early():
     pf = start(DATED[:5], Dosed(dose=np.ones(7), ahead=2))
     pf.update([], {"dose": pd.Series({DAYS[4]: 11.0})})
     assert pb.smooth(pf).means() == pytest.approx([0, 1, 12, 13, 14], abs=0.01)
+
+
+class Rained(Dosed):
+    def PX(self, t, xp):
+        return dists.Normal(xp + self.dose[7 * t], 1e-3)
+
+
+def test_an_input_with_a_finer_step():
+    pf = start(DATED[:6], Rained(dose=np.ones(42)))
+    with pytest.raises(ValueError, match="step of its own"):
+        pf.update([], {"dose": DATED[4:5]})
+    pf.update(DATED[6:7], {"dose": np.full(7, 3.0)})
+    assert pb.smooth(pf).means() == pytest.approx([0, 1, 2, 3, 4, 5, 8], abs=0.01)
+
+
+@pytest.mark.parametrize(("N", "T"), [(10_000, 10), (1000, 18)])
+def test_a_collector_leaves_the_history_alone(N, T):
+    """At these sizes the last compiled block has one step."""
+    pf = start(LONG[:T], N=N, store_history=6, collect=[pb.IMHP(add_func=state)])
+    before = pf.X.copy()
+    pf.update(1.0)
+    pf.update(2.0)
+    assert pf.hist.X[-3].tolist() == before.tolist()
 
 
 def test_uneven_times():

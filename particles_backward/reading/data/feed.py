@@ -144,11 +144,7 @@ class Feed:
         column, columns = self._inputs[name]
         what, have = f"The input {name!r}", len(column.rows)
         value = by_name(value, columns, f"the input {name!r}")
-        is_dated = is_pandas(value) and not _has_default_index(value)
-        if is_dated and len(value) and not _has_names(value.index):
-            at = self._places(value := in_order(value)[0])
-        else:
-            at = None
+        at = self._places(value := in_order(value)[0]) if has_times(value) else None
         new = _shaped(np.atleast_1d(read_input(value)), column.rows, what)
         if not len(new):
             return None
@@ -181,6 +177,12 @@ class Feed:
             f"{n} new ones go, for {len(at)} of the data. Pass one for each row, or a "
             "pandas Series whose index gives their dates or their times t."
         )
+
+
+def has_times(value: Any) -> bool:
+    """Tell whether some rows of an input are labelled by dates or by times t."""
+    is_labelled = is_pandas(value) and len(value) > 0 and not _has_default_index(value)
+    return is_labelled and not _has_names(value.index)
 
 
 def _repeats(old: Array, new: Array) -> bool:

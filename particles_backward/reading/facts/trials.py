@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
@@ -134,6 +135,22 @@ def first_time_that_reads(
     while t > 0 and t >= earliest and _differs_at(shorter, model, t - 1):
         t -= 1
     return t
+
+
+def has_own_step(model: Model, name: str, T: int) -> bool:
+    """Tell whether an attribute is read at another pace than a row for each time."""
+    rows = getattr(model, name)
+    if T < 3 or len(rows) in (T - 1, T):
+        return False
+
+    def needed(t: int) -> int:
+        def suffice(n: int) -> bool:
+            return not _differs_at(with_inputs(model, {name: rows[:n]}), model, t)
+
+        return bisect_left(range(len(rows)), True, key=suffice)
+
+    first, last = needed(1), needed(T - 1)
+    return bool(first and last) and last - first != T - 2
 
 
 def _differs_at(shorter: Model, model: Model, t: int) -> bool:
