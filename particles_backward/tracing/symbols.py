@@ -24,7 +24,7 @@ WHOLE = 2.0**51
 BOOL, INT, FLOAT = DTYPES = tuple(map(np.dtype, (bool, np.int64, np.float64)))
 MIXES = "the code mixes the particles"
 
-#: How each function is recorded. `rules` and `shapes` fill it in.
+#: How each function is recorded. `rules`, `shapes` and `sums` fill it in.
 RULES: dict[Any, Callable[..., Any]] = {}
 
 

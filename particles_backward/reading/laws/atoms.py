@@ -1,9 +1,9 @@
 """Laws with both atoms and a density, such as "stay, or else jump".
 
 A mass and a density have different units, so they can be neither added nor compared.
-At one of its atoms, such a law has its mass for a density (`laws.logpdf`). Where laws
-with different atoms meet, as those of two ancestors do, one that has an atom at a point
-is infinitely more likely to have given it than one that does not.
+At one of its atoms, such a law has its mass for a density (`dispatch.logpdf`). Where
+laws with different atoms meet, as those of two ancestors do, one that has an atom at a
+point is infinitely more likely to have given it than one that does not.
 """
 
 import numpy as np
