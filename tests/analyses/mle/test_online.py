@@ -9,6 +9,7 @@ from particles import distributions as dists
 
 import particles_backward as pb
 from benchmarks.streams import STREAMS, Linear, errors_of, exact_fit
+from particles_backward.analyses.mle.recursion import Iterate
 from tests.tools import poor_on_purpose, warned
 from tests.zoo import OU
 
@@ -45,7 +46,7 @@ def test_gaps():
 
 def test_an_outlier_is_named_and_does_no_lasting_harm():
     y, fits = LINEAR.data(2, 6000), []
-    spoilt = np.where(np.arange(6000) == 4000, 500.0, y)
+    spoilt = np.where(np.isin(np.arange(6000), [100, 4000]), 500.0, y)
     messages = warned(lambda: fits.append(learn(spoilt)))
     assert any("row at t=4000 pulls" in message for message in messages)
     assert_near_the_top(fits[0], y)
@@ -65,9 +66,16 @@ def test_it_keeps_to_bounds():
 
 
 @poor_on_purpose
-def test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back():
-    y, start = LINEAR.data(5, 5000), {"rho": 0.0, "sigma": 5.0, "noise": 5.0}
-    assert_near_the_top(learn(y, start=start, bounds=None), y)
+def test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back(monkeypatch):
+    """Far starts make such a step in about one run of a hundred, so it is forced."""
+    y, after = LINEAR.data(5, 3000), Iterate.after
+
+    def rashly(now, *args):
+        new = after(now, *args)
+        return new._replace(u=np.append(2.5, new.u[1:])) if new.n == 100 else new
+
+    monkeypatch.setattr(Iterate, "after", rashly)
+    assert_near_the_top(learn(y, bounds=None), y)
 
 
 @poor_on_purpose
