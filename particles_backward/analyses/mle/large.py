@@ -17,7 +17,7 @@ from .likelihood import FINELY, SPARINGLY, Likelihood
 from .outer import OuterProduct
 from .response import MOVES, fewest_points
 from .scales import find_scales
-from .shares import BENDS, TRACKING, by_probes, by_replay
+from .shares import BENDS, TRACKING, by_probes, by_replay, by_replay_if_close
 from .surface import Surface
 
 REPLAYS, DIFFERENCES = "replayed noise", "differences of the filter's likelihood"
@@ -100,7 +100,7 @@ class LargeSearch:
         is_replay, q = method == REPLAYS, len(frame.u)
         runs = 2 + (1 + q if is_replay else 2 * q)
         N = max(int(1000 * self._allowance / (_LOOKS * runs)), _FEWEST)
-        source = by_replay if is_replay else by_probes
+        source = by_replay_if_close if is_replay else by_probes
         self.survey = OuterProduct(surface.but(N=N), source, True, 0)
         self.method, self.frame, self._look = method, frame, self.ledger.price(runs, N)
 

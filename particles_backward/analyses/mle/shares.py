@@ -94,6 +94,16 @@ def by_replay(
     return Shares(_without_spikes(np.vstack(parts) / step))
 
 
+def by_replay_if_close(surface: Surface, u: Array, axes: Array, noise: float) -> Shares:
+    """Return those of replays, or of probes where unstable dynamics pull them apart.
+
+    A replay has parted from its filter if the ratios of their weights are not near 1.
+    """
+    shares = by_replay(surface, u, axes, noise)
+    has_parted = np.linalg.norm(_REPLAY_STEP * shares.rows, axis=0).max() > 1
+    return by_probes(surface, u, axes, noise) if has_parted else shares
+
+
 def _without_spikes(rows: Array) -> Array:
     """Drop any time that outweighs all usual ones. A replay has met a jump there."""
     sizes = np.square(rows).sum(axis=1)
