@@ -10,7 +10,6 @@ from particles_backward.analyses.mle import large, ledger, shares
 from particles_backward.analyses.mle.likelihood import Likelihood
 from particles_backward.analyses.parameters.space import read_start
 from particles_backward.reading.data.panel import read_units
-from tests.tools import simulate
 from tests.zoo import AR
 
 from . import cases
@@ -41,7 +40,7 @@ class Untraced(Drift):
 
 
 NEAR = {"mu": 1.0, "rho": 0.6, "sigma": 0.7}
-CASE = cases.Case(Drift, NEAR, 1 + simulate(AR(rho=0.6), 300), Drift.loglik)
+CASE = cases.Case(Drift, NEAR, 1 + cases.simulated(AR(rho=0.6), 300), Drift.loglik)
 
 
 def surface_at(Model, theta, y, N):
