@@ -17,7 +17,7 @@ from .likelihood import FINELY, SPARINGLY, Likelihood
 from .outer import OuterProduct
 from .response import MOVES, fewest_points
 from .scales import find_scales
-from .shares import BENDS, TRACKING, by_probes, by_replay, by_replay_if_close
+from .shares import ASTRAY, BENDS, TRACKING, by_probes, by_replay, by_replay_if_close
 from .surface import Surface
 
 REPLAYS, DIFFERENCES = "replayed noise", "differences of the filter's likelihood"
@@ -42,6 +42,10 @@ _SHARP = 1.6
 # Steering is given up only for plain filters with under so many times its variance. The
 # measure is rough, and a steered run costs several plain ones.
 _WORSE = 1000
+
+# Filters that go astray make any step look long. So a bounded parameter then starts
+# with at least this scale, which is about the least that the published models have.
+_LEAST_LOG_SCALE = 0.01
 
 # Replays are sound if steps of these shares of each parameter give like slopes.
 _PROBES, _ALIKE = (1e-5, 1e-3), 0.5
@@ -93,6 +97,8 @@ class LargeSearch:
             return
         noise = np.fmin(_noise(surface, u), MOST_NOISE)
         scales = find_scales(surface, u, noise) / np.sqrt(1 + BENDS * noise)
+        if noise > ASTRAY:
+            scales = np.maximum(scales, _LEAST_LOG_SCALE * surface.space.bounded)
         self._take(DIFFERENCES, surface, frame_of_scales(surface, u, scales))
 
     def _take(self, method: str, surface: Surface, frame: Frame) -> None:

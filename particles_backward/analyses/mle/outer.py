@@ -13,7 +13,7 @@ import numpy as np
 from ...base.arrays import Array, all_finite
 from .ascent import Quadratic
 from .frame import Frame
-from .shares import TRACKING, Source
+from .shares import ASTRAY, Source
 from .surface import Surface
 
 # An axis grows by this factor at most in a round, since a flat look may be chance.
@@ -81,7 +81,8 @@ class OuterProduct:
             self._first = frame
         if (value := self._go_to(frame.u)) == -np.inf:
             return None
-        shares, least_bends = self.source(self.surface, frame.u, frame.axes, self.noise)
+        found = self.source(self.surface, frame.u, frame.axes, self.noise)
+        shares, least_bends, shrink = found
         if not all_finite(shares):
             return None
         axes = self._first.coordinates(self._first.u + frame.axes.T).T
@@ -95,7 +96,7 @@ class OuterProduct:
         slopes = slopes - moves @ bend  # as they would be here
         limits = frame.axes / frame.longest[:, None]  # no axis is to pass them
         bend = bend + 2 * limits.T @ limits
-        frame, turn = frame.rescaled(bend, _STRETCH, np.inf)
+        frame, turn = frame.rescaled(bend, _STRETCH, shrink)
         return self._quadratic(frame, slopes @ turn)
 
     def _go_to(self, u: Array) -> float:
@@ -114,7 +115,7 @@ class OuterProduct:
 
     def _add(self, look: _Look) -> None:
         level = [each.value for each in self._looks[-self._level - 1 :]]
-        can_tell = self.noisy and self.noise < 2 * TRACKING
+        can_tell = self.noisy and self.noise < ASTRAY
         is_level = can_tell and level and look.value < np.mean(level) + self.slack
         self._level = self._level + 1 if is_level else self._level // 2
         self._looks.append(look)

@@ -18,10 +18,14 @@ from .surface import Part, Surface
 
 
 class Shares(NamedTuple):
-    """The `rows`, and the least that the values show each axis to bend."""
+    """The `rows`, and the least that the values show each axis to bend.
+
+    Their outer product may `shrink` an axis so many times at most.
+    """
 
     rows: Array
     least_bends: Array | float = 0.0
+    shrink: float = np.inf
 
 
 #: Of a surface at a point, along some axes, given the sd of its values.
@@ -34,8 +38,9 @@ _STEP, _REPLAY_STEP = 1e-3, 1e-4
 #: A noisy difference spans a step over which the surface bends by so many sd of noise.
 BENDS = 6
 
-#: A far larger sd of the log-likelihood than this comes from filters that lose track.
-TRACKING = 5.0
+#: The sd of the log-likelihood while filters keep track of the data, at most. Beyond
+#: the second figure, many of them have lost it.
+TRACKING, ASTRAY = 5.0, 10.0
 
 # One has, where its terms are this far below the others' on average over so many times.
 _LOST, _STRETCH = 1.0, 9
@@ -80,6 +85,10 @@ def by_probes(surface: Surface, u: Array, axes: Array, noise: float) -> Shares:
     is_low = ndimage.uniform_filter1d(gaps, _STRETCH) < -_LOST
     gaps[ndimage.maximum_filter1d(is_low, _STRETCH)] = 0.0
     here, up, down = np.split(gaps, [1, 1 + axes.shape[1]])
+    if noise > ASTRAY:  # then so may the median: trust only what both sides show
+        both = np.minimum(abs(up), abs(down)) * np.sign(up) * (up * down < 0)
+        # Noise passes for curvature, and shorter axes would make it count for more.
+        return Shares(both.T / h, shrink=1.0)
     second = (2 * here - up - down) / h**2
     bends, errors = second.sum(axis=1), np.linalg.norm(second, axis=1)
     return Shares((up - down).T / (2 * h), bends - 2 * errors)

@@ -7,7 +7,9 @@ from particles import distributions as dists
 import particles_backward as pb
 from benchmarks.long_series import no_steering
 from particles_backward.analyses.mle import large, ledger, shares
+from particles_backward.analyses.mle.frame import Frame
 from particles_backward.analyses.mle.likelihood import Likelihood
+from particles_backward.analyses.mle.outer import OuterProduct
 from particles_backward.analyses.parameters.space import read_start
 from particles_backward.reading.data.panel import read_units
 from tests.zoo import AR
@@ -74,6 +76,31 @@ def test_a_filter_that_loses_track_spoils_no_probe():
 
     rows = shares.by_probes(Surface(), np.zeros(2), np.eye(2), 1.0).rows
     assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
+
+
+def test_filters_that_go_astray_do_not_shorten_the_axes():
+    """Each run loses the data for a third of the series, so the median often has."""
+    rng = np.random.default_rng(0)
+
+    class Surface:
+        def terms(self, u):
+            lost = (rng.random(10) < 0.35).repeat(20) * rng.exponential(5, 200)
+            return np.full(200, u @ [0.01, 0.02]) - lost
+
+        def near(self, u):
+            return self
+
+        def renewed(self):
+            return self
+
+        def __call__(self, u):
+            return self.terms(u).sum()
+
+    survey = OuterProduct(Surface(), shares.by_probes, True, 0)
+    frame = Frame(np.zeros(2), 0.1 * np.eye(2), np.zeros((2, 0)), np.full(2, 1e3))
+    for _ in range(20):
+        frame = survey.look(frame).frame
+    assert np.linalg.svd(frame.axes)[1].min() >= 0.099
 
 
 def test_a_replay_that_meets_a_jump_spoils_no_other_time():
