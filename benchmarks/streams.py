@@ -1,5 +1,6 @@
 """Data that keep arriving: the cost of an update, and recursive maximum likelihood."""
 
+import gc
 import tracemalloc
 from functools import partial
 from typing import NamedTuple
@@ -162,9 +163,21 @@ def feed(pf, rows):
         pf.update(each)
 
 
+def growth(rows, n=3000):
+    """Return the bytes that a row adds. Arrays that it outgrows must be traced too."""
+    tracemalloc.start()
+    pf, sizes = live_filter(rows[:1000]), []
+    for times in range(1000, 1100), range(1100, 1100 + n):
+        feed(pf, (rows[t : t + 1] for t in times))
+        gc.collect()
+        sizes.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    return (sizes[1] - sizes[0]) / n
+
+
 def updates():
     """100,000 single rows, with a rolling history and IMHP, at N=100"""
-    y = STREAMS["linear"].data(0, 102_010)
+    y = STREAMS["linear"].data(0, 100_010)
     dated = pd.Series(y, pd.date_range("2020", periods=len(y), freq="min"))
     table("rows", "ms a row: first 10,000", "last 10,000", "bytes a row", "20 late, ms")
     for name, rows in {"plain": y, "dated": dated.iloc}.items():
@@ -172,15 +185,8 @@ def updates():
         for first in range(10, 100_010, 10_000):
             batch = [rows[t : t + 1] for t in range(first, first + 10_000)]
             times.append(timed(feed, pf, batch)[1] / 10)
-        batch = [rows[t : t + 1] for t in range(100_010, len(y))]
-        tracemalloc.start()
-        feed(pf, batch[:1000])
-        before = tracemalloc.get_traced_memory()[0]
-        feed(pf, batch[1000:])
-        growth = (tracemalloc.get_traced_memory()[0] - before) / 1000
-        tracemalloc.stop()
         late = pd.Series([0.0], [pf.t - 20]) if name == "plain" else 0 * rows[-20:-19]
-        row(name, times[0], times[-1], growth, 1000 * timed(pf.update, late)[1])
+        row(name, times[0], times[-1], growth(rows), 1000 * timed(pf.update, late)[1])
 
 
 SECTIONS = updates, online_fit
