@@ -34,9 +34,13 @@ class Frame(NamedTuple):
 
     def coordinates(self, points: Array) -> Array:
         """Undo `at`."""
+        return self.steps(points - self.u)
+
+    def steps(self, moves: Array) -> Array:
+        """Return the change in coordinates that each of some rows makes."""
         basis = np.hstack([self.axes, self.flat]) / self.longest[:, None]
-        offsets = (points - self.u) / self.longest
-        return np.linalg.lstsq(basis, offsets.T, rcond=None)[0][: self.size].T
+        found = np.linalg.lstsq(basis, (moves / self.longest).T, rcond=None)[0]
+        return found[: self.size].T
 
     def is_far_from(self, u: Array) -> bool:
         """Tell whether a point lies more than a few standard errors off."""
@@ -53,12 +57,12 @@ class Frame(NamedTuple):
         """Return the frame of a curvature, and its axes in the present coordinates.
 
         No axis grows more than `stretch` times, or shrinks more than `shrink` times.
+        They are principal axes, so a ridge or a flat direction has one to itself.
         """
         curvatures, turn = np.linalg.eigh(bend)
         turn = turn / np.sqrt(np.abs(curvatures).clip(stretch**-2, shrink**2))
         lengths = self.axes @ turn / self.longest[:, None]
-        if np.abs(lengths).max(initial=0) > 1:  # one flat direction may stretch several
-            turn = turn @ np.linalg.svd(lengths, full_matrices=False)[2].T
+        turn = turn @ np.linalg.svd(lengths, full_matrices=False)[2].T
         axes = self.axes @ turn
         flat = (np.abs(axes) > self.longest[:, None]).any(axis=0)
         all_flat = np.hstack([self.flat, axes[:, flat]])

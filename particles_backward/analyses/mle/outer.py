@@ -3,7 +3,8 @@
 The outer product of the shares gives the curvature (Berndt, Hall, Hall and Hausman,
 1974). That is right only near the top of a true model, so the latest steps correct it,
 by the formula of BFGS. Once the values rise by no more than their noise, the shares of
-several looks are averaged (Polyak and Juditsky, 1992).
+several looks are pooled. Steps and differences then shorten as the pool grows (Kiefer
+and Wolfowitz, 1952), so the search keeps to a ridge that curves.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from .ascent import Quadratic
+from .ascent import Quadratic, doubt
 from .frame import Frame
 from .shares import ASTRAY, Source
 from .surface import Surface
@@ -81,15 +82,16 @@ class OuterProduct:
             self._first = frame
         if (value := self._go_to(frame.u)) == -np.inf:
             return None
-        found = self.source(self.surface, frame.u, frame.axes, self.noise)
+        n = self._pool(value)
+        found = self.source(self.surface, frame.u, frame.axes, self.noise / n)
         shares, least_bends, shrink = found
         if not all_finite(shares):
             return None
-        axes = self._first.coordinates(self._first.u + frame.axes.T).T
+        axes = self._first.steps(frame.axes.T).T
         z = self._first.coordinates(frame.u[None])[0]
-        self._add(_Look(z, value, np.linalg.solve(axes.T, shares.T).T))
+        self._looks.append(_Look(z, value, np.linalg.solve(axes.T, shares.T).T))
 
-        pooled = self._looks[-(self._level // 2 + 1) :]
+        pooled = self._looks[-n:]
         bend = _at_least(axes.T @ self._bend(pooled) @ axes, least_bends)
         moves = np.linalg.solve(axes, np.transpose([z - each.z for each in pooled])).T
         slopes = np.array([each.shares.sum(axis=0) for each in pooled]) @ axes
@@ -113,12 +115,13 @@ class OuterProduct:
         self.surface, self._near = surface, {u.tobytes(): surface}
         return value
 
-    def _add(self, look: _Look) -> None:
+    def _pool(self, value: float) -> int:
+        """Return the number of looks to pool: the last half of those on its level."""
         level = [each.value for each in self._looks[-self._level - 1 :]]
         can_tell = self.noisy and self.noise < ASTRAY
-        is_level = can_tell and level and look.value < np.mean(level) + self.slack
+        is_level = can_tell and level and value < np.mean(level) + self.slack
         self._level = self._level + 1 if is_level else self._level // 2
-        self._looks.append(look)
+        return self._level // 2 + 1
 
     def _bend(self, pooled: list[_Look]) -> Array:
         shares = np.mean([look.shares for look in pooled], axis=0)
@@ -146,15 +149,13 @@ class OuterProduct:
         return bend
 
     def _quadratic(self, frame: Frame, slopes: Array) -> Quadratic:
-        """Average the slopes that each pooled look implies here."""
-        (n, q), slope = slopes.shape, slopes.mean(axis=0)
-        cov = (slopes - slope).T @ (slopes - slope) / (n * max(n - 1, 1))
+        """Weigh the last slope as one of a pool, whose others have had their steps."""
+        (n, q), errors = slopes.shape, slopes - slopes.mean(axis=0)
+        slope, cov = slopes[-1] / n, errors.T @ errors / (n * max(n - 1, 1))
         if not self.noisy:
             small = _SMALL_GAIN * max(self.surface.units, q)
             return Quadratic(frame, slope, cov, slope @ slope / 2 < small)
-        # A few looks can only hint at their spread.
-        variance = np.trace(cov) / q * (1 + 8 / max(n - 1, 1) ** 2)
-        is_known = n > 1 and variance <= self.precision**2
+        is_known = n > 1 and doubt(n) * np.trace(cov) / q <= self.precision**2
         return Quadratic(frame, slope, cov, is_known and slope @ slope < 1)
 
 

@@ -133,7 +133,7 @@ class Gradients(Values):
     def observe(self, frame: Frame, batch: Array) -> None:
         """See `Values.observe`. They are kept as gradients in `u`."""
         scores = [Scores(self.surface.renewed())(u, frame.axes) for u in batch]
-        self.seen += list(scores @ frame.coordinates(frame.u + np.eye(len(frame.u))).T)
+        self.seen += list(scores @ frame.steps(np.eye(len(frame.u))).T)
         self.points += list(batch)
 
     def near(self, frame: Frame) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """Long simulators, budgets and interruptions."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from particles import distributions as dists
@@ -7,6 +9,7 @@ from particles import distributions as dists
 import particles_backward as pb
 from benchmarks.long_series import no_steering
 from particles_backward.analyses.mle import large, ledger, shares
+from particles_backward.analyses.mle.ascent import ascend
 from particles_backward.analyses.mle.frame import Frame
 from particles_backward.analyses.mle.likelihood import Likelihood
 from particles_backward.analyses.mle.outer import OuterProduct
@@ -101,6 +104,46 @@ def test_filters_that_go_astray_do_not_shorten_the_axes():
     for _ in range(20):
         frame = survey.look(frame).frame
     assert np.linalg.svd(frame.axes)[1].min() >= 0.099
+
+
+class Passage:
+    """The data fix the mean time through two stages, and hardly their shares of it.
+
+    Each value has noise of sd 3, as with the two rates of measles.
+    """
+
+    units, space = 1, SimpleNamespace(bounded=np.ones(2, bool))
+
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+        self.X = np.linalg.qr(self.rng.normal(size=(400, 3)))[0]
+
+    def errors(self, u):
+        return np.array([np.log(np.exp(-u).mean()) / 0.02, (u[0] - u[1]) / 0.6])
+
+    def terms(self, u):
+        residuals = self.X @ [*self.errors(u), 20]  # their top is at zero
+        return self.rng.normal(0, 3 / 20, 400) - residuals**2 / 2
+
+    def near(self, u):
+        return self
+
+    def renewed(self):
+        return self
+
+    def __call__(self, u):
+        return self.terms(u).sum()
+
+
+def test_noisy_probes_keep_to_a_ridge_that_curves():
+    start = Frame(
+        np.array([0.3, -0.1]), 0.03 * np.eye(2), np.zeros((2, 0)), np.full(2, 2)
+    )
+    losses = []
+    for surface in map(Passage, range(20)):
+        top = ascend(OuterProduct(surface, shares.by_probes, True, 30, 0.0), start)
+        losses.append(np.square(surface.errors(top.frame.u)).sum() / 2)
+    assert np.mean(losses) < 0.3
 
 
 def test_a_replay_that_meets_a_jump_spoils_no_other_time():
