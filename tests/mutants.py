@@ -161,7 +161,7 @@ MUTANTS = {
     "panel: no resampling between units": ("filters/passes.py",
         "len(ESSmin)]] = np.inf", "len(ESSmin)]] = 0", "test_panels.py"),
     "fit: any curvature passes": ("analyses/mle/verdict.py",
-        "Verdict(_is_as_due(drops, 2 * error))", "Verdict(True)", FIT),
+        "if not _is_as_due(drops, 2 * error):", "if False:", FIT),
     "fit: a replay has noise of its own": ("filters/replay.py",
         "key = record.keys[t]\n", "key = record.keys[t] + np.uint64(leads)\n", LARGE),
     "fit: a replay forgets its ancestors": ("analyses/mle/shares.py",

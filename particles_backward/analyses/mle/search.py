@@ -157,6 +157,8 @@ class Search:
             verdict = check(surface, top.frame, self.likelihood.ledger.seen, smooth)
             if verdict.flat_axis is None:
                 converged = top.settled and verdict.passed
+                axes = top.frame.axes * verdict.longer
+                top = top._replace(frame=top.frame._replace(axes=axes))
                 found = Found(top, pinned, converged, method, self._long(surface))
                 return found, verdict.higher
             frame = top.frame.flat_along(verdict.flat_axis)

@@ -20,6 +20,9 @@ _HIGHER = 0.1
 # the two sides is still near that, and must lie between these.
 _LEAST, _MOST = 0.25, 1.25
 
+# A ridge that adds a half to that fall can put the error along it off by a tenth.
+_CURVED = 0.75
+
 # A direction is flat if neither side is lower than this.
 _FLAT = 0.05
 
@@ -41,11 +44,15 @@ _FAR_OFF, _DOUBLINGS = 20.0, 5
 
 
 class Verdict(NamedTuple):
-    """Whether a top has `passed`; any point that is `higher`; any `flat_axis`."""
+    """Whether a top has `passed`; any point that is `higher`; any `flat_axis`.
+
+    The axes of one that has passed should each be `longer` by a factor.
+    """
 
     passed: bool
     higher: Array | None = None
     flat_axis: int | None = None
+    longer: Array | float = 1.0
 
 
 def check(
@@ -65,13 +72,17 @@ def check(
         if _is_as_due(drops, 0.0) or error <= _ERRORS[-1]:
             break
 
-    # A ridge may curve away from an axis. Then it is the profile that must fall.
-    for k in np.flatnonzero(_both_sides(drops) > _MOST) if smooth and q > 1 else ():
+    # A ridge may curve away from an axis. Then it is the profile that must fall, and
+    # that gives the error: the curvature changes fast on the way off such a ridge.
+    is_curved = (_both_sides(drops) > _CURVED) & (smooth and q > 1)
+    for k in np.flatnonzero(is_curved):
         crests = [_crest(surface, frame, k, side) for side in (1, -1)]
         drops[:, k] = [surface(frame.u) - surface(u) for u in crests]
         if drops[:, k].max() < _FLAT:
             return Verdict(False, flat_axis=int(k))
-    return Verdict(_is_as_due(drops, 2 * error))
+    if not _is_as_due(drops, 2 * error):
+        return Verdict(False)
+    return Verdict(True, longer=np.where(is_curved, 2 * _both_sides(drops), 1) ** -0.5)
 
 
 def curving(surface: Surface, frame: Frame) -> int | None:

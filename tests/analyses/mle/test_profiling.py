@@ -136,6 +136,16 @@ def test_a_curved_ridge(width, steerable):
     assert fit.profile("a", rng=0).interval == pytest.approx(due, abs=0.1 * stderr)
 
 
+@pytest.mark.parametrize("start", [1.0, 2.0])
+@pytest.mark.parametrize(
+    "width", [0.1, 0.02, pytest.param(0.01, marks=pytest.mark.slow)]
+)
+def test_the_error_along_a_smooth_ridge_does_not_depend_on_its_width(width, start):
+    make, y = ridge(width, steerable=True)
+    fit = pb.fit(make, {"a": start, "b": 1.0}, y, rng=0)
+    assert fit.converged and fit.stderr["a"] == pytest.approx(30**-0.5, 0.05)
+
+
 def test_noise_widens_the_interval_enough_to_keep_its_level():
     rng, x, covered = np.random.default_rng(0), np.linspace(-3, 3, 7), []
     for _ in range(60):
