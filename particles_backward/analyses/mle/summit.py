@@ -8,7 +8,7 @@ import numpy as np
 from ...base.arrays import Array, all_finite
 from ...base.differences import differences, stencil
 from ...filters.lookahead.approximation import ROUGH
-from .ascent import BEND_PRECISION, PRECISION, Quadratic
+from .ascent import BEND_PRECISION, PRECISION, Quadratic, doubt
 from .frame import Frame
 from .ledger import WORTH_A_RUN
 from .surface import Surface
@@ -23,8 +23,8 @@ _NEAR = 0.25
 # the linear model's curvature, which is quicker still, is tried for so many rounds.
 _FEW, _LINEAR_ROUNDS = 6, 5
 
-# Seeds in an average, and the most particles in a filter.
-_SEEDS, _MOST = 5, 5000
+# Filters that grow are sized for so many seeds. Then the most seeds and particles.
+_SEEDS, _MOST_SEEDS, _MOST = 5, 25, 5000
 
 # The seeds after which filters may grow. If their particles already cost more than
 # their setting up, more seeds are as good and lose no work, so there is no hurry.
@@ -98,22 +98,69 @@ def _precise_slopes(
 
     It stops early if the top is clearly not near where the last `step` began.
     """
-    points = frame.at(_STEP * stencil(frame.size)[: 2 * frame.size + 1])
-    runs = [list(map(surface.renewed(), points))]
-    while True:
-        runs.append(list(map(surface.renewed(), points)))
-        centre, up, down = np.split(np.array(runs), [1, frame.size + 1], axis=1)
-        slopes, bends = (up - down) / (2 * _STEP), (2 * centre - up - down) / _STEP**2
-        errors = slopes @ frame.axes.T / np.linalg.norm(frame.axes, axis=1).clip(1e-300)
-        worst = [np.var(each, axis=0, ddof=1).max() for each in (errors, bends)]
-        needed = max(worst[0] / PRECISION**2, worst[1] / BEND_PRECISION**2)  # in runs
-        doubt = 1 + 8 / (len(runs) - 1) ** 2  # a few runs can only hint at their spread
-        margins = np.sqrt(doubt * slopes.var(axis=0, ddof=1) / len(runs))
-        is_far = np.any(np.abs(slopes.mean(axis=0) + step) > _NEAR + margins)
-        if is_far or not doubt * needed > len(runs) or len(runs) == 5 * _SEEDS:
-            return surface, slopes, bends.mean(axis=0)
+    seeds = _Seeds(surface, frame)
+    while not seeds.are_enough() and not seeds.is_far_from(step):
+        n, needed = len(seeds.slopes), seeds.needed()
         is_small = surface.N * surface.ledger.moves < WORTH_A_RUN
         pilot = _PILOT_IF_SMALL if is_small else _PILOT
-        if len(runs) == pilot and needed > 3 * pilot and surface.N < _MOST:
+        if n == pilot and needed > 3 * pilot and surface.N < _MOST:
             surface = surface.but(N=min(int(needed / _SEEDS * surface.N), _MOST))
-            runs = [list(map(surface.renewed(), points))]
+            seeds = _Seeds(surface, frame)
+        else:
+            seeds.add()
+    return surface, np.array(seeds.slopes), np.mean(seeds.bends, axis=0)
+
+
+class _Seeds:
+    """The `slopes` and `bends` along a frame's axes, under two seeds or more."""
+
+    def __init__(self, surface: Surface, frame: Frame) -> None:
+        self.surface, self.frame = surface, frame
+        self.slopes: list[Array] = []
+        self.bends: list[Array] = []
+        self.add()
+        self.add()
+
+    def add(self) -> None:
+        """Take one more. Once the bends are known, one side of each axis will do."""
+        surface, steps = self.surface.renewed(), _STEP * np.eye(self.frame.size)
+        centre = surface(self.frame.u)
+        up = np.array(list(map(surface, self.frame.at(steps)))) - centre
+        if _is_known(self.bends, BEND_PRECISION):
+            bend = np.mean(self.bends, axis=0)
+        else:
+            down = np.array(list(map(surface, self.frame.at(-steps)))) - centre
+            self.bends.append(bend := -(up + down) / _STEP**2)
+        self.slopes.append(up / _STEP + _STEP * bend / 2)
+
+    def _tilts(self) -> Array:
+        """Return how far each seed moves each estimate, in its standard errors."""
+        axes = self.frame.axes
+        return self.slopes @ axes.T / np.linalg.norm(axes, axis=1).clip(1e-300)
+
+    def needed(self) -> float:
+        """Return the number of seeds that their spread calls for."""
+        tilts, bends = _worst_variance(self._tilts()), _worst_variance(self.bends)
+        return max(tilts / PRECISION**2, bends / BEND_PRECISION**2)
+
+    def are_enough(self) -> bool:
+        """Tell whether both are as precise as due, or no more seeds are allowed."""
+        has_top = _is_known(self._tilts(), PRECISION)
+        has_bends = _is_known(self.bends, BEND_PRECISION)
+        return (has_top and has_bends) or len(self.slopes) == _MOST_SEEDS
+
+    def is_far_from(self, step: Array) -> bool:
+        """Tell whether the top is clearly not near where a `step` began."""
+        n, distances = len(self.slopes), np.abs(np.mean(self.slopes, axis=0) + step)
+        margins = np.sqrt(doubt(n) * np.var(self.slopes, axis=0, ddof=1) / n)
+        return bool(np.any(distances > _NEAR + margins))
+
+
+def _worst_variance(rows: Array | list[Array]) -> float:
+    return np.var(rows, axis=0, ddof=1).max()
+
+
+def _is_known(rows: Array | list[Array], within: float) -> bool:
+    """Tell whether their mean has that error, or is NaN. Two may agree by luck."""
+    n = len(rows)
+    return n > 2 and not doubt(n) * _worst_variance(rows) > n * within**2
