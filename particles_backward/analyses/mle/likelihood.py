@@ -17,14 +17,16 @@ from ..parameters.likelihood import ExactFilters, best_filters, plain_filters
 from ..parameters.space import Space
 from ..series.work import count_moves
 from .ledger import Ledger
+from .scores import MANY
 from .surface import Part, Surface
 
 # Particles in a trial run.
 _TRIAL = 200
 
 # A filter does without resampling if its weights have at most this relative variance.
-# Counts jump in any case, so they have less to gain by it.
-_EVEN, _EVEN_FOR_COUNTS = 20.0, 3.0
+# Counts jump in any case, so they have less to gain by it. Many parameters have more:
+# twelve took five times as long by smoothed scores.
+_EVEN, _EVEN_FOR_COUNTS, _EVEN_FOR_MANY = 20.0, 3.0, 40.0
 
 # The rows of a panel that one filter takes: enough to hide the cost of setting it up.
 _ROWS = 3000
@@ -138,7 +140,8 @@ def _try_filters(
     if all(pfs):
         ESS = np.array([pf.summaries.ESSs for pf in pfs])[:, ends]
         noises = (_TRIAL / ESS - 1).clip(0).mean(axis=1)
-        if np.median(noises) < (_EVEN_FOR_COUNTS if is_whole(pfs[0].X) else _EVEN):
+        even = _EVEN_FOR_MANY if len(u) > MANY else _EVEN
+        if np.median(noises) < (_EVEN_FOR_COUNTS if is_whole(pfs[0].X) else even):
             return Part(filters, units, 0.0, units * noises.mean())
 
     # The variance falls as 1 / N only once it is small.

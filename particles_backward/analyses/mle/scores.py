@@ -16,8 +16,8 @@ from ...tracing import reusing_traces
 from .shares import Shares
 from .surface import Part, Surface
 
-# With more parameters or units than these, a regression needs too many values.
-_MANY, _MANY_UNITS = 6, 30
+#: With more parameters or units than these, a regression needs too many values.
+MANY, _MANY_UNITS = 6, 30
 
 # With fewer particles than this, values are quick enough. Otherwise a score with this
 # many times their variance, for each parameter, does as well in the same time.
@@ -52,7 +52,7 @@ class Scores:
 
     def are_needed(self, axes: Array) -> bool:
         """Tell whether values alone would take too long."""
-        return axes.shape[1] > _MANY or self.surface.units > _MANY_UNITS
+        return axes.shape[1] > MANY or self.surface.units > _MANY_UNITS
 
     def are_steadier(self, u: Array, axes: Array) -> bool:
         """Tell whether they would find the top with less work than values.

@@ -129,7 +129,7 @@ def test_a_parameter_that_moves_a_support(scores_are, width, monkeypatch):
         densities = stats.logistic.pdf(y[:, None] - s * z, scale=0.3)
         return np.log(densities @ weights / weights.sum()).sum()
 
-    monkeypatch.setattr(scores, "_MANY", 0)
+    monkeypatch.setattr(scores, "MANY", 0)
     if scores_are == "trusted":  # then only the check on values can save it
         monkeypatch.setattr(scores.Scores, "are_valid", lambda *args: True)
     make = partial(truncated, width=width)
@@ -342,7 +342,7 @@ def test_a_fit_by_scores_passes_on_the_warnings_of_its_smoother(monkeypatch):
         warnings.warn("The paths are poor.", pb.SmoothingWarning, stacklevel=1)
         return pb.smooth(*args, **options)
 
-    monkeypatch.setattr(scores, "_MANY", 0)
+    monkeypatch.setattr(scores, "MANY", 0)
     monkeypatch.setattr(scores, "smooth", doubtful)
     y = simulate(AR(), 40)
 
