@@ -44,13 +44,13 @@ def receive(smc: Filter, rows: Any, inputs: Any, undo: ExitStack) -> int:
     """Put rows and inputs in their places. Return the first time that they touch."""
     _require_ours(smc, rows)
     fk: Any = smc.fk
-    feed = feed_of(smc)
+    feed, inputs = feed_of(smc), _read(inputs)
     first, before = feed.add_rows(rows, undo), dict(vars(fk.ssm))
-    _require_data_step(fk.ssm, _read(inputs), smc.t)
-    new_names = [name for name in _read(inputs) if name not in feed.inputs]
+    _require_data_step(fk.ssm, inputs, smc.t)
+    new_names = [name for name in inputs if name not in feed.inputs]
     changed = {
         name: feed.add_input(name, getattr(fk.ssm, name, None), value, undo)
-        for name, value in _read(inputs).items()
+        for name, value in inputs.items()
     }
     arrived = {name: feed.inputs[name] for name in changed}
     if new_names:
@@ -81,8 +81,8 @@ def _read(inputs: Any) -> Mapping[str, Any]:
 def _require_data_step(model: Model, inputs: Mapping[str, Any], T: int) -> None:
     """Raise if an input comes with times, and its rows are not one for each time."""
     for name, value in inputs.items():
-        has_rows = np.ndim(getattr(model, name, 0)) > 0
-        if has_times(value) and has_rows and has_own_step(model, name, T):
+        is_dated = has_times(value) and np.ndim(getattr(model, name, 0)) > 0
+        if is_dated and has_own_step(model, name, T):
             raise ValueError(
                 f"The model reads {name!r} at a step of its own, so the data's times "
                 "do not tell its rows. Pass its new rows by to_numpy(). To correct an "

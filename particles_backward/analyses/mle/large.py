@@ -144,7 +144,7 @@ class LargeSearch:
 
 def _scales_by_replay(surface: Surface, u: Array) -> Array | None:
     """Return each parameter's scale; None if replays miss jumps, as in counts."""
-    sizes = np.where(surface.space.bounded | (u == 0), 1.0, np.abs(u))
+    sizes = surface.space.sizes(u)
     near, far = (by_replay(surface, u, np.diag(sizes), 0.0, h).rows for h in _PROBES)
     gaps, lengths = (np.linalg.norm(a, axis=0) for a in (far - near, far))
     return sizes / np.maximum(lengths, 1.0) if all(gaps < _ALIKE * lengths) else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, coordinates
+from ...base.arrays import Array
 from ...base.checks import read_forget
 from ...base.interfaces import Labels, Model, ModelClass
 from ...base.progress import bar
@@ -171,14 +171,16 @@ class Learner:
                 f"steps, and fit_online keeps {_LATE}. Nothing has been changed. Leave "
                 "that row out, or start a new fit."
             )
-        kept = bisect_right(self._blocks, t, key=lambda block: block.first)
-        cut(self._blocks, len(self._blocks) - kept, undo)
+        cut(self._blocks, len(self._blocks) - 1 - self._block_of(t), undo)
         return min(t, smc.t)
 
+    def _block_of(self, t: int) -> int:
+        return bisect_right(self._blocks, t, key=lambda block: block.first) - 1
+
     def _learn(self, advance: Callable[[int], object], undo: ExitStack) -> None:
-        smc = self._smc
+        smc, shown = self._smc, self._smc.t
         while smc.t < smc.fk.T:
-            (first, now), t = self._blocks[-1], smc.t
+            first, now = self._blocks[-1]
             end = first + now.block(self._rule)
             if not self._is_on_trial():
                 self._filter(now, min(end, smc.fk.T))
@@ -186,12 +188,14 @@ class Learner:
                 self._take_back(undo)
             if smc.t == end:
                 self._close_block()
-            advance(smc.t - t)
+            if smc.t > shown:  # a block may have been taken back
+                advance(smc.t - shown)
+                shown = smc.t
 
     def _close_block(self) -> None:
         smc, (first, now), n = self._smc, self._blocks[-1], len(self._blocks)
         if n <= _FIRST_CHECKS or n % _CHECK_EVERY == 0:
-            require_score(self.space, now, smc)
+            require_score(self.model, self.space, now, smc)
         self._warn_of_outlier()
         self._blocks.append(_Block(smc.t, self._next()))
         self._free(_before(smc.t - _KEPT - 1, smc.t - first))
@@ -228,9 +232,9 @@ class Learner:
 
     def _filter(self, at: Iterate, stop: int) -> None:
         """Run on. A filter that is poor at a poor start does no lasting harm."""
-        smc, inputs = self._smc, feed_of(self._smc).inputs
-        smc.fk.ssm, data = self.model(at.u), series_of(smc.fk)
-        self._tangent.add_func = slopes_at(self.space, at, smc.fk.ssm, data, inputs)
+        smc = self._smc
+        smc.fk.ssm = self.model(at.u)
+        self._tangent.add_func = slopes_at(self.model, self.space, at, smc)
         if at.has_arrived:
             return catch_up(smc, stop)
         with held_warnings() as held:
@@ -258,8 +262,8 @@ class Learner:
 
     def is_moving(self) -> bool:
         """Tell whether the estimate has yet to leave its start behind."""
-        now, rows = self._next(), self.estimates()
-        moved = np.abs(rows[-1] - rows[len(rows) // 2]) > _MOVED * now.stderr()
+        now, half_way = self._next(), self._blocks[self._block_of(self._smc.t // 2 + 1)]
+        moved = np.abs(now.estimate - half_way.iterate.estimate) > _MOVED * now.stderr()
         return not now.has_arrived or (self._rule.forget == 1 and bool(moved.any()))
 
     def _next(self) -> Iterate:
@@ -267,9 +271,8 @@ class Learner:
         smc, (first, now) = self._smc, self._blocks[-1]
         if smc.t == first:
             return now
-        shares = self._tangent.shares(first)
-        rows = coordinates(series_of(smc.fk).values[first : smc.t])
-        new = now.after(self._rule, shares, int((~np.isnan(rows)).any(axis=1).sum()))
+        observed = series_of(smc.fk).observed(slice(first, smc.t))
+        new = now.after(self._rule, self._tangent.shares(first), int(observed.sum()))
         for _ in range(_HALVINGS):
             if is_valid(self.model, new.u, smc):
                 return new

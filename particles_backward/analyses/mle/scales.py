@@ -31,8 +31,7 @@ def find_scales(surface: Surface, u: Array, noise: float) -> Array:
         return max(abs(up + down) if min(up, down) > -np.inf else one_sided, 1e-300)
 
     scales = np.zeros(len(u))
-    for k in range(len(u)):
-        h = 0.1 if bounded[k] or not u[k] else 0.1 * abs(u[k])
+    for k, h in enumerate(0.1 * surface.space.sizes(u)):
         longest = _LOG_SCALE if bounded[k] else 1e12 * max(h, 1.0)
         scales[k] = _scale(lambda h, k=k: bend(k, h) / due, h, longest)  # type: ignore[misc]
     return scales

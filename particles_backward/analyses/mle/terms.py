@@ -1,21 +1,22 @@
 """The joint log-density's slopes at an iterate, and whether they give the score."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Filter, Model
-from ...filters.updating import feed_of
 from ...reading.calls.joint import INVALID, log_term, require_density
-from ...reading.data.panel import with_inputs
-from ...reading.data.series import Series, series_of
+from ...reading.data.series import series_of
 from ...reading.laws.atoms import left_an_atom
 from ...reading.laws.dispatch import NoDensityError
 from ..parameters.space import Space
 from .recursion import Iterate
 from .tangent import Slopes, Steps
+
+#: It builds the model of a point, with the inputs so far.
+Make = Callable[[Array], Model]
 
 # The step of a difference, in the errors that one row leaves. It is far under the error
 # of a million rows. And it is at least the second share of the parameter, for rounding.
@@ -27,21 +28,19 @@ _LONG_STEP = 0.1
 
 def _units(space: Space, now: Iterate) -> Array:
     """Return the error that one row leaves in each parameter, or else its size."""
-    sizes = np.where(space.bounded | (now.u == 0), 1.0, np.abs(now.u))
+    sizes = space.sizes(now.u)
     if not now.n:
         return 0.01 * sizes
     errors = np.diag(now.information).clip(1e-300) ** -0.5
     return np.minimum(errors, np.maximum(sizes, 1.0))
 
 
-def slopes_at(
-    space: Space, now: Iterate, model: Model, data: Series, inputs: Mapping[str, Array]
-) -> Slopes:
-    """Return those of the `model` of an iterate."""
+def slopes_at(make: Make, space: Space, now: Iterate, smc: Filter) -> Slopes:
+    """Return those of a filter whose model is that of an iterate."""
     steps = np.maximum(_STEP * _units(space, now), _ROUNDING * np.abs(now.u))
     steps = (now.u + steps) - now.u
-    others = [with_inputs(space.model(now.u + h), inputs) for h in np.diag(steps)]
-    return Slopes(model, data, Steps(steps), tuple(others))
+    others = tuple(map(make, now.u + np.diag(steps)))
+    return Slopes(smc.fk.ssm, series_of(smc.fk), Steps(steps), others)
 
 
 def _last_moves(smc: Filter) -> tuple[int, Array | None, Array]:
@@ -49,7 +48,7 @@ def _last_moves(smc: Filter) -> tuple[int, Array | None, Array]:
     return smc.t - 1, smc.Xp[alive] if smc.t > 1 else None, smc.X[alive]
 
 
-def is_valid(make: Callable[[Array], Model], u: Array, smc: Filter) -> bool:
+def is_valid(make: Make, u: Array, smc: Filter) -> bool:
     """Tell whether the model at a point gives a density to the filter's last moves."""
     with suppress(*INVALID), np.errstate(all="ignore"):
         terms = log_term(make(u), series_of(smc.fk), *_last_moves(smc))
@@ -68,14 +67,13 @@ def require_transition_density(model: Model) -> None:
         ) from error
 
 
-def require_score(space: Space, now: Iterate, smc: Filter) -> None:
+def require_score(make: Make, space: Space, now: Iterate, smc: Filter) -> None:
     """Raise if a parameter moves a support or an atom past the filter's last moves."""
-    moves, inputs = _last_moves(smc), feed_of(smc).inputs
+    moves = _last_moves(smc)
 
     def terms(step: Array | float) -> Array:
         with suppress(*INVALID), np.errstate(all="ignore"):
-            model = with_inputs(space.model(now.u + step), inputs)
-            return log_term(model, series_of(smc.fk), *moves)
+            return log_term(make(now.u + step), series_of(smc.fk), *moves)
         return np.full(len(moves[2]), np.nan)
 
     here = terms(0.0)

@@ -94,6 +94,10 @@ class Space:
         """Return the direction of each parameter's nearest bound."""
         return np.where(self._above & (~self._below | (u < 0)), -1.0, 1.0)
 
+    def sizes(self, u: Array) -> Array:
+        """Return a rough unit for each: 1 on a log scale, or else its size."""
+        return np.where(self.bounded | (u == 0), 1.0, np.abs(u))
+
     def named(self, vectors: Array) -> dict[str, Any]:
         """Cut the last axis of `vectors` into the parameters."""
         vectors = np.array(vectors)

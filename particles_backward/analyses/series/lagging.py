@@ -33,7 +33,7 @@ class LaggedRuns:
     """
 
     def __init__(self, data: Series, like: Array, runs: int, M: int) -> None:
-        observed = _observed(data)
+        observed = data.observed()
         T, lags = len(data), 2 ** np.arange(_LONGEST.bit_length())
         self.lags = np.append(lags[lags < observed.sum() / 2], T)
         self._horizons, K = ladder(observed, self.lags), len(self.lags)
@@ -90,13 +90,6 @@ class LaggedRuns:
             if t:
                 ancestors = take(stored.states[t - 1], stored.A[t][rows])
                 previous[t] = converted(ancestors, states.dtype)
-
-
-def _observed(data: Series) -> Array:
-    values = data.values
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "fV":
-        return np.ones(len(data), bool)
-    return ~np.isnan(coordinates(values)).all(axis=1)
 
 
 @jit_sums

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, coordinates
 from ...base.interfaces import FeynmanKac, Labels, Model
 from ...base.warning import warn
 from ...tracing import Tables, consulted, is_traced
@@ -75,6 +75,13 @@ class Series(Tables):
         if not is_traced(t):
             return bool(np.isnan(values[t]).any())
         return bool(np.isnan(values).reshape(len(values), -1).any(axis=1)[t])
+
+    def observed(self, times: slice = slice(None)) -> Array:
+        """Tell for each of some times whether anything is seen at it."""
+        values = self.values[times]
+        if not isinstance(values, np.ndarray) or values.dtype.kind not in "fV":
+            return np.ones(len(values), bool)
+        return ~np.isnan(coordinates(values)).all(axis=1)
 
     def row(self, t: int) -> Any:
         """Return the observation at t as it was given, unless it has been edited."""
