@@ -44,14 +44,6 @@ class Visits(ssms.StateSpaceModel):
         return dists.Poisson(np.exp(x + self.b * self.u[t]))
 
 
-def estimates(fit):
-    """Return them with their standard errors. The order of regimes is arbitrary."""
-    rows = fit.to_pandas()[["estimate", "stderr"]]
-    if fit.theta.get("low", 0) > fit.theta.get("high", 0):
-        return rows.loc[["q", "p", "high", "low", "sd"]]
-    return rows
-
-
 def fit_accuracy():
     """worst of three fits from starts 5 times off, in exact standard errors"""
     table("model", "converged", "error", "stderr off by, %", "median seconds", "method")
@@ -62,7 +54,7 @@ def fit_accuracy():
         fits, seconds = zip(
             *(timed(pb.fit, case.Model, start, case.y, rng=k) for k, start in starts)
         )
-        found = np.array(list(map(estimates, fits)))
+        found = np.array(list(map(cases.estimates, fits)))
         row(
             family.__name__,
             sum(f.converged for f in fits),

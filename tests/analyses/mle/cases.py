@@ -222,6 +222,14 @@ FAMILIES = (
 )
 
 
+def estimates(fit):
+    """Return them with their errors. The order of regimes is arbitrary."""
+    rows = fit.to_pandas()[["estimate", "stderr", "mc_stderr"]]
+    if fit.theta.get("low", 0) > fit.theta.get("high", 0):
+        return rows.loc[["q", "p", "high", "low", "sd"]]
+    return rows
+
+
 def far_start(case, seed):
     """Return values that are 5 times too large or too small; chances stay below 1."""
     factors = np.random.default_rng(seed).choice([0.2, 5.0], len(case.near))

@@ -23,7 +23,7 @@ QUICK = (cases.level, cases.counts, cases.epidemic, cases.regimes)
 
 
 def assert_finds(fit, truth):
-    (theta, stderr, loglik), table = truth, fit.to_pandas()
+    (theta, stderr, loglik), table = truth, cases.estimates(fit)
     assert fit.converged and fit.loglik == pytest.approx(loglik, abs=0.3)
     assert np.all(np.abs(table.estimate - theta) < 0.1 * stderr)
     np.testing.assert_allclose(table.stderr, stderr, rtol=0.1)
