@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 from ..base.arrays import Array
-from ..base.interfaces import Axes, DataFrame, Filter, Labels, Model
+from ..base.interfaces import Axes, DataFrame, Labels, Model
 from .display import plotting
 from .display.tables import Table, data_frame
 from .result import Result
@@ -15,8 +15,8 @@ class Learner(Protocol):
     space: Any
 
     @property
-    def filter(self) -> Filter:
-        """The filter, which has taken every row."""
+    def labels(self) -> Labels | None:
+        """The index of the data."""
 
     def update(self, rows: Any, inputs: Any, progress: bool | None) -> None:
         """Learn from some rows."""
@@ -68,12 +68,7 @@ class LiveFit(Result):
     @property
     def time_index(self) -> Labels | None:
         """The index of pandas data."""
-        return self.source.fk.time_index
-
-    @property
-    def source(self) -> Filter:
-        """The filter that `forecast` goes on from. Its parameters change as it runs."""
-        return self._learner.filter
+        return self._learner.labels
 
     def _rows(self) -> Array:
         return self._space.natural(self._learner.estimates())

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.checks import read_forget
-from ...base.interfaces import Model, ModelClass
+from ...base.interfaces import Labels, Model, ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
 from ...base.warning import held_warnings, release, warn
@@ -145,9 +145,9 @@ class Learner:
         return collectors_of(self._smc)[-1]
 
     @property
-    def filter(self) -> SMC:
-        """The filter, which has taken every row."""
-        return self._smc
+    def labels(self) -> Labels | None:
+        """The index of the data."""
+        return self._smc.fk.time_index
 
     def update(self, rows: Any, inputs: Any, progress: bool | None) -> None:
         """Take rows as `SMC.update` does, and learn from them."""

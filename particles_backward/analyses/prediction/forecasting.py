@@ -37,9 +37,9 @@ def forecast(
     Parameters
     ----------
     result : object
-        A finished filter or `ParticleGibbs`, or the result of `smooth_series`, `fit`,
-        `fit_online` or `sample_posterior`. The two samplers carry the parameters'
-        uncertainty. The first half of a Gibbs chain is left out.
+        A finished filter or `ParticleGibbs`, or the result of `smooth_series`, `fit` or
+        `sample_posterior`. The two samplers carry the parameters' uncertainty. The
+        first half of a Gibbs chain is left out.
     horizon : int
     M : int
         The number of simulated futures, roughly.

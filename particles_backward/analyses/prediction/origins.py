@@ -24,7 +24,6 @@ from ...reading.data.series import (
 )
 from ...results.draws import Draws
 from ...results.fit import Fit
-from ...results.live import LiveFit
 from ...results.report import Diagnostics
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
@@ -72,14 +71,11 @@ def origins(
         return jobs, getattr(result, "by", None)
     if isinstance(result, particles.SMC):
         return {None: partial(_from_filter, result, M)}, None
-    if isinstance(result, LiveFit):
-        return {None: partial(_from_cloud, result.source, result.model, None, M)}, None
     if isinstance(result, mcmc.ParticleGibbs):
         return {None: partial(_from_gibbs, result, M)}, None
     raise TypeError(
         "forecast takes a finished filter or ParticleGibbs, or the result of "
-        "smooth_series, fit, fit_online or sample_posterior, not this "
-        f"{type(result).__name__}."
+        f"smooth_series, fit or sample_posterior, not this {type(result).__name__}."
     )
 
 
@@ -126,14 +122,10 @@ def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
 
 def _from_filter(pf: Filter, M: int) -> Origin:
     past = _smoothed_past(pf)
-    return _from_cloud(pf, pf.fk.ssm, past, M)
-
-
-def _from_cloud(pf: Filter, model: Model, past: Trajectories | None, M: int) -> Origin:
     states = take(pf.X, draw_iid(alias_table(pf.W), M, new_key()))
     data, index = read_data(pf.fk.data)[: pf.t], time_index_of(pf.fk)
     index = None if index is None else index[: pf.t]
-    return Origin([(model, states)], past, data, index)
+    return Origin([(pf.fk.ssm, states)], past, data, index)
 
 
 def _smoothed_past(pf: Filter) -> Trajectories | None:

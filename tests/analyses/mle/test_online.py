@@ -141,25 +141,6 @@ def test_inputs_grow_with_the_rows():
 
 
 @poor_on_purpose
-def test_a_forecast_goes_on_from_the_last_row_and_leaves_the_fit_alone():
-    y = pd.Series(LINEAR.data(15, 3000), pd.date_range("2020", periods=3000))
-    y.iloc[-1] = 3.0  # so that the last state is far from the usual one
-    live = learn(y[:-1], N=3000)
-    live.update(y[-1:])
-    stored = pickle.dumps(live)
-    ahead, due = (
-        pb.forecast(each, 3, rng=1)
-        for each in (live, pb.smooth_series(live.model, y[-100:], tolerance=0.02))
-    )
-    assert ahead.time_index.equals(due.time_index) and due.states.means()[0] > 0.5
-    assert ahead.states.means() == pytest.approx(due.states.means(), abs=0.1)
-    assert ahead.plot() is not None
-    for each in (both := [live, pickle.loads(stored)]):
-        each.update(np.zeros(30))
-    assert both[0].theta == both[1].theta
-
-
-@poor_on_purpose
 def test_a_pickled_fit_goes_on_where_it_was():
     y = LINEAR.data(10, 700)
     both = [live := learn(y[:500]), pickle.loads(pickle.dumps(live))]
