@@ -81,23 +81,27 @@ def test_a_filter_that_loses_track_spoils_no_probe():
     assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
 
 
+class Unseeded:
+    """A surface whose `terms` have new noise at each call."""
+
+    def near(self, u):
+        return self
+
+    def renewed(self):
+        return self
+
+    def __call__(self, u):
+        return self.terms(u).sum()
+
+
 def test_filters_that_go_astray_do_not_shorten_the_axes():
     """Each run loses the data for a third of the series, so the median often has."""
     rng = np.random.default_rng(0)
 
-    class Surface:
+    class Surface(Unseeded):
         def terms(self, u):
             lost = (rng.random(10) < 0.35).repeat(20) * rng.exponential(5, 200)
             return np.full(200, u @ [0.01, 0.02]) - lost
-
-        def near(self, u):
-            return self
-
-        def renewed(self):
-            return self
-
-        def __call__(self, u):
-            return self.terms(u).sum()
 
     survey = OuterProduct(Surface(), shares.by_probes, True, 0)
     frame = Frame(np.zeros(2), 0.1 * np.eye(2), np.zeros((2, 0)), np.full(2, 1e3))
@@ -106,7 +110,7 @@ def test_filters_that_go_astray_do_not_shorten_the_axes():
     assert np.linalg.svd(frame.axes)[1].min() >= 0.099
 
 
-class Passage:
+class Passage(Unseeded):
     """The data fix the mean time through two stages, and hardly their shares of it.
 
     Each value has noise of sd 3, as with the two rates of measles.
@@ -124,15 +128,6 @@ class Passage:
     def terms(self, u):
         residuals = self.X @ [*self.errors(u), 20]  # their top is at zero
         return self.rng.normal(0, 3 / 20, 400) - residuals**2 / 2
-
-    def near(self, u):
-        return self
-
-    def renewed(self):
-        return self
-
-    def __call__(self, u):
-        return self.terms(u).sum()
 
 
 def test_noisy_probes_keep_to_a_ridge_that_curves():
