@@ -92,12 +92,11 @@ class Filters:
         if self.guess is None:
             return type(self.like)(model, series)
         lineariser = Lineariser(model, series, self.like.states, self.like.hints)
-        guess = self.guess._replace(cov=self.guess.cov.copy())  # learning widens it
         try:
             if settled == SMOOTHLY:
-                found = approximate_nearby(lineariser, guess)
+                found = approximate_nearby(lineariser, self.guess)
             else:
-                found = approximate(lineariser, guess, _MAX_ROUNDS, settled)
+                found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
             return twisted_by(lineariser, found)
         except (*INVALID, IndexError, CannotSteer):  # the plain filter is not at fault
             return twisted_by(lineariser, None)

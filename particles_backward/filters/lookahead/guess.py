@@ -41,7 +41,7 @@ class Guess(NamedTuple):
 
     def factor(self, used: Array | slice) -> Array:
         """Return Cholesky factors for some coordinates, widened where they are flat."""
-        cov = self.cov[:, used][:, :, used]
+        cov = self.cov[:, used][:, :, used].copy()  # a slice would give a view
         variance = np.einsum("tii->ti", cov)
         unit = np.concatenate([self.unit, self.unit])[used]
         floor = (1e-7 * unit) ** 2 + (1e-9 * self.mean[:, used]) ** 2
