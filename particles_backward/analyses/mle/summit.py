@@ -100,10 +100,10 @@ def _precise_slopes(
     """
     seeds = _Seeds(surface, frame)
     while not seeds.are_enough() and not seeds.is_far_from(step):
-        n, needed = len(seeds.slopes), seeds.needed()
         is_small = surface.N * surface.ledger.moves < WORTH_A_RUN
         pilot = _PILOT_IF_SMALL if is_small else _PILOT
-        if n == pilot and needed > 3 * pilot and surface.N < _MOST:
+        may_grow = len(seeds.slopes) == pilot and surface.N < _MOST
+        if may_grow and (needed := seeds.needed()) > 3 * pilot:
             surface = surface.but(N=min(int(needed / _SEEDS * surface.N), _MOST))
             seeds = _Seeds(surface, frame)
         else:
