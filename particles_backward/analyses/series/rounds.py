@@ -65,9 +65,8 @@ _WORTH_LAGS = 0.75
 # Beyond this many sd, the filter is lost, and a lag's errors cannot be measured.
 _LOST = 0.3
 
-# A stretch is hard where the bias that all runs have is over so many tolerances. Pilots
-# are noisy there, so steering gets several tries.
-_HARD, _TRIES = 2.5, 2
+# A stretch is hard where the bias that all runs have is over so many tolerances.
+_HARD = 2.5
 
 
 class Round(NamedTuple):
@@ -180,15 +179,17 @@ class Rounds:
         return last, lambda: self.choosers.afresh(_RUNS)
 
     def _mended(self, last: Round) -> list[Choice]:
-        """Return a round's filters, or one steered through its hard stretches."""
+        """Return a round's filters, or ones steered through its hard stretches."""
         found, lagged = last.pool.over_lags, last.pool.lagged
         if not (found and lagged):
             return last.choices
         hard = lagged.around(found.common > _HARD * self.tolerance, found.usual)
-        for _ in range(_TRIES if hard.any() else 0):
-            if choice := steer_locally(last.choices[0], found, hard):
-                return [choice] * _RUNS
-        return last.choices
+        if not hard.any():
+            return last.choices
+        # Each run is steered afresh, so that a poor choice of times shows as spread.
+        tries = [steer_locally(choice, found, hard) for choice in last.choices]
+        steered = [choice for choice in tries if choice]
+        return (steered * _RUNS)[:_RUNS] or last.choices
 
     def _unsteered(self) -> list[Choice]:
         has_density = self.done[0].choices[0].has_density

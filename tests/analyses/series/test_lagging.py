@@ -172,9 +172,12 @@ def test_a_bias_that_all_runs_share_is_named(crash):
 
 
 @pytest.mark.slow
-def test_steering_through_the_hard_stretch_cures_it(crash, monkeypatch):
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_steering_through_the_hard_stretch_cures_it(crash, monkeypatch, seed):
+    """The second round is the steered one. A third may go back to the plain filter."""
+    monkeypatch.setattr(rounds.Rounds, "_is_final", lambda self, _: len(self.done) == 2)
     monkeypatch.setattr(rounds, "BUDGET", 3.2e8)
     monkeypatch.setattr(pb.filters.lookahead.pilots.Pilot, "beats", lambda *_: False)
-    paths = pb.smooth_series(crash.model, crash.y, rng=1)
+    paths = pb.smooth_series(crash.model, crash.y, rng=seed)
     assert paths.method.startswith("locally steered")
     assert in_sd((paths.means() - crash.mean)[288:300], crash.sd[288:300]) < 0.15
