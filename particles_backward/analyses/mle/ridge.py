@@ -38,6 +38,10 @@ _WIDTH = 1.5
 # so over a quarter of it, and a fourth power over a half.
 _LEVEL, _MOSTLY = 0.375, 0.5
 
+# If one side of a profile is so many times as wide as the other, no standard error
+# describes it. It may be of a ridge that folds back, of which it follows one arm.
+_LOPSIDED = 3.0
+
 # Halving stops at so many points, as it must at a cliff.
 _MOST = 30
 
@@ -195,10 +199,13 @@ def along_its_ridge(likelihood: Likelihood, found: Found, k: int) -> Found:
     low, high = x[loglik >= loglik.max() - _WIDTH**2 / 2][[0, -1]]
     if low == x[0] or high == x[-1]:  # then no error can be given
         return found._replace(top=Top.unknown(frame.u))
-    crest = ridge.crest(ridge.at(x[loglik.argmax()]))
+    top = x[loglik.argmax()]
+    narrow, wide = sorted([top - low, high - top])
+    crest = ridge.crest(ridge.at(top))
     along = (ridge.at(high) - ridge.at(low))[:, None] / (2 * _WIDTH)
     found = _in_all(found, crest, k, along, along[:, :0], doubt / ridge.z)
-    return found._replace(converged=found.converged and ridge.is_converged())
+    is_sound = bool(wide < _LOPSIDED * narrow) and ridge.is_converged()
+    return found._replace(converged=found.converged and is_sound)
 
 
 def _in_all(

@@ -100,9 +100,19 @@ def curving(surface: Surface, frame: Frame) -> int | None:
             drops = -surface.rises(frame.u, points, _ERRORS[0])[0]
             at_two, at_one = _both_sides(drops[:2]), _both_sides(drops[2:])
             if np.inf > at_two > max(_STEEP, _QUARTIC * at_one):
-                errors = np.linalg.norm(frame.axes, axis=1).clip(1e-300)
-                return int(np.argmax(np.abs(axis) / errors))
+                return _along_the_ridge(surface, frame)
     return None
+
+
+def _along_the_ridge(surface: Surface, frame: Frame) -> int:
+    """Return the parameter that leaves a ridge fastest, as the others follow in line.
+
+    The axes may mix it with one across the ridge, whose profile would fold back.
+    """
+    errors = np.linalg.norm(frame.axes, axis=1, keepdims=True).clip(1e-300)
+    level, lines = surface(frame.u), frame.axes @ frame.axes.T / errors
+    ends = [[surface(frame.u + side * line) for side in (2, -2)] for line in lines]
+    return int(np.argmax(_both_sides(level - np.transpose(ends))))
 
 
 def thinnest(frame: Frame) -> int | None:

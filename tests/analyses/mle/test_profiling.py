@@ -7,6 +7,8 @@ from particles import distributions as dists
 from scipy import optimize, stats
 
 import particles_backward as pb
+from particles_backward.analyses.mle import verdict
+from particles_backward.analyses.mle.frame import Frame
 from particles_backward.analyses.mle.mcap import adjusted_profile
 from tests.tools import warned
 
@@ -134,6 +136,51 @@ def test_a_curved_ridge(width, steerable):
     assert fit.stderr["b"] == pytest.approx(slope * stderr, 0.12)
     due = y[:, 1].mean() + 1.96 * stderr * np.array([-1, 1])
     assert fit.profile("a", rng=0).interval == pytest.approx(due, abs=0.1 * stderr)
+
+
+class Parabola:
+    """An exact surface, whose ridge is ``u[0] = -bend * u[1]**2``."""
+
+    def __init__(self, bend):
+        self.bend = bend
+
+    def __call__(self, u):
+        return -((u[0] + self.bend * u[1] ** 2) ** 2 + u[1] ** 2) / 2
+
+    def rises(self, u, points, within):
+        return np.array([self(point) - self(u) for point in points]), 0.0
+
+
+@pytest.mark.parametrize(("bend", "along"), [(0.0, None), (0.1, None), (2.0, 1)])
+def test_the_parameter_along_a_ridge_is_found_on_axes_that_mix_it(bend, along):
+    axes = np.array([[0.8, -0.6], [0.6, 0.8]])
+    frame = Frame(np.zeros(2), axes, axes[:, :0], np.full(2, np.inf))
+    assert verdict.curving(Parabola(bend), frame) == along
+
+
+def fit_a_fold():
+    """The ridge is a parabola in `a`, and `c` is greatest at the top."""
+    product, y = ridge(0.1)
+    top = y[:, 1].mean()
+
+    def make(a, c):
+        return product(a, (c + 4 * (a - top) ** 2) / a)
+
+    return pb.fit(make, {"a": 1.5, "c": 5.0}, y, {"a": (0.1, np.inf)}, rng=1), top
+
+
+@pytest.mark.slow
+def test_a_ridge_that_folds_is_followed_along_it():
+    fit, top = fit_a_fold()
+    assert fit.converged and fit.stderr["a"] == pytest.approx(30**-0.5, 0.1)
+    assert fit.theta["a"] == pytest.approx(top, abs=0.1 * 30**-0.5)
+
+
+@pytest.mark.slow
+def test_one_arm_of_a_fold_is_not_converged(monkeypatch):
+    monkeypatch.setattr(verdict, "_along_the_ridge", lambda *_: 1)
+    with pytest.warns(pb.SmoothingWarning, match="not converged"):
+        assert not fit_a_fold()[0].converged
 
 
 @pytest.mark.parametrize("start", [1.0, 2.0])
