@@ -68,7 +68,7 @@ def look_at_edges(surface: Surface, frame: Frame) -> Edges:
 
     There the likelihood is flat on the log scale, whichever way it slopes.
     """
-    vague = (np.linalg.norm(frame.axes, axis=1) > _VAGUE) | ~frame.is_identified()
+    vague = (frame.errors > _VAGUE) | ~frame.is_identified()
     space, pinned = surface.space, np.zeros(len(frame.u), bool)
     for k in np.flatnonzero(space.bounded & vague):
         out = space.outward(frame.u)[k] * np.eye(len(frame.u))[k]

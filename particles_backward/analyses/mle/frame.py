@@ -28,6 +28,11 @@ class Frame(NamedTuple):
         """The number of axes."""
         return self.axes.shape[1]
 
+    @property
+    def errors(self) -> Array:
+        """The standard error that its axes give each parameter."""
+        return np.linalg.norm(self.axes, axis=1)
+
     def at(self, z: Array) -> Array:
         """Return the points of some rows of coordinates."""
         return self.u + z @ self.axes.T
@@ -72,5 +77,5 @@ class Frame(NamedTuple):
         """Tell for each parameter whether the flat directions leave it alone."""
         room = np.abs(self.flat / self.longest[:, None])
         shares = (room / room.max(axis=0, initial=0)).max(axis=1, initial=0)
-        moves, errors = (np.linalg.norm(a, axis=1) for a in (self.flat, self.axes))
+        moves, errors = np.linalg.norm(self.flat, axis=1), self.errors
         return (errors > 0) & ((shares < 0.02) | (moves < errors / 2))

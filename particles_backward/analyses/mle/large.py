@@ -126,7 +126,7 @@ class LargeSearch:
         """Go on by long differences, if they show that replays are too sharp."""
         surface = self.survey.surface
         if local := OuterProduct(surface, by_probes, True, 0).look(self.frame):
-            errors = [np.linalg.norm(f.axes, axis=1) for f in (local.frame, self.frame)]
+            errors = [local.frame.errors, self.frame.errors]
             if np.any(errors[0] > _SHARP * errors[1]):
                 self._take(DIFFERENCES, surface, local.frame)
 

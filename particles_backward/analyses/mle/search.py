@@ -188,7 +188,7 @@ def _shaken(
 ) -> Array:
     """Return a new start. Loose parameters drift, so they go by the `first` one."""
     z, shares = rng.standard_normal(len(first)), rng.uniform(-1, 1, len(first))
-    nearby = frame.u + 3 * np.linalg.norm(frame.axes, axis=1) * z
+    nearby = frame.u + 3 * frame.errors * z
     has_two_bounds = np.isfinite(space.high - space.low)
     anew = np.where(space.bounded, z + first * ~has_two_bounds, shares * first)
     return np.where(frame.is_identified(), nearby, anew)

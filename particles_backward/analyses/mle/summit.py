@@ -135,8 +135,7 @@ class _Seeds:
 
     def _tilts(self) -> Array:
         """Return how far each seed moves each estimate, in its standard errors."""
-        axes = self.frame.axes
-        return self.slopes @ axes.T / np.linalg.norm(axes, axis=1).clip(1e-300)
+        return self.slopes @ self.frame.axes.T / self.frame.errors.clip(1e-300)
 
     def needed(self) -> float:
         """Return the number of seeds that their spread calls for."""

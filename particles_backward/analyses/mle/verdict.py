@@ -109,7 +109,7 @@ def _along_the_ridge(surface: Surface, frame: Frame) -> int:
 
     The axes may mix it with one across the ridge, whose profile would fold back.
     """
-    errors = np.linalg.norm(frame.axes, axis=1, keepdims=True).clip(1e-300)
+    errors = frame.errors[:, None].clip(1e-300)
     level, lines = surface(frame.u), frame.axes @ frame.axes.T / errors
     ends = [[surface(frame.u + side * line) for side in (2, -2)] for line in lines]
     return int(np.argmax(_both_sides(level - np.transpose(ends))))
