@@ -7,6 +7,7 @@ pickles refer to the functions and classes in this module, so their names must s
 import gzip
 import pickle
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 import particles_backward as pb
+from benchmarks import long_series
 
 Y = np.array([0.4, -1.1, 0.3, 1.5, 0.9, -0.2])
 THETA, N = [0.8], 400
@@ -250,4 +252,71 @@ def write_format3(folder):
     for name, pf in simulator_filters():
         save_half_and_whole(folder, name, pf)
     for name, value in panel_results().items():
+        save(folder, name, value)
+
+
+DAYS = pd.Series(
+    np.resize(Y, 400), pd.date_range("2025-03-01", periods=400, name="day")
+)
+PUSH = pd.Series(np.cos(np.arange(400)), DAYS.index)
+VISITS = pd.Series(Y, pd.Index([0.0, 0.5, 2.0, 2.25, 4.0, 7.0], name="hour"))
+
+
+class Leaping(Reverting):
+    """One exact step, over a gap of any length."""
+
+    def advance(self, t, x, h, rng):
+        return rng.normal(0.8**h * x, (1 - 0.64**h) ** 0.5)
+
+
+class Speeds(long_series.Two):
+    """The class of `long_series.fast_and_slow`, under a name that will stay."""
+
+
+def updated_filters():
+    def start(model, data, collector=pb.IMHP):
+        collect = [collector(add_func=state)]
+        pf = pb.SMC(pb.Bootstrap(model, data), 1000, store_history=5, collect=collect)
+        pf.run()
+        return pf
+
+    model = pushed(0.8)
+    model.push = PUSH.to_numpy()[:6]
+    dated = start(model, DAYS[:6])
+    dated.update(DAYS.iloc[[6, 9]], {"push": PUSH[6:10]})
+    dated.update(DAYS[7:8])
+    uneven = start(Leaping(nsteps=1, dt=[0.5, 1.5]), VISITS.iloc[:3], pb.Genealogy)
+    uneven.update(VISITS.iloc[3:5], {"dt": [0.25, 1.75]})
+    text = DAYS.set_axis(DAYS.index.strftime("%d %b %Y"))
+    return {
+        "updated": dated,
+        "updated_uneven": uneven,
+        "text": start(make_model(THETA), text[:6]),
+        # These two were warned of, and their rows taken as they came.
+        "reversed": start(make_model(THETA), DAYS[5::-1]),
+        "closed_up": start(make_model(THETA), DAYS.iloc[[0, 1, 2, 5, 6, 7]]),
+    }
+
+
+def later_results():
+    fit = pb.fit(by_rho, {"rho": 0.5}, YEARS)
+    paths = pb.smooth_series(make_model(THETA), YEARS, N)
+    # With no steering and a small budget, a short series runs out of ancestors.
+    budget = mock.patch("particles_backward.analyses.series.rounds.BUDGET", 3e7)
+    case = long_series.fast_and_slow(120, pull=0.9)
+    with budget, long_series.no_steering():
+        y = pd.Series(case.y, DAYS.index[:120])
+        lagged = pb.smooth_series(Speeds(**vars(case.model)), y, 100, rng=1)
+    assert lagged.lags is not None
+    return {
+        "live": pb.fit_online(by_rho, {"rho": 0.5}, DAYS[:300], N=50),
+        "profiled": {"fit": fit, "profile": fit.profile("rho")},
+        "lagged": lagged,
+        "applied": paths.apply(lambda t, x: x**2),
+    }
+
+
+def write_format4(folder):
+    write_format3(folder)
+    for name, value in (updated_filters() | later_results()).items():
         save(folder, name, value)

@@ -17,7 +17,7 @@ MEAN, _, LOGLIK = AR().posterior(Y)
 RHOS = np.linspace(-2, 2, 81)
 
 
-@pytest.fixture(params=["format2", "format3"])
+@pytest.fixture(params=["format2", "format3", "format4"])
 def load(request):
     return partial(make.reload, request.param)
 

@@ -13,10 +13,14 @@ from . import make
 from .make import PUSHES, UNITS, YEARS, Y
 
 STAGES = pytest.mark.parametrize("stage", ["half", "whole"])
-load = partial(make.reload, "format3")
 
 
-def finished(name, stage):
+@pytest.fixture(params=["format3", "format4"])
+def load(request):
+    return partial(make.reload, request.param)
+
+
+def finished(load, name, stage):
     pf = load(f"{name}_{stage}")
     assert pf.t == (3 if stage == "half" else 6)
     pf.run()
@@ -44,8 +48,8 @@ def innovations(y, pushes):
 
 @STAGES
 @pytest.mark.parametrize("name", ["simulator", "simulator_ahead"])
-def test_a_simulator(name, stage):
-    pf, (mean, _, loglik) = finished(name, stage), AR().posterior(Y)
+def test_a_simulator(load, name, stage):
+    pf, (mean, _, loglik) = finished(load, name, stage), AR().posterior(Y)
     assert pf.logLt == pytest.approx(loglik, abs=0.3)
     np.testing.assert_allclose(pb.ffbs_genealogy(pf).means(), mean[:, 0], atol=0.25)
     ahead = pb.forecast(pf, 1).states.means()
@@ -53,8 +57,8 @@ def test_a_simulator(name, stage):
 
 
 @STAGES
-def test_a_coupled_simulator_of_counts(stage):
-    pf, k = finished("simulator_pairs", stage), np.arange(20)
+def test_a_coupled_simulator_of_counts(load, stage):
+    pf, k = finished(load, "simulator_pairs", stage), np.arange(20)
     survive, arrive = stats.binom.pmf(k, k[:, None], 0.8), k - k[:, None]
     move = np.linalg.matrix_power(survive @ stats.poisson.pmf(arrive, 0.2), 2)
     seen = stats.norm.pdf(Y[:, None], k, 0.8)
@@ -67,7 +71,7 @@ def test_a_coupled_simulator_of_counts(stage):
     assert pf.summaries.itrc[-1] == pytest.approx(mean.sum(), abs=0.5)
 
 
-def test_a_panel_and_its_paths():
+def test_a_panel_and_its_paths(load):
     panel = load("panel")
     assert repr(panel) == "Panel(2 units, T=12 to 24)"
     for paths in load("panel_paths"), pb.smooth_series(make.pushed(0.8), panel):
@@ -80,7 +84,7 @@ def test_a_panel_and_its_paths():
             np.testing.assert_allclose(seen, due, atol=0.25)
 
 
-def test_the_fit_of_a_panel_and_its_forecast():
+def test_the_fit_of_a_panel_and_its_forecast(load):
     fit = load("panel_fit")
     rho = fit.theta["rho"]
     top, *beside = (panel_loglik(rho + gap) for gap in (0, -0.02, 0.02))
@@ -94,7 +98,7 @@ def test_the_fit_of_a_panel_and_its_forecast():
             assert list(ahead[name].time_index) == [first, first + 1]
 
 
-def test_the_posterior_of_a_panel_extends():
+def test_the_posterior_of_a_panel_extends(load):
     post, rhos = load("panel_posterior"), np.linspace(-1, 1, 41)
     stored = post.theta["rho"]
     rho = post.extend(200).theta["rho"]
@@ -104,7 +108,7 @@ def test_the_posterior_of_a_panel_extends():
     assert np.shape(post.paths["south"]) == (12, 400)
 
 
-def test_residuals():
+def test_residuals(load):
     found = load("residuals")
     np.testing.assert_allclose(found.values, innovations(YEARS, [0] * 24), atol=0.1)
     assert found.to_pandas().index[0] == 2001 and len(found.plot()) == 3

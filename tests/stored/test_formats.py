@@ -20,7 +20,7 @@ COUPLED = {"pairs": 1, "itrc": 1, "itr": 1}
 COLLECTORS = {"stock": 6, "ours": 1, "guided": 6, **COUPLED}
 
 
-@pytest.fixture(params=["format1", "format2", "format3"])
+@pytest.fixture(params=["format1", "format2", "format3", "format4"])
 def load(request):
     return partial(make.load, request.param)
 
