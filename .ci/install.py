@@ -1,6 +1,7 @@
 """Install this checkout, for editing, with one extra: ``install.py EXTRA NUMPY``.
 
 With NUMPY=2, `particles` comes without its dependencies, since it pins NumPy below 2.
+That environment also gets pandas 2, so that both major versions of each are tested.
 """
 
 import configparser
@@ -24,6 +25,6 @@ def requirements(extra):
 extra, numpy = sys.argv[1:]
 if numpy == "2":
     pip("--no-deps", "particles==0.4", "--editable", ".")
-    pip("--no-warn-conflicts", "numpy>=2", *requirements(extra))
+    pip("--no-warn-conflicts", "numpy>=2", "pandas<3", *requirements(extra))
 else:
     pip("--editable", f".[{extra}]")

@@ -52,7 +52,7 @@ from .smoothers.modes.ffbs import (
 )
 from .smoothers.modes.marginal import marginals
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _legacy.serve_old_modules()
 
