@@ -185,7 +185,8 @@ def updates():
         for first in range(10, 100_010, 10_000):
             batch = [rows[t : t + 1] for t in range(first, first + 10_000)]
             times.append(timed(feed, pf, batch)[1] / 10)
-        late = pd.Series([0.0], [pf.t - 20]) if name == "plain" else 0 * rows[-20:-19]
+        late = pd.Series({pf.t - 20: 0.0}).rename_axis("t")
+        late = late if name == "plain" else 0 * rows[-20:-19]
         row(name, times[0], times[-1], growth(rows), 1000 * timed(pf.update, late)[1])
 
 

@@ -20,7 +20,7 @@ from particles_backward.tracing import recording as trace
 from tests.analyses.mle import cases
 from tests.analyses.mle.test_fitting import assert_finds
 from tests.simulators import Herd
-from tests.tools import assert_agrees, simulate, warned
+from tests.tools import assert_agrees, simulate
 from tests.zoo import AR, OU, Lagged, Linear
 
 
@@ -172,7 +172,7 @@ def test_the_posterior():
         np.testing.assert_allclose(paths.means(), due, atol=0.1)
 
 
-def test_errors_and_warnings_name_the_unit():
+def test_errors_name_the_unit():
     short = pb.Panel(
         {"a": np.ones(6), "b": np.ones(6)},
         inputs={"a": {"u": np.ones(6)}, "b": {"u": np.ones(4)}},
@@ -185,11 +185,6 @@ def test_errors_and_warnings_name_the_unit():
     ):
         with pytest.raises((IndexError, RuntimeError), match="In unit 'b': At t=4"):
             job()
-    gaps = pd.Series(np.ones(6), [1, 2, 3, 4, 5, 9])
-    panel = pb.Panel({"a": np.ones(3), "b": gaps, "c": gaps})
-    (message,) = warned(lambda: pb.smooth_series(AR(), panel))
-    assert message.startswith("In unit 'b': The data leave out rows")
-    assert message.endswith("Likewise in 'c'.")
 
 
 def test_an_input_that_the_model_ignores():

@@ -14,7 +14,7 @@ from .arrays import Array
 #: The name of a panel's unit. A lone series has None.
 Unit: TypeAlias = Hashable
 
-#: Those of matplotlib and pandas, which are optional, and so are not imported for this.
+#: Those of matplotlib and pandas, which are slow to import, and so are not for this.
 Axes: TypeAlias = Any
 DataFrame: TypeAlias = Any
 

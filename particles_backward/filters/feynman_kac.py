@@ -1,5 +1,7 @@
 """Feynman-Kac models that are faster than their namesakes and accept gaps."""
 
+from collections import deque
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,15 @@ from particles import state_space_models as ssms
 
 from ..base import legacy
 from ..base.arrays import Array, coordinates
+from ..base.interfaces import Labels
 from ..reading.calls import methods
 from ..reading.calls.errors import dated
 from ..reading.calls.forward import follows
+from ..reading.data.cells import is_pandas
 from ..reading.data.series import HoldsSeries, Series
 from ..reading.data.taken import taken_by
 from ..reading.facts.changes import note_model
+from ..reading.facts.placing import read_for
 from ..reading.laws.dispatch import ppf
 from .move import Guide, Proposal
 
@@ -28,7 +33,8 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
     ----------
     ssm : particles.state_space_models.StateSpaceModel
     data : sequence, array, masked array, pandas.Series or pandas.DataFrame
-        One row per time. NaN, None, NA and masked entries are missing.
+        One row per time. NaN, None, NA and masked entries are missing. Rows with dates
+        are put in their order, and dates that they leave out are gaps.
 
     Attributes
     ----------
@@ -36,11 +42,16 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         A copy of the data. Assign to it to replace or extend them. A filter that has
         begun goes on only if the rows that it has taken are kept.
     time_index : pandas.Index or None
-        The index of pandas data. Results carry it.
+        The times of the rows of pandas data. Results carry it.
     """
 
     #: What `M` and `logG` do, for compiled passes.
     guide: Guide = Guide()
+
+    time_index: Labels | None
+    # The user's own list or table, which may grow in place, and its length when read.
+    _source: Sized = ()
+    _source_length = 0
 
     def __init__(self, ssm: Any = None, data: Any = None) -> None:
         if not isinstance(ssm, ssms.StateSpaceModel) and (
@@ -62,6 +73,20 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         legacy.restore(self, state)
         if self._series.index is None:  # formats 1 and 2 kept it beside the series
             self._series.index = self.time_index
+        if "_source_length" not in state:  # formats 1 to 4
+            self._source_length = len(self._series)
+
+    @property
+    def data(self) -> Array:
+        """The observations."""
+        return self._series.values
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        self._series = read_for(self.ssm, [] if data is None else data)
+        self.time_index = self._series.index
+        self._source = data if isinstance(data, list | deque) or is_pandas(data) else ()
+        self._source_length = len(self._source)
 
     @property
     def isAPF(self) -> bool:
@@ -73,9 +98,14 @@ class Bootstrap(HoldsSeries, ssms.Bootstrap):
         is_done, taken = smc.t >= self.T, taken_by(smc, self._series)
         if is_done or taken.series is not self._series:
             taken.require_kept(self._series, smc.t)
-        if is_done:
-            self._warn_of_unseen_rows()
-        else:
+        if is_done and len(self._source) > self._source_length:
+            raise ValueError(
+                f"Your own data have grown to {len(self._source)} rows, and the "
+                f"filter has a copy of the first {self._source_length}. Assign them to "
+                "fk.data again, or pass the new rows to pf.update on a pb.SMC. To "
+                "leave those out, make the filter from a copy."
+            )
+        if not is_done:
             taken.note(smc.t)
             note_model(smc)
         return is_done

@@ -82,8 +82,8 @@ class SMC(particles.SMC):
         Parameters
         ----------
         rows : one row, or several in any form that `Bootstrap` takes
-            Those of pandas go to their dates, or to the times t in their index if the
-            data have none. Dates that are skipped become gaps. Others are appended.
+            Those with times go to their places on the data's clock. If the data have
+            no times, an index named "t" holds the model's. Others are appended.
         inputs : dict, optional
             ``inputs[name]`` has the further rows of the model's attribute of that name,
             which is replaced by a longer array. They go to their dates, or else with

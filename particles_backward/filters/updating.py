@@ -8,13 +8,17 @@ import numpy as np
 
 from ..base.interfaces import Filter, Model
 from ..base.turns import turn
-from ..reading.data.feed import Feed, has_times
+from ..reading.data.cells import is_pandas
+from ..reading.data.feed import Feed
 from ..reading.data.panel import set_inputs, with_inputs
-from ..reading.data.series import HoldsSeries, is_pandas, series_of
+from ..reading.data.series import HoldsSeries, has_own_gaps, series_of
+from ..reading.data.table import has_times
 from ..reading.data.taken import require_kept, taken_by
 from ..reading.facts.changes import changed_since, note_arrivals
 from ..reading.facts.inputs import Use, check_inputs
+from ..reading.facts.placing import is_steady, require_even, runs_out
 from ..reading.facts.trials import first_time_that_reads, has_own_step
+from ..reading.laws.substeps import Starts, count_substeps, read_gaps
 from .rewinding import depth_of
 from .runner import run_until
 
@@ -35,8 +39,7 @@ def feed_of(smc: Filter) -> Feed:
     series, feed = series_of(smc.fk), vars(smc).get("_feed")
     if feed is None or feed.series is not series:
         require_kept(smc)
-        even = np.ndim(getattr(smc.fk.ssm, "dt", 0)) == 0
-        feed = vars(smc)["_feed"] = Feed(series, even)
+        feed = vars(smc)["_feed"] = Feed(series, smc.fk.ssm)
     return feed
 
 
@@ -45,20 +48,20 @@ def receive(smc: Filter, rows: Any, inputs: Any, undo: ExitStack) -> int:
     _require_ours(smc, rows)
     fk: Any = smc.fk
     feed, inputs = feed_of(smc), _read(inputs)
-    first, before = feed.add_rows(rows, undo), dict(vars(fk.ssm))
-    _require_data_step(fk.ssm, inputs, smc.t)
-    new_names = [name for name in inputs if name not in feed.inputs]
-    changed = {
-        name: feed.add_input(name, getattr(fk.ssm, name, None), value, undo)
-        for name, value in inputs.items()
-    }
-    arrived = {name: feed.inputs[name] for name in changed}
-    if new_names:
+    known, before = set(feed.inputs), dict(vars(fk.ssm))
+    first = feed.add_rows(rows, undo)
+    changed = _add_inputs(feed, fk.ssm, inputs, smc.t, undo)
+    arrived: dict[str, Any] = {name: feed.inputs[name] for name in changed}
+    if not known.issuperset(arrived):
         check_inputs(fk.ssm, {None: Use(arrived, range(len(feed.series)))})
     model, earliest = with_inputs(fk.ssm, arrived), smc.t - depth_of(smc)
+    require_even(model, feed.series)
+    _require_no_slip(feed, model)
     for name, row in changed.items():
         if row is not None:
             first = min(first, first_time_that_reads(model, name, row, smc.t, earliest))
+    if "dt" in arrived and count_substeps(model):
+        arrived["summed_dt"] = Starts(model.dt, feed.sum_gaps(first - 1, undo))
 
     undo.callback(vars(fk).update, dict(vars(fk)))
     undo.callback(vars(fk.ssm).update, before)
@@ -78,16 +81,53 @@ def _read(inputs: Any) -> Mapping[str, Any]:
     return {} if inputs is None else dict(inputs.items())
 
 
-def _require_data_step(model: Model, inputs: Mapping[str, Any], T: int) -> None:
-    """Raise if an input comes with times, and its rows are not one for each time."""
-    for name, value in inputs.items():
-        is_dated = has_times(value) and np.ndim(getattr(model, name, 0)) > 0
-        if is_dated and has_own_step(model, name, T):
+def _add_inputs(
+    feed: Feed, model: Model, inputs: Mapping[str, Any], T: int, undo: ExitStack
+) -> dict[str, int | None]:
+    """Add to each input that is given or must move. Return its first row to change."""
+    is_split, changed = len(feed.between) > 0, {}
+    inputs = {**dict.fromkeys(feed.inputs if is_split else (), ()), **inputs}
+    if has_own_gaps(model) and (is_split or "dt" not in inputs):
+        is_given = np.size(inputs.pop("dt", ())) > 0
+        if not is_given and feed.add_gaps(model.dt, undo):
+            changed = dict.fromkeys({"dt"} & set(feed.inputs))
+        elif is_split:
             raise ValueError(
-                f"The model reads {name!r} at a step of its own, so the data's times "
-                "do not tell its rows. Pass its new rows by to_numpy(). To correct an "
-                "old one, run a new filter."
+                f"The row of {feed.timetable.name(feed.between[0])} splits a gap of "
+                "the model's dt. The filter works out the two parts if you pass no dt, "
+                "and if dt has been in proportion to the data's times. Otherwise run a "
+                "new filter."
             )
+    for name, value in inputs.items():
+        now: Any = getattr(model, name, None)
+        is_in_doubt = (is_split or has_times(value)) and np.ndim(now) > 0
+        own_step = is_in_doubt and has_own_step(model, name, T)
+        if name == "dt" and count_substeps(model):
+            read_gaps(np.ravel(value))
+        changed[name] = feed.add_input(name, now, value, own_step, undo)
+    return changed
+
+
+def _require_no_slip(feed: Feed, model: Model) -> None:
+    """Raise if rows were put in that the model's own arrays may not have."""
+    names = set(feed.inputs)
+    if len(feed.between) and feed.proved != names:
+        # A simulator that is told its gaps goes by the time, and not by the rows.
+        by_time = has_own_gaps(model) and count_substeps(model) > 0
+        if not is_steady(model, feed.series, names, by_time):
+            raise ValueError(
+                f"The row of {feed.timetable.name(feed.between[0])} falls between two "
+                "others. But the model may read t, and any array of its own would slip "
+                "against the rows. Pass such arrays as inputs, with that row. "
+                "Otherwise leave it out, or run a new filter on the whole table."
+            )
+        feed.proved = names
+    if feed.skipped is not None and runs_out(model, feed.series, names):
+        raise ValueError(
+            f"The new rows leave out {feed.timetable.name(feed.skipped)}, and the "
+            "model has an array by t that may or may not have a row for it. If it has, "
+            "put in a row of NaN there. Or pass the array's rows as inputs."
+        )
 
 
 def _require_ours(smc: Filter, rows: Any) -> None:

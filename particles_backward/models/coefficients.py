@@ -22,6 +22,9 @@ from ..tracing.program import evaluate
 # Moves in one trace. The length of the series is not known here.
 _MOVES = 64
 
+# Fewer moves than this do not repay a trace.
+_FEW_MOVES = 4
+
 # States on which the trace is compared with a real call, at each move.
 _ROWS = 8
 
@@ -31,7 +34,8 @@ _ROUNDING = 1e-13
 
 class _Kept(NamedTuple):
     model: Any  # a weak reference
-    attributes: dict[str, Any]
+    objects: list[int]  # the identities of its attributes
+    attributes: dict[str, Any] | None
     t: int
     stop: int  # the first time that the trace does not cover
     trace: Trace | None
@@ -47,16 +51,23 @@ def trace_moments(model: Model, moves: range, X: Array) -> Trace:
 
 def kept_moments(model: Model, t: int, X: Array) -> Trace | None:
     """Return a trace that covers the move to `t`, or None."""
-    kept, attributes = getattr(_last, "kept", None), fingerprint(model)
+    kept, objects = getattr(_last, "kept", None), list(map(id, vars(model).values()))
     follows = kept and kept.model() is model and kept.t == t - 1
+    end = len(model.dt) + 1 if np.ndim(model.dt) else t + _MOVES
     X = X[:_ROWS]
-    if not (
-        kept and follows and kept.attributes == attributes and np.isfinite(X).all()
-    ):
-        kept = _Kept(weakref.ref(model), attributes, t, t, None)
-    elif t >= kept.stop:
-        stop = min(t + _MOVES, len(model.dt) + 1 if np.ndim(model.dt) else t + _MOVES)
-        kept = kept._replace(stop=stop, trace=_trace(model, range(t, stop), X))
+    # A fingerprint reads all of a stream's inputs, so it waits until a trace may pay.
+    if not (kept and follows and kept.objects == objects and np.isfinite(X).all()):
+        kept = _Kept(weakref.ref(model), objects, None, t, t, None)
+    elif t < kept.stop or end - t >= _FEW_MOVES:
+        attributes = fingerprint(model)
+        if kept.attributes not in (None, attributes):
+            kept = kept._replace(stop=t, trace=None)
+        elif t >= kept.stop:
+            stop = min(t + _MOVES, end)
+            kept = kept._replace(stop=stop, trace=_trace(model, range(t, stop), X))
+        kept = kept._replace(attributes=attributes)
+    else:
+        kept = kept._replace(trace=None)
     _last.kept = kept._replace(t=t)
     return kept.trace if kept.trace and _agrees(kept.trace, model, t, X) else None
 

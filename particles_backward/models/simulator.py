@@ -9,8 +9,8 @@ from ..base.checks import count
 from ..base.sampling import new_key
 from ..coupling.euler import time_after
 from ..reading.laws.generator import Generator
-from ..reading.laws.substeps import Stepwise, count_substeps
-from ..tracing import Noise, call, is_traced
+from ..reading.laws.substeps import Stepwise, count_substeps, read_gaps
+from ..tracing import Noise, call, indexable, is_traced
 
 
 class Simulator(Stepwise):
@@ -42,19 +42,7 @@ class Simulator(Stepwise):
     def __init__(self, **parameters: Any) -> None:
         super().__init__(**parameters)
         self.nsteps = count("nsteps", self.nsteps)
-        dt = np.array(self.dt)
-        if (
-            dt.dtype.kind not in "iuf"
-            or dt.ndim > 1
-            or not np.all((dt > 0) & (dt < np.inf))
-        ):
-            raise ValueError(
-                "dt must be a positive number, or an array of the T - 1 positive gaps "
-                "between observations, as numbers in the model's unit of time. Put "
-                "observations of one time in one row, with PY an IndepProd of their "
-                "laws, and NaN where a time has fewer."
-            )
-        self.dt = dt.astype(float) if dt.ndim else float(dt)
+        self.dt = read_gaps(self.dt)
 
     def advance(self, t: float, x: Array, h: float, rng: Any) -> Array:
         """Return the states after one sub-step.
@@ -124,6 +112,8 @@ class Simulator(Stepwise):
                 f"dt holds {len(self.dt)} gaps, and none leads to t={move + 1}. It "
                 "needs one between every two observations, and those of a forecast."
             )
+        if self.summed_dt and self.summed_dt.are_of(np.asarray(self.dt)):
+            return indexable(self.summed_dt.times)[move], self.dt[move]
         starts = np.zeros_like(self.dt)
         starts[1:] = np.cumsum(self.dt[:-1])
         return starts[move], self.dt[move]

@@ -18,11 +18,16 @@ BAND = (0.025, 0.975)
 
 
 class Components:
-    """The `coordinates` of states like those in `X`. Unnamed ones are ``stem[k]``."""
+    """The `coordinates` of states like those in `X`. Unnamed ones are ``stem[k]``.
 
-    def __init__(self, X: Array, stem: str) -> None:
+    Observations may have the `names` of the data's columns.
+    """
+
+    def __init__(self, X: Array, stem: str, names: list[str] | None = None) -> None:
         self.dtype, self.shape = X.dtype, X.shape[1:]
         self.names = _names(stem, np.dtype((X.dtype, X.shape[1:])))
+        if names and len(names) == len(self.names) and not X.dtype.names:
+            self.names = names
 
     def number(self, component: int | str) -> int:
         """Return the place of a component that is given by its name or its place."""

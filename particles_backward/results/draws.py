@@ -115,7 +115,7 @@ class Draws(Result):
 
     def _as_paths(self, states: Array, series: Series) -> Trajectories:
         report = Diagnostics.blank(len(states), series.index)
-        paths = Trajectories(states, None, report, series.values)
+        paths = Trajectories(states, None, report, series.part())
         points, space = self._path_points(), self._space
         paths.models = lambda: [
             with_inputs(space.model(u), series.inputs) for u in points
@@ -213,8 +213,9 @@ class Draws(Result):
         panels = plotting.get_panels(ax, len(labels), columns=2)
         for (left, right), name, draws in zip(panels, labels, np.moveaxis(theta, 2, 0)):
             left.hist(draws.ravel(), 40, density=True, color="0.6")
-            left.set(xlabel=name, yticks=[])
-            right.set_ylabel(name)
+            left.set_yticks([])
+            plotting.name_axis(left.xaxis, name)
+            plotting.name_axis(right.yaxis, name)
             right.plot(draws.T, **{"linewidth": 0.6, "alpha": 0.8, **style})
         panels[-1, 1].set_xlabel("draw")
         return panels

@@ -95,6 +95,7 @@ class LaggedTrajectories(Trajectories):
 
     def apply(self, func: StateFunc) -> "LaggedTrajectories":
         """See `Trajectories.apply`. Each coordinate of the values gets its own lag."""
+        self._require_no_slip(func, "func")
         sample, M = self._sample, self._states.shape[1]
         later = [*sample.previous, sample.states[0, :0]]
         rows = map(np.concatenate, zip(self._states, sample.states, later))
@@ -107,6 +108,7 @@ class LaggedTrajectories(Trajectories):
 
     def additive(self, add_func: AddFunc) -> Any:
         """See `Trajectories.additive`. Each entry of the terms gets its own lag."""
+        self._require_no_slip(add_func, "add_func")
         additive, sample = Additive(), self._sample
         terms = []
         for t, x in enumerate(sample.states):

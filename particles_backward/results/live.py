@@ -96,6 +96,6 @@ class LiveFit(Result):
         for panel, name, values in zip(panels, names, rows.T):
             time = plotting.time_axis(panel, self.time_index, len(rows))
             panel.plot(time, values, **style)
-            panel.set_ylabel(name)
+            plotting.name_axis(panel.yaxis, name)
         plotting.share_time_axis(panels)
         return panels

@@ -31,7 +31,7 @@ class Marginals(Smoothed):
         X: list[Array],
         W: Array,
         diagnostics: Diagnostics,
-        data: Array | None = None,
+        data: Any = None,
         *,
         stem: str = "x",
     ) -> None:
@@ -57,6 +57,7 @@ class Marginals(Smoothed):
             ``func(t, x)`` gets one state a row, and returns shape (n,) or (n, ...).
             It must treat each row alone.
         """
+        self._require_no_slip(func, "func")
         values = values_of(func, self.X, self.diagnostics.start)
         return Marginals(values, self.W, self.diagnostics, self._data, stem="f")
 

@@ -88,6 +88,7 @@ class Profile(Result):
         ax.axhline(cutoff, color="grey", linestyle=":")
         ends = np.clip(self.interval, values[0], values[-1])
         ax.axvspan(*ends, color=color, alpha=0.15, linewidth=0)
-        ax.set(xlabel=self.name, ylabel="profile log-likelihood")
+        plotting.name_axis(ax.xaxis, self.name)
+        ax.set_ylabel("profile log-likelihood")
         ax.ticklabel_format(axis="y", useOffset=False)
         return ax

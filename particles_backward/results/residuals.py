@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..base.arrays import Array, coordinates
-from ..base.interfaces import Axes, DataFrame, Unit
+from ..base.interfaces import Axes, DataFrame, Labels, Unit
 from ..reading.data.series import Series
 from .components import Components
 from .display import plotting
@@ -60,10 +60,13 @@ class Residuals(Result):
     method : str
     """
 
+    columns: Labels | None = None  # the data's
+
     def __init__(self, found: OneStep, data: Series, method: str) -> None:
         self.steps, self.data, self.method = found, data.values, method
         self._y = coordinates(data.values)
-        self._components, self.time_index = Components(data.values, "y"), data.index
+        self._components = Components(data.values, "y", data.names)
+        self.time_index, self.columns = data.index, data.columns
         shape = (-1, *found.values.shape[1:] * (self._y.shape[1] > 1))
         self.values, self.mc_stderr = (a.reshape(shape) for a in found[:2])
         self.logliks, self.unreliable = found.logliks, found.unreliable
@@ -130,12 +133,15 @@ class Residuals(Result):
         -------
         array of three matplotlib axes
         """
-        series = self._column(self._components.number(column))
+        names, k = self._components.names, self._components.number(column)
+        series = self._column(k)
         by_time, quantiles, memory = panels = plotting.get_wide_and_two(ax)
         for part, z in zip(self._parts(), series):
             time = np.asarray(plotting.time_axis(by_time, part.time_index, len(z)))
             plotting.draw_residuals(by_time, time, z, part.unreliable)
-        plotting.mark_limits(by_time, "residual")
+        plotting.mark_limits(
+            by_time, "residual" if names == ["y"] else f"residual of {names[k]}"
+        )
 
         z = np.concatenate(series)
         z = np.sort(z[~np.isnan(z)])
@@ -153,9 +159,13 @@ class PanelResiduals(Residuals):
         self._units, parts = ByUnit(units, by), list(units.values())
         found = OneStep(*map(np.concatenate, zip(*(part.steps for part in parts))))
         methods = " and ".join(dict.fromkeys(part.method for part in parts))
-        super().__init__(
-            found, Series(np.concatenate([part.data for part in parts])), methods
-        )
+        data = Series(np.concatenate([part.data for part in parts]))
+        named = {
+            tuple(part.columns): part for part in parts if part.columns is not None
+        }
+        if len(named) == 1:  # or else each lone column bears the name of its unit
+            data.columns = named.popitem()[1].columns
+        super().__init__(found, data, methods)
 
     def __getitem__(self, name: Unit) -> Residuals:
         return self._units[name]

@@ -1,6 +1,7 @@
 """What trajectories and marginal weights share: means, quantiles, tables and plots."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..base.arrays import Array, coordinates
 from ..base.interfaces import Axes, DataFrame
-from ..reading.data.series import read_data
+from ..reading.data.series import Series
+from ..reading.data.table import as_they_come, read_series
+from ..reading.facts.placing import require_no_own_rows
+from ..tracing import never_names_t
 from .components import BAND, Components
 from .display import plotting
 from .display.tables import Table, frame_by_time
@@ -19,14 +23,14 @@ from .result import Result
 class Smoothed(Result):
     """The smoothing law of the state at each time."""
 
-    _data: Array | None = None  # the observations, for plots
+    _data: Any = None  # the observations, for plots and names: often a `Series`
     _stem = "x"
 
     def __init__(
         self,
         states: Any,
         diagnostics: Diagnostics,
-        data: Array | None = None,
+        data: Any = None,
     ) -> None:
         self._states, self.diagnostics, self._data = states, diagnostics, data
         self.time_index = diagnostics.time_index
@@ -39,6 +43,10 @@ class Smoothed(Result):
 
     @abstractmethod
     def _quantiles(self, t: int, points: Array, q: Array) -> Array: ...
+
+    def _require_no_slip(self, func: Callable[..., Any], what: str) -> None:
+        if not never_names_t(func):
+            require_no_own_rows(func, self._data, what)
 
     def _all_means(self) -> Array:
         return np.array(
@@ -56,7 +64,9 @@ class Smoothed(Result):
 
     @property
     def _components(self) -> Components:
-        return Components(self._states[0], self._stem)
+        is_seen = self._stem == "y" and isinstance(self._data, Series)
+        names = self._data.names if is_seen else None
+        return Components(self._states[0], self._stem, names)
 
     def means(self) -> Array:
         """Return the smoothed means: (T,), (T, d), or T records of floats."""
@@ -118,7 +128,7 @@ class Smoothed(Result):
             plotting.draw_band(
                 panel, time, means[:, k], bands[..., k], paths[..., k], **style
             )
-            panel.set_ylabel(names[k])
+            plotting.name_axis(panel.yaxis, names[k])
             if seen is not None and seen.shape[1] == len(names):
                 plotting.draw_points(panel, time, seen[:, k])
             elif seen is not None and panel is panels[0]:
@@ -128,8 +138,11 @@ class Smoothed(Result):
 
     def _observed(self, observations: Any) -> Array:
         data = self._data if observations is True else observations
-        if data is None or len(data) != len(self):
-            raise ValueError(
-                f"Pass the {len(self)} observations to draw: observations=y."
-            )
-        return coordinates(read_data(data))
+        if isinstance(observations, bool) and not isinstance(data, Series | None):
+            data = as_they_come(data)  # those of a filter of particles
+        for own_gaps in False, True:  # the model may have been told those of its rows
+            if data is not None and len(seen := read_series(data, own_gaps)) == len(
+                self
+            ):
+                return coordinates(seen.values)
+        raise ValueError(f"Pass the {len(self)} observations to draw: observations=y.")

@@ -61,7 +61,7 @@ class Trajectories(Smoothed):
         states: Array,
         indices: Any,
         diagnostics: Diagnostics,
-        data: Array | None = None,
+        data: Any = None,
         *,
         stem: str = "x",
     ) -> None:
@@ -143,6 +143,7 @@ class Trajectories(Smoothed):
         --------
         >>> paths.apply(lambda t, x: x == 1).means()  # the chance of regime 1
         """
+        self._require_no_slip(func, "func")
         basis = self._basis
         others = [s for s in basis.samples if s is not self._states] if basis else []
         samples = [self._states, *others]
@@ -200,6 +201,7 @@ class Trajectories(Smoothed):
 
         It estimates what a collector's last entry does. ``xp`` is None at t=0.
         """
+        self._require_no_slip(add_func, "add_func")
         additive, start = Additive(), self.diagnostics.start
         total: Array | float = 0.0
         for k, x in enumerate(self._states):

@@ -5,13 +5,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..base.checks import optional
-from ..base.interfaces import DataFrame, Unit
+from ..base.arrays import Array, coordinates
+from ..base.interfaces import Axes, DataFrame, Unit
 from ..base.sampling import Seed, global_stream
+from .display import plotting
 from .functions import StateFunc
 from .trajectories import Trajectories
 
 Item = TypeVar("Item")
+
+# The units that a figure has room for.
+_DRAWN = 12
 
 
 class ByUnit(Mapping[Unit, Item]):
@@ -46,21 +50,49 @@ class ByUnit(Mapping[Unit, Item]):
 
         Arguments go to each unit's ``to_pandas``.
         """
-        pandas = optional("pandas", "to_pandas")
+        import pandas as pd
+
         results: list[Any] = list(self.values())
         tables = [each.to_pandas(*args, **options) for each in results]
         for table in tables:
             table.attrs = {}
         times = ["t" if name is None else name for name in tables[0].index.names]
-        whole = pandas.concat(tables)
-        units = pandas.Index(list(self), tupleize_cols=False).repeat(
-            list(map(len, tables))
-        )
+        whole = pd.concat(tables)
+        units = pd.Index(list(self), tupleize_cols=False).repeat(list(map(len, tables)))
         levels = map(whole.index.get_level_values, range(len(times)))
-        whole.index = pandas.MultiIndex.from_arrays(
+        whole.index = pd.MultiIndex.from_arrays(
             [units, *levels], names=[self.by, *times]
         )
         return whole
+
+    def plot(self, ax: Axes = None, **options: Any) -> Array:
+        """Draw the first 12 units, each under its name. For others, index by name.
+
+        `ax` may give the axes of those units in turn. They are returned, with a row for
+        each unit. Other keywords go to each unit's ``plot``.
+        """
+        names, first = list(self)[:_DRAWN], next(iter(self.values()))
+        each = _count_panels(first, options.get("component", 0))
+        panels = plotting.get_grid(ax, len(names), each or 1)
+        for name, row in zip(names, panels):
+            self[name].plot(row if each else row[0], **options)  # type: ignore[attr-defined]
+            row[0].set_title(str(name), loc="right", **plotting.as_text(name))
+            for panel in row:
+                panel.set_xlabel(row[-1].get_xlabel() if name == names[-1] else "")
+                if (legend := panel.get_legend()) and name != names[0]:
+                    legend.remove()
+        if len(self) > _DRAWN and ax is None:
+            panels[0, 0].figure.suptitle(f"The first {_DRAWN} of {len(self)} units")
+        return panels
+
+
+def _count_panels(result: Any, component: Any) -> int:
+    """Return how many axes a unit's plot takes in a sequence; 0 for a lone one."""
+    if not isinstance(result, Trajectories):
+        return 2
+    if component is None:
+        return coordinates(result.means()).shape[1]
+    return len(component) if isinstance(component, list | tuple | range) else 0
 
 
 class PanelPaths(ByUnit[Trajectories]):

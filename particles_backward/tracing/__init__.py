@@ -12,7 +12,7 @@ from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .affine import is_affine
 from .batches import Batch
 from .copies import codes_in, for_stand_ins, shadow, with_globals
-from .dependence import ignores_t, ignores_xp, never_names_xp, without_xp
+from .dependence import ignores_t, ignores_xp, never_names_t, never_names_xp, without_xp
 from .journal import consulted
 from .noise import Noise
 from .per_time import as_one_step, call
@@ -48,7 +48,7 @@ __all__ = [  # noqa: RUF022
     "is_traced", "refuse_to_trace", "traced_like", "spread", "within", "WHOLE",
     "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",
     # To learn what a user's code does.
-    "ignores_t", "ignores_xp", "never_names_xp", "without_xp", "is_affine", "Watch",
-    "fingerprint", "Reach",
+    "ignores_t", "ignores_xp", "never_names_t", "never_names_xp", "without_xp",
+    "is_affine", "Watch", "fingerprint", "Reach",
 ]
 # fmt: on

@@ -12,7 +12,7 @@ from particles import state_space_models as ssms
 
 import particles_backward as pb
 from particles_backward.tracing import recording
-from tests.tools import COLLECTORS, poor_on_purpose, product, run, state, warned
+from tests.tools import COLLECTORS, poor_on_purpose, product, run, state
 from tests.zoo import AR, OU, Lagged, Y
 
 LONG = np.resize(Y, 60) * np.linspace(1, 1.5, 60)
@@ -129,14 +129,13 @@ def test_no_new_start_under_a_changed_model(monkeypatch):
     [
         DAYS[:9],
         pd.DatetimeIndex(list(DAYS[:9])),
-        pd.bdate_range("2025-01-01", periods=9),
         pd.date_range("2025-03-29 21:00", periods=9, freq="h", tz="Europe/Paris"),
         pd.date_range("2025", periods=9, freq="MS"),
         pd.period_range("2025", periods=9, freq="Q"),
-        pd.Index(range(1990, 2035, 5)),
+        pd.Index(range(1990, 2035, 5), name="year"),
         pd.Index([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]),
         pd.Index(1.7e9 + np.arange(9.0)),
-        pd.RangeIndex(9),
+        pd.RangeIndex(9, name="day"),
     ],
 )
 def test_skipped_dates_become_gaps(index):
@@ -156,7 +155,7 @@ def test_dates_as_text_and_times_for_data_with_no_index():
     pf.update(pd.Series({"2025-01-04": 0.5}))
     assert pf.fk.time_index.equals(DAYS[:4])
     pf = start([1, 2])
-    pf.update(pd.Series({3: 1, 0: 0}))
+    pf.update(pd.Series({3: 1, 0: 0}).rename_axis("t"))
     pf.update([])
     pf.update(None)
     np.testing.assert_equal(pf.fk.data, [0, 2, np.nan, 1, np.nan])
@@ -224,13 +223,13 @@ def test_inputs_with_no_labels_stay_beside_rows_that_are_out_of_order(rows):
     assert pf.fk.data.tolist() == LONG[:8].tolist()
 
 
-@pytest.mark.parametrize("counts", [[0], [0, 4, 4], [0, 1, 2, 2, 2, 2]])
+@pytest.mark.parametrize("counts", [[0], [0, 4, 4], [0, 1, 2, 1, 2, 2]])
 def test_new_rows_that_pandas_numbered_from_zero(counts):
     pf = start([0, 1, None, 1])
     with pytest.raises(ValueError, match="numbered from 0"):
         pf.update(pd.Series(counts))
-    pf.update(pd.Series([0, 1, 2, 1, 0]))  # the whole table, with its gap filled
-    assert pf.fk.data.tolist() == [0, 1, 2, 1, 0]
+    pf.update(pd.Series([0, 1, None, 1, 0]))  # the whole table again
+    np.testing.assert_equal(pf.fk.data, [0, 1, np.nan, 1, 0])
 
 
 def test_a_corrected_input_that_is_read_early():
@@ -274,8 +273,12 @@ def test_uneven_times():
 def test_a_month_that_is_left_out_of_a_rough_calendar():
     dates = pd.to_datetime(["2025-01-14", "2025-02-16", "2025-03-15", "2025-05-13"])
     pf = start(pd.Series(Y[:3], dates[:3]))
-    (message,) = warned(lambda: pf.update(pd.Series(Y[3:4], dates[3:])))
-    assert "leave out rows between 2025-03-15" in message
+    pf.update(pd.Series(Y[3:4], dates[3:]))
+    assert np.isnan(pf.fk.data).tolist() == [False, False, False, True, False]
+    pf.update(pd.Series({pd.Timestamp("2025-04-12"): 1.0}))
+    assert pf.fk.data[3] == 1 and pf.fk.time_index[3].day == 12
+    with pytest.raises(ValueError, match="same step as their row of 2025-04-12"):
+        pf.update(pd.Series({pd.Timestamp("2025-04-14"): 2.0}))
 
 
 class Picky(Dosed):
@@ -298,10 +301,12 @@ class Picky(Dosed):
         (DATED[7:14] + 1, None, "t=10"),
         (DATED[11:12], DATED[11:12], "no row for 2025-01-11"),
         (DATED[10:11], np.ones(11), "unclear where"),
-        (DATED[10:11].shift(1, "h"), None, "no place for 2025-01-11 01"),
-        (DATED[10:11].shift(10_000, "D"), None, "fill the gap"),
-        (DATED.iloc[[10, 10]], None, "no date of its own"),
+        (DATED[10:11].shift(6, "h"), None, "no place for 2025-01-11 06"),
+        (DATED[10:11].shift(10_000, "D"), None, "as a wrong date would"),
+        (DATED.iloc[[10, 10]], None, "repeat the time 2025-01-11"),
         (DATED[10:11].tz_localize("UTC"), None, "same kind of index"),
+        (DATED[:1].shift(-1, "D"), None, "before the first row"),
+        (pd.Series([1.0, 1.0], [0, 2]), None, "Give the rows their times"),
         (np.ones((2, 2)), None, "one width"),
         (["n/a"], None, "not real numbers"),
         ([np.inf], None, "infinite"),

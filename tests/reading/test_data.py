@@ -87,11 +87,6 @@ def test_one_column_for_a_vector_model():
         outcome(pb.models.Guarniero(), WHOLE)
 
 
-def test_dates_out_of_order():
-    with pytest.warns(pb.SmoothingWarning, match="sort_index"):
-        pb.Bootstrap(ssm=AR(), data=pd.Series(WHOLE, index=DATES[::-1]))
-
-
 FLAGS = np.array([True, False, True, True])
 
 
@@ -149,24 +144,16 @@ def test_a_law_that_was_written_for_tidy_rows():
         (np.array([1, 2, "-"]), "row 2 holds '-'"),
         ([1.0, 2.0, "<5"], "t=2.*'<5'"),
         (pd.Series([1, 2, 4, 7], [*DATES[:3], pd.NaT]), r"Row 3 \(NaT.*totals row"),
-        (pd.Series([1, 2, 4, 8], [*DATES[:3], "Total"]), r"Row 3 \(Total.*totals row"),
+        (pd.Series([1, 2, 4, 8], [*DATES[:3], "Total"]), r"Row 3 \('Total.*totals row"),
         (pd.Series([1, 2, 4, 7], ["2020", "2021", "2022", "All"]), "totals row"),
+        (pd.Series([1, 2, 4, 5], [*DATES[:3], pd.NaT]), "Row 3.*no date"),
+        (pd.Series([*range(10), 45]), "Row 10.*sum of the rows above"),
+        (pd.Series([*range(10), 45, None]), "Row 10.*sum of the rows above"),
+        (pd.Series([1, np.inf], DATES[:2]), r"row 1 \(2020-01-02\) is infinite"),
+        (pd.DataFrame(index=["2024-01-01;3,5"]), "'2024-01-01;3,5'.*separator"),
+        (pd.Series([5], ["2024-01-01;3"]), "'2024-01-01;3'.*separator"),
     ],
 )
 def test_cells_and_rows_that_are_no_observations(data, says):
     with pytest.raises((TypeError, ValueError), match=says):
         pb.Bootstrap(ssm=AR(), data=data)
-
-
-@pytest.mark.parametrize(
-    ("data", "says"),
-    [
-        (pd.Series([1, 2, None, None], [*DATES[:2], pd.NaT, pd.NaT]), "2 empty rows"),
-        (pd.Series([1, 2, 4, 5], [*DATES[:3], pd.NaT]), "Row 3.*no date"),
-        (pd.Series([*range(10), 45]), "sum of the others"),
-    ],
-)
-def test_rows_that_may_be_none(data, says):
-    with pytest.warns(pb.SmoothingWarning, match=says) as caught:
-        pb.Bootstrap(ssm=AR(), data=data)
-    assert len(caught) == 1

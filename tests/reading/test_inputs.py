@@ -12,7 +12,6 @@ from particles import state_space_models as ssms
 from scipy import interpolate
 
 import particles_backward as pb
-from tests.tools import warned
 
 ZEROS, GRAMS = np.zeros(3), np.array([0.0, 0.001, 0.005])
 
@@ -84,9 +83,7 @@ def assert_means(model, panel, due):
 )
 def test_what_a_constructor_derives_is_not_left_stale(Model):
     model = Model(grams=ZEROS.copy())
-    with pytest.raises(
-        ValueError, match=r"constructor of \w+ derives \w+ from 'grams'"
-    ):
+    with pytest.raises(ValueError, match=r"constructor of \w+ does more with 'grams'"):
         means(model, unit(grams=GRAMS))
     assert not model.grams.any()
 
@@ -95,9 +92,9 @@ def test_fits_and_samplers_refuse_it_too():
     def make(log_size):
         return ReadsBoth(ZEROS, log_size)
 
-    with pytest.raises(ValueError, match="constructor of ReadsBoth derives dose"):
+    with pytest.raises(ValueError, match="constructor of ReadsBoth does more with"):
         pb.fit(make, {"log_size": 0.1}, unit(grams=GRAMS))
-    with pytest.raises(ValueError, match="constructor of ReadsBoth derives dose"):
+    with pytest.raises(ValueError, match="constructor of ReadsBoth does more with"):
         pb.sample_posterior(make, {"log_size": dists.Normal()}, unit(grams=GRAMS))
 
 
@@ -107,7 +104,7 @@ def test_a_prior_that_is_mostly_invalid_skips_no_check():
             raise ValueError("out of range")
         return ReadsBoth(ZEROS, log_size)
 
-    with pytest.raises(ValueError, match="constructor of ReadsBoth derives dose"):
+    with pytest.raises(ValueError, match="constructor of ReadsBoth does more with"):
         pb.sample_posterior(make, {"log_size": dists.Normal()}, unit(grams=GRAMS))
 
 
@@ -120,53 +117,42 @@ def test_the_cures_work():
     model = Lazy(grams=ZEROS)
     assert not model.dose.any()
     assert_means(model, unit(grams=GRAMS), [0, 1, 6])
-    assert_means(ReadsBoth(ZEROS), unit(grams=GRAMS, dose=1000 * GRAMS), [0, 1, 6])
     assert_means(ByKeywords(grams=ZEROS), unit(dose=1000 * GRAMS), [0, 1, 6])
 
 
 def test_a_harmless_constructor_is_no_obstacle():
+    calls = []
+
     class Tidy(Dosed):
         def __init__(self, dose, log_size):
             self.dose, self.size = np.asarray(dose), np.exp(log_size)
-            self.total, self.rng = sum(dose), np.random.default_rng()
+            self.rng = np.random.default_rng()
+            calls.append(log_size)
             self.link = lambda x: self.size * x
 
         def amount(self, t):
             return self.link(self.dose[t])
 
     assert_means(Tidy(ZEROS, 0.0), unit(dose=[0.0, 1.0, 5.0]), [0, 1, 6])
+    assert calls == [0.0]
 
 
-def test_the_checks_of_a_constructor_hold():
-    class Checked(Dosed):
-        def __init__(self, dose):
-            if np.any(dose < 0):
-                raise ValueError("no dose is negative")
-            self.dose = dose
-
-    inputs = {"a": {"dose": GRAMS}, "b": {"dose": -GRAMS}}
-    with pytest.raises(ValueError, match=r"unit 'b'.*refuses.*no dose is negative"):
-        means(Checked(ZEROS), pb.Panel({"a": ZEROS, "b": ZEROS}, inputs=inputs))
-
-
-def test_what_may_be_meant_gets_a_warning():
-    class Rescaled(Dosed):
-        def __init__(self, dose):
-            dose *= 1000
-            self.dose = dose
-
-    panel = unit(dose=GRAMS)
-    (message,) = warned(lambda: means(Rescaled(ZEROS.copy()), panel))
-    assert "changes dose before it stores it" in message
-    np.testing.assert_array_equal(panel.units["a"].inputs["dose"], GRAMS)
-    (message,) = warned(lambda: means(kalman.LinearGauss(), unit(rho=0.1)))
-    assert "can derive sigma0 from 'rho'" in message
-    assert not warned(lambda: means(kalman.LinearGauss(sigma0=1.0), unit(rho=0.1)))
+def test_a_stock_model_that_derives_from_an_input():
+    with pytest.raises(ValueError, match="LinearGauss does more with 'rho'"):
+        means(kalman.LinearGauss(), unit(rho=0.1))
 
 
 def test_an_input_that_nothing_reads():
-    (message,) = warned(lambda: means(Dosed(dose=GRAMS, age=1), unit(age=2)))
-    assert "not seen to read 'age'" in message
+    with pytest.raises(ValueError, match="no use for an input 'age'"):
+        means(Dosed(dose=GRAMS, age=1), unit(age=2))
+
+
+def test_an_input_that_is_read_only_later():
+    class Later(Dosed):
+        def amount(self, t):
+            return self.dose[t] if t > 5 else 1.0
+
+    assert_means(Later(), unit(dose=GRAMS), [0, 1, 2])
 
 
 def test_an_input_that_few_units_read():
@@ -220,8 +206,8 @@ def test_gaps_as_a_column():
             means(Doubling(), panel)
     for panel in visits([1, 3, np.nan]), visits([1, 3, 2], [2, 3, 6]), unit(dt=[1, 3]):
         assert_means(Doubling(), panel, [1, 2, 8])
-    (message,) = warned(lambda: means(Doubling(), visits([1, 3, 2])))
-    assert "a gap for each of the 3 rows" in message
+    with pytest.raises(ValueError, match="a gap for each of the 3 rows"):
+        means(Doubling(), visits([1, 3, 2]))
     with pytest.raises(ValueError, match="dt must be a positive number"):
         means(Doubling(), unit(dt=[1, -3]))
 
@@ -239,8 +225,8 @@ def test_text_in_an_input():
         with pytest.raises(TypeError, match=r"unit 'b'.*'dose'.*row 1 holds 'n/a '"):
             job()
     equal = type("Equal", (Dosed,), {"amount": lambda s, t: s.dose[t] == 2})()
-    (message,) = warned(lambda: means(equal, panel))
-    assert "spells numbers" in message
+    with pytest.raises(TypeError, match="write them as words"):
+        means(equal, panel)
 
 
 @pytest.mark.parametrize("blank", [np.nan, np.inf])

@@ -7,7 +7,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
-from tests.tools import run, warned
+from tests.tools import run
 from tests.zoo import AR, Lagged, Y
 
 pytestmark = pytest.mark.parametrize("smc", [particles.SMC, pb.SMC])
@@ -66,8 +66,11 @@ def test_counts_may_gain_a_gap_and_a_new_filter_takes_any_data(smc):
 def test_a_list_that_grows(smc):
     pf = run(pb.Bootstrap(AR(), y := [0.0, 0.0]), smc=smc)
     y.append(1.0)
-    (message,) = warned(pf.run)
-    assert "grown to 3 rows" in message
+    with pytest.raises(ValueError, match="grown to 3 rows"):
+        pf.run()
+    pf.fk.data = y
+    pf.run()
+    assert pf.t == 3
 
 
 class Dosed(AR):

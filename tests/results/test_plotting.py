@@ -66,7 +66,6 @@ def test_diagnostics_and_estimates():
 
 def test_missing_libraries_are_named(monkeypatch):
     paths = pb.smooth(filtered())
-    for module, call in ("matplotlib.pyplot", paths.plot), ("pandas", paths.to_pandas):
-        monkeypatch.setitem(sys.modules, module, None)
-        with pytest.raises(ImportError, match=f"pip install {module.split('.')[0]}"):
-            call()
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        paths.plot()

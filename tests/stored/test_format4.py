@@ -60,6 +60,22 @@ def test_rows_stay_as_the_filter_took_them(name, rows):
     assert pd.to_datetime(pb.smooth(pf).time_index).equals(y.index[1:])
 
 
+@pytest.mark.parametrize("name", ["text", "closed_up"])
+def test_such_a_filter_goes_on_by_its_dates(name):
+    pf = load(name)
+    pf.update(DAYS[9:10])
+    gaps = 3 if name == "text" else 1
+    assert pf.t == 7 + gaps and np.isnan(pf.fk.data).sum() == gaps
+    assert pb.forecast(pf, 1).time_index[0] == DAYS.index[10]
+
+
+def test_rows_that_were_taken_backwards_take_no_more():
+    pf = load("reversed")
+    with pytest.raises(ValueError, match="Run a new filter"):
+        pf.update(DAYS[6:7])
+    assert list(pb.forecast(pf, 1).time_index) == [6]
+
+
 def test_a_live_fit_goes_on():
     live = load("live")
     stored = live.iterates["rho"]

@@ -14,7 +14,7 @@ from ...base.sampling import Seed, global_stream, make_rng
 from ...base.warning import held_warnings, release, warn
 from ...reading.calls import chained
 from ...reading.data.panel import Panel, read_units
-from ...reading.data.series import Series, read_series
+from ...reading.data.series import Series
 from ...results.draws import Draws
 from ..parallel.tasks import run_tasks
 from ..parameters.priors import Prior
@@ -75,11 +75,10 @@ def sample_posterior(
     """
     draws, chains = count("draws", draws), count("chains", chains)
     known, generator = Prior(Model, prior), make_rng(rng)
-    series = data if isinstance(data, Panel) else read_series(data)
     _require_room(draws, chains, known)
     with global_stream(generator):
-        for u in known.sample(1):
-            known.space.check(u, read_units(series))
+        u = next(iter(known.sample(1)), np.zeros(len(known.space.labels)))
+        series = known.space.read(u, data)
     result = Posterior(known, series, chains, generator)
     return result.extend(draws, n_jobs=n_jobs, progress=progress)
 

@@ -23,8 +23,7 @@ from ...reading.calls.joint import (
     require_density,
     require_same_atoms,
 )
-from ...reading.data.rows import check_spacing
-from ...reading.data.series import read_series
+from ...reading.facts.placing import read_for, require_no_own_rows, require_no_slip
 from ...results.em import EMResult
 from ...results.trajectories import Trajectories
 from ...smoothers.modes.ffbs import smooth
@@ -89,10 +88,11 @@ def em(
     """
     theta, N, max_iter = read_theta(theta0), count("N", N), count("max_iter", max_iter)
     low, high = _read_bounds(bounds, theta)
-    series = read_series(data)
     model = make_model(theta.copy())
+    series = read_for(model, data)
     require_density(model, len(series))
-    check_spacing(series.index, model)
+    if m_step is not None:
+        require_no_own_rows(m_step, series, "m_step")
     data = (
         series
         if getattr(fk_class, "__init__", None) is Bootstrap.__init__
@@ -104,6 +104,8 @@ def em(
         for _ in track(range(max_iter), max_iter, "EM", progress):
             with held_warnings() as held:
                 fk = fk_class(ssm=make_model(theta.copy()), data=data)
+                if len(iterates) == 2:  # a start of 0 may have hidden a term with t
+                    require_no_slip(fk.ssm, series)
                 pf = SMC(fk=fk, N=N, store_history=True)
                 pf.run()
                 paths = smooth(pf, progress=False)

@@ -65,9 +65,9 @@ def fit(
         ``profile(name)``.
     """
     space, u = read_start(Model, theta0, bounds)
-    units, generator = read_units(data), make_rng(rng)
+    generator = make_rng(rng)
     with global_stream(generator), bar(None, "Fitting", progress) as advance:
-        space.check(u, units)
+        units = read_units(data := space.read(u, data))
         with held_warnings() as held, np.errstate(all="ignore"):
             map_units(partial(require_likelihood, space, u), units, new_seed(), n_jobs)
             space, u = with_implied_bounds(space, u, max(units.values(), key=len))

@@ -20,7 +20,8 @@ from ...filters.updating import all_or_nothing, catch_up, feed_of, receive
 from ...reading.calls.forward import collectors_of
 from ...reading.calls.joint import INVALID
 from ...reading.data.panel import with_inputs
-from ...reading.data.series import Series, read_series, series_of
+from ...reading.data.series import Series, series_of
+from ...reading.data.table import read_series
 from ...results.live import LiveFit
 from ..parameters.space import Space, read_start
 from .bounds import with_implied_bounds
@@ -93,10 +94,10 @@ def fit_online(
     LiveFit
         With ``theta``, ``iterates``, ``model`` and ``update(rows)``.
     """
-    (space, u), series = read_start(Model, theta0, bounds), read_series(data)
+    space, u = read_start(Model, theta0, bounds)
     fading, generator = read_forget(forget), make_rng(rng)
     with global_stream(generator):
-        space.check(u, {None: series})
+        series = read_series(space.read(u, data))
         require_transition_density(space.model(u))
         first = Series(series.values[:_TRIAL], series.given)
         with np.errstate(all="ignore"):

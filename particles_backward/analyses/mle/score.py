@@ -18,7 +18,9 @@ from ...reading.calls.joint import (
     require_density,
     require_same_atoms,
 )
-from ...reading.data.series import Series, read_series
+from ...reading.data.series import Series
+from ...reading.data.table import read_series
+from ...reading.facts.placing import read_for
 
 # Near the cube root of machine precision, which is best for a central difference.
 _STEP = 1e-5
@@ -48,7 +50,8 @@ def score_function(make_model: MakeModel, theta: ArrayLike, data: Any) -> AddFun
     callable
         ``add_func(t, xp, x)``, with values of shape (n, p).
     """
-    return _Score(make_model, read_theta(theta), read_series(data))
+    vector = read_theta(theta)
+    return _Score(make_model, vector, read_for(make_model(vector.copy()), data))
 
 
 class _Score:

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -14,11 +15,16 @@ from scipy import special
 from ...base.arrays import Array
 from ...base.interfaces import Model, ModelClass, Unit
 from ...reading.calls.joint import INVALID
-from ...reading.data.panel import with_inputs
-from ...reading.data.series import Series
-from ...reading.facts.inputs import check_text, check_units
+from ...reading.data.panel import Panel, in_unit, read_units, with_inputs
+from ...reading.data.series import Series, has_own_gaps
+from ...reading.data.table import read_series
+from ...reading.facts.inputs import check_text, read_panel_for
+from ...reading.facts.placing import require_even, require_no_slip
 from ...reading.facts.trials import runs_without, try_out
 from ...reading.laws.substeps import count_substeps
+
+# A share of each parameter that is enough to move it off a special value.
+_NUDGE = 0.01
 
 
 class Space:
@@ -116,31 +122,63 @@ class Space:
         Model = partial(_model_holding, self, k, value)
         return Space(Model, {"others": low.shape}, {"others": (low, high)})
 
-    def check(self, u: Array, units: dict[Unit, Series]) -> None:
-        """Raise if the model lacks a parameter, or has no use for one."""
-        data = max(units.values(), key=len)
+    def read(self, u: Array, data: Any) -> Any:
+        """Return the series or the panel of some data, as the model takes them.
+
+        Raises if the model lacks a parameter, or has no use for one.
+        """
         theta = self.named(self.natural(u)) | self.fixed
         title = getattr(self.Model, "__name__", "Model")
-        if both := [name for name in data.inputs if name in self.shapes]:
+        try:
+            model = self.Model(**theta)
+        except INVALID:  # the values are at fault, which is another matter
+            if u.any():  # the data still need their checks, so try mid-range
+                return self.read(np.zeros_like(u), data)
+            model = None
+        except (TypeError, AttributeError) as error:
+            raise _misfit(error, theta, title) from error
+        if not isinstance(data, Panel):
+            data = read_series(data, has_own_gaps(model))
+        if model is not None:
+            data = self._checked(model, theta, title, data)
+        for name, series in read_units(data).items():
+            with in_unit(name):
+                self._require_no_slip(u, model, series)
+        return data
+
+    def _require_no_slip(self, u: Array, model: Model | None, series: Series) -> None:
+        """Ask a little way off `u`, where a start of 0 hides no term that reads t."""
+        if series.moved:
+            with suppress(*INVALID):
+                model = self.model(u + _NUDGE * self.sizes(u))
+            require_no_slip(model and with_inputs(model, series.inputs), series)
+
+    def _checked(
+        self, model: Model, theta: dict[str, Any], title: str, data: Any
+    ) -> Any:
+        units = read_units(data)
+        longest = max(units.values(), key=len)
+        if both := [name for name in longest.inputs if name in self.shapes]:
             raise ValueError(
                 f"{both[0]!r} is both a parameter and an input, which would override "
                 "it in every unit. Leave it out of one of them."
             )
         try:
-            model = self.Model(**theta)
-        except INVALID:  # the values are at fault, which is another matter
-            if u.any():  # the data still need their checks, so try mid-range
-                self.check(np.zeros_like(u), units)
-            return
-        except (TypeError, AttributeError) as error:
-            raise _misfit(error, theta, title) from error
-        try:
-            try_out(with_inputs(model, data.inputs), data)
+            try_out(with_inputs(model, longest.inputs), longest)
         except (TypeError, AttributeError) as error:
             check_text(model, units)
             raise _misfit(error, theta, title) from error
         _require_common_substeps(model, units)
-        check_units(model, units)
+        if isinstance(data, Panel):
+            data = read_panel_for(model, data)
+        else:
+            require_even(model, data)
+        self._require_known_names(theta, title, longest)
+        return data
+
+    def _require_known_names(
+        self, theta: dict[str, Any], title: str, data: Series
+    ) -> None:
         # A class of particles takes any keyword, and sets it as an attribute.
         known = list(getattr(self.Model, "default_params", ()))
         if not known:

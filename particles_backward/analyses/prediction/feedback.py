@@ -11,7 +11,8 @@ from ...base.interfaces import Model
 from ...base.sampling import global_stream, stream_mark
 from ...reading.calls import simulation
 from ...reading.calls.joint import INVALID
-from ...reading.data.panel import read_input, with_inputs
+from ...reading.data.cells import read_input
+from ...reading.data.panel import with_inputs
 from .scenarios import by_time
 
 # The paths that have each of two pasts in a trial: enough for a rare count to differ.

@@ -13,7 +13,6 @@ from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings
 from ...reading.data.panel import in_unit, warn_by_unit, with_inputs
-from ...reading.data.spacing import following
 from ...reading.facts.inputs import Use, check_inputs
 from ...results.forecast import Forecast
 from ...results.units import ByUnit
@@ -109,15 +108,12 @@ def _forecast(
     feedback: str | None,
     tick: Callable[[], object],
 ) -> Forecast:
-    starts, past, data, index, unit = origin
+    starts, past, data = origin
     times = range(len(data), len(data) + horizon)
-    like = None if unit is None else unit.steps_like
-    ahead = None if index is None else following(index, horizon, like)
     starts = as_the_model_has_them(starts, len(data))
-    scenario = Scenario(
-        starts[0][0], {} if inputs is None else inputs, origin, ahead, times
-    )
-    loop = None if feedback is None else Feedback(starts[0][0], feedback, data, times)
+    first = starts[0][0]
+    scenario = Scenario(first, {} if inputs is None else inputs, data, times)
+    loop = None if feedback is None else Feedback(first, feedback, data.values, times)
     _check(*starts[0], scenario, loop, times)
     runs = []
     for model, x in starts:
@@ -126,13 +122,13 @@ def _forecast(
     states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
     if observations.shape[2:] == (1,):
         observations = observations[..., 0]
-    return Forecast(states, observations, past, data, index, ahead)
+    return Forecast(states, observations, past, data.part(), scenario.labels(first))
 
 
 def _check(
     model: Model, x: Array, scenario: Scenario, loop: Feedback | None, times: range
 ) -> None:
-    """Raise or warn unless the inputs and the feedback take effect, and in time."""
+    """Raise unless the inputs and the feedback take effect, and in time."""
     inputs = scenario.inputs_of(model) | (loop.sample(model) if loop else {})
     if inputs:
         check_inputs(model, {None: Use(inputs, times)})

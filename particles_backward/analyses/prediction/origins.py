@@ -11,17 +11,13 @@ from particles import mcmc
 from particles import smc_samplers as ssp
 
 from ...base.arrays import Array, converted, is_whole, same_states, take
-from ...base.interfaces import Filter, Labels, Model, Unit
+from ...base.interfaces import Filter, Model, Unit
 from ...base.sampling import alias_table, draw_iid, global_stream, new_key
 from ...reading.calls import methods
 from ...reading.data.panel import Panel, read_units, with_inputs
-from ...reading.data.series import (
-    Series,
-    read_data,
-    read_series,
-    series_of,
-    time_index_of,
-)
+from ...reading.data.series import HoldsSeries, Series, series_of
+from ...reading.data.table import as_they_come
+from ...reading.facts.placing import read_for
 from ...results.draws import Draws
 from ...results.fit import Fit
 from ...results.report import Diagnostics
@@ -42,9 +38,7 @@ class Origin(NamedTuple):
 
     starts: list[tuple[Model, Array]]  # each model, with the last states of its futures
     past: Trajectories | None
-    data: Array
-    time_index: Labels | None
-    unit: Series | None = None  # it has what a panel knows of the labels
+    data: Series
 
 
 def origins(
@@ -87,7 +81,7 @@ def _from_paths(paths: Trajectories, M: int) -> Origin:
     fk, last = paths.source, paths[-1]
     states = take(last, np.arange(M) % len(last))
     starts = [(fk.ssm, states)]
-    return Origin(starts, paths, read_data(fk.data), fk.time_index, series_of(fk))
+    return Origin(starts, paths, series_of(fk))
 
 
 def _from_draws(
@@ -98,7 +92,7 @@ def _from_draws(
         (with_inputs(model, data.inputs), x[None].repeat(each, axis=0))
         for model, x in zip(models, past[-1])
     ]
-    return Origin(starts, past, data.values, data.index, data)
+    return Origin(starts, past, data)
 
 
 def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
@@ -107,7 +101,8 @@ def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
         raise ValueError("The sampler has not finished. Call sampler.run() first.")
     if sampler.regenerate_data:
         raise ValueError("With regenerate_data=True, the draws are not of a posterior.")
-    data, later = read_series(sampler.data), sampler.chain.theta[sampler.niter // 2 :]
+    later = sampler.chain.theta[sampler.niter // 2 :]
+    data = read_for(sampler.ssm_cls(**ssp.rec_to_dict(later[0])), sampler.data)
     thetas = later[:: math.ceil(len(later) / _GIBBS_DRAWS)]
     starts, paths, each = [], [], math.ceil(M / len(thetas))
     for theta in thetas:
@@ -117,15 +112,16 @@ def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
         paths.append(found[:, :5])
     report = Diagnostics.blank(len(data), data.index)
     past = Trajectories(np.concatenate(paths, axis=1), None, report)
-    return Origin(starts, past, data.values, data.index)
+    return Origin(starts, past, data)
 
 
 def _from_filter(pf: Filter, M: int) -> Origin:
     past = _smoothed_past(pf)
     states = take(pf.X, draw_iid(alias_table(pf.W), M, new_key()))
-    data, index = read_data(pf.fk.data)[: pf.t], time_index_of(pf.fk)
-    index = None if index is None else index[: pf.t]
-    return Origin([(pf.fk.ssm, states)], past, data, index)
+    is_ours = isinstance(pf.fk, HoldsSeries)
+    data = series_of(pf.fk) if is_ours else as_they_come(pf.fk.data)
+    data = data if len(data) == pf.t else data.part(slice(pf.t))
+    return Origin([(pf.fk.ssm, states)], past, data)
 
 
 def _smoothed_past(pf: Filter) -> Trajectories | None:

@@ -1,6 +1,5 @@
 """The inputs of a model for the times after the data."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,46 +7,54 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Labels, Model
-from ...base.warning import warn
-from ...reading.data.labels import (
-    after_data,
-    by_name,
-    columns_of,
-    from_last_date,
-    starts_at_last_date,
-)
-from ...reading.data.panel import read_input, with_inputs
-from ...reading.data.series import first_culprit, is_pandas, is_text
+from ...reading.data.align import align, by_name, columns_of, require_rows
+from ...reading.data.cells import first_culprit, is_pandas, is_text
+from ...reading.data.clocks import RowNumbers
+from ...reading.data.panel import with_inputs
+from ...reading.data.series import Series, has_own_gaps
+from ...reading.data.times import gaps_per_unit
 from ...reading.facts.trials import differ, outcome, reads_rows_from, unlike
-from .origins import Origin
+from ...reading.laws.substeps import count_substeps, read_gaps
 
 
 class Scenario:
-    """Rows of `inputs` for some future `times`, whose labels are `ahead`."""
+    """Rows of `inputs` for some `times` after the `data`."""
 
-    def __init__(
-        self,
-        model: Model,
-        inputs: Any,
-        origin: Origin,
-        ahead: Labels | None,
-        times: range,
-    ) -> None:
+    def __init__(self, model: Model, inputs: Any, data: Series, times: range) -> None:
         if not isinstance(inputs, Mapping):
             raise TypeError(
                 'inputs must be a dict by attribute, such as {"u": future_values}, not '
                 f"a {type(inputs).__name__}."
             )
-        self.times = times
+        self.data, self.times, self.timetable = data, times, data.timetable()
         self.future: dict[str, Array] = {}
         self.own_step: list[str] = []  # those with no row for each time
+        self.dated: list[str] = []  # those that were placed by their labels
         for name, value in inputs.items():
             past = _past(model, name)
             if name != "dt" and len(past) not in (times.start - 1, times.start):
                 self.own_step.append(name)
-            value = self._by_labels(name, value, past, origin, ahead)
-            self.future[name] = np.asarray(read_input(value))
+            self.future[name] = np.asarray(self._lined_up(name, value, past))
             self._check_rows(name, np.asarray(past))
+            if name == "dt" and count_substeps(model):
+                read_gaps(self.future[name][: len(times)])
+
+    def labels(self, model: Model) -> Labels | None:
+        """Return those of the forecast's times; None if there is no telling them."""
+        table, (T, stop) = self.timetable, (self.times.start, self.times.stop)
+        if self.data.index is None or table.times.like is None:
+            return None
+        model = with_inputs(model, self.inputs_of(model))
+        if has_own_gaps(model) and not isinstance(table.clock, RowNumbers):
+            dt, at = np.asarray(model.dt), table.times.at[:T]
+            if (rate := gaps_per_unit(dt[: T - 1], at)) and len(dt) >= stop - 1:
+                return (
+                    table.times[T - 1 : T]
+                    .after(np.cumsum(dt[T - 1 : stop - 1]) / rate)
+                    .index
+                )
+        longer = table.reaching(stop)
+        return None if longer is None else longer.times[T:stop].index
 
     def inputs_of(self, model: Model) -> dict[str, Any]:
         """Return a model's attributes, with the future rows after their own."""
@@ -91,23 +98,25 @@ class Scenario:
         if not (goes_on and (is_used_up or is_left_behind)):
             raise _too_late(name, n, T)
 
-    def _by_labels(
-        self, name: str, value: Any, past: Any, origin: Origin, ahead: Labels | None
-    ) -> Any:
-        columns, index = columns_of(past), origin.time_index
-        if columns is None and origin.unit is not None:
-            columns = origin.unit.input_columns.get(name)
+    def _lined_up(self, name: str, value: Any, past: Any) -> Any:
+        """Return the rows of an input that follow its `past` ones."""
+        columns, have = columns_of(past), len(past)
+        columns = self.data.input_columns.get(name) if columns is None else columns
         value = by_name(value, columns, f"the input {name!r}")
-        if name in self.own_step:
-            return from_last_date(value, index, ahead, name)
-        # If it has a row for each move, the next may bear the data's last date.
-        is_by_move = len(past) < self.times.start
-        if is_by_move and starts_at_last_date(value, index):
-            return from_last_date(value, index, ahead, name)
-        return after_data(value, index, ahead, name)
+        if name == "dt" and have >= self.times.start:
+            raise _too_late(name, have, self.times.start)
+        values, rows, self.timetable, own_step = align(
+            name, value, self.timetable, self.times, have, name in self.own_step
+        )
+        self.dated += [name] * (rows is not None)
+        if rows is None or own_step:
+            return values
+        wanted = have + np.arange(len(self.times))
+        require_rows(name, rows, wanted, self.timetable)
+        return values[(rows >= have) & (rows - have == np.cumsum(rows >= have) - 1)]
 
     def _check_rows(self, name: str, past: Array) -> None:
-        future, T = self.future[name], self.times.start
+        future = self.future[name]
         shape = (len(self.times), *past.shape[1:])
         least = 1 if name in self.own_step else shape[0]
         if future.shape[1:] != shape[1:] or not future.ndim or len(future) < least:
@@ -115,23 +124,21 @@ class Scenario:
                 f"The input {name!r} has shape {future.shape}. Pass a row for each "
                 f"time of the forecast, and none for the data's: shape {shape}."
             )
-        if name == "dt" and len(past) >= T:
-            raise _too_late(name, len(past), T)
         if is_text(future) and not is_text(past):
             raise TypeError(
                 f"The input {name!r} is text{first_culprit(future, None)}. Convert it "
                 "(pandas.to_numeric), and fill in what is missing."
             )
-        has_room = len(future) >= len(past) + len(self.times)
+        has_room = len(future) >= len(past) + len(self.times) and name not in self.dated
         if (
             has_room
             and np.any(past != past[:1])
             and np.array_equal(future[: len(past)], past)
         ):
-            warn(
-                f"past rows in {name}",
+            raise ValueError(
                 f"The input {name!r} starts with the {len(past)} rows that the model "
-                "has, and they are taken as future ones. Pass only those that follow.",
+                "has. Pass only those that follow. If the future does repeat them, "
+                "give the rows their dates, or pass no more than the horizon needs."
             )
 
 
@@ -172,12 +179,14 @@ def _too_late(name: str, rows: int, T: int) -> ValueError:
 def _joined(past: Any, future: Array) -> Any:
     """Return both in the type of the first."""
     if is_pandas(past):
+        import pandas as pd
+
         # The model may look rows up by their numbers, which need not start at 0.
         is_numbered = past.index.dtype.kind in "iu" and len(past) > 0
         first = past.index.max() + 1 if is_numbered else 0
         columns = {"columns": past.columns} if past.ndim > 1 else {}
         more = type(past)(future, range(first, first + len(future)), **columns)
-        return sys.modules["pandas"].concat([past, more], ignore_index=not is_numbered)
+        return pd.concat([past, more], ignore_index=not is_numbered)
     if isinstance(past, np.ndarray):
         return np.concatenate([past, future])
     return type(past)([*past, *future.tolist()])

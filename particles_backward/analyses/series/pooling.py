@@ -13,7 +13,9 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
+from ...reading.data.series import Series
 from ...results.accuracy import Moments, PooledRuns, moments, pooled_stderr
+from ...results.components import Components
 from ...results.lagged import LaggedTrajectories
 from ...results.lags import LaggedMeans, choose_lags
 from ...results.trajectories import Trajectories
@@ -127,7 +129,12 @@ class Pool:
         with np.errstate(all="ignore"):
             return Errors.of(stderr, stderr / np.sqrt(within), loglik)
 
-    def paths(self, n: int, data: Array | None, by_lags: bool = False) -> Trajectories:
+    @property
+    def names(self) -> list[str]:
+        """Those of the state's coordinates."""
+        return Components(self._states[0], "x").names
+
+    def paths(self, n: int, data: Series, by_lags: bool = False) -> Trajectories:
         """Return `n` of the paths, with the report of the run that weighs most."""
         states = np.ascontiguousarray(self._states[:, :n])
         indices = np.ascontiguousarray(self._indices[:, :n])

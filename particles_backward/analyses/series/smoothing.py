@@ -14,8 +14,8 @@ from ...base.warning import held_warnings, release
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, with_inputs
-from ...reading.data.series import Series, read_data
-from ...reading.facts.inputs import check_units
+from ...reading.data.series import Series, series_of
+from ...reading.facts.inputs import read_panel_for
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
 from ...smoothers.diagnostics.coalescence import Verdict, check_coalescence, coalescence
@@ -70,7 +70,7 @@ def smooth_series(
     tolerance = None if tolerance is None else _read_tolerance(tolerance)
     if not isinstance(data, Panel):
         return _smooth(ssm, N, tolerance, data, rng, progress)
-    check_units(ssm, data.units)
+    data = read_panel_for(ssm, data)
     with global_stream(rng):
         job, seed = partial(_smooth, ssm, N, tolerance), new_seed()
         found = map_units(job, data.units, seed, n_jobs, progress)
@@ -116,7 +116,7 @@ def _checked_runs(
     found = Rounds(plain, N, tolerance, progress).run()
     judge(found, tolerance, plain.time_index)
     release(found.warnings)
-    paths = found.pool.paths(N, read_data(plain.data), found.by_lags)
+    paths = found.pool.paths(N, series_of(plain).part(), found.by_lags)
     paths.diagnostics.notes += (describe(found),)
     return paths
 

@@ -72,9 +72,10 @@ def _by_coordinate(found: Round) -> str:
     poor = errors > errors.max() / 3
     if poor.all() or not poor.any():
         return ""
+    names = ", ".join(np.compress(poor, found.pool.names))
     return (
-        f"Coordinates {np.flatnonzero(poor).tolist()} have most of it, and the others "
-        f"at most {errors[~poor].max():.2g}. "
+        f"Most of it is in {names}, and the other coordinates have at most "
+        f"{errors[~poor].max():.2g}. "
     )
 
 

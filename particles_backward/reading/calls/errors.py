@@ -7,7 +7,7 @@ from typing import Any
 from ...base.checks import say_where
 from ...base.users import is_users
 from ...tracing import is_traced
-from ..data.series import is_pandas
+from ..data.cells import is_pandas
 from ..laws.dispatch import NoDensityError
 
 #: How to write a part of the state that has no noise.

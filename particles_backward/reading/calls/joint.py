@@ -10,7 +10,7 @@ from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
 from ...base.sampling import global_stream
 from ...tracing import Batch
-from ..data.series import Series, read_series
+from ..data.series import Series
 from ..laws.atoms import left_an_atom
 from ..laws.dispatch import NoDensityError
 from . import methods
@@ -66,8 +66,8 @@ def _log_terms(*args: Any) -> list[Array]:
 class LogJoint:
     """The joint log-density of some paths, of shape (T, M, ...), under any model."""
 
-    def __init__(self, paths: Array, data: Any) -> None:
-        self.paths, self.data = paths, read_series(data)
+    def __init__(self, paths: Array, data: Series) -> None:
+        self.paths, self.data = paths, data
         T, M = paths.shape[:2]
         points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
         self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)

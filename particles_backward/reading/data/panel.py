@@ -1,7 +1,6 @@
 """Independent series that share a model."""
 
 import copy
-import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ...base.arrays import Array
 from ...base.checks import say_where
 from ...base.interfaces import Labels, Model, Unit
-from ...base.warning import Held, held_warnings
-from .labels import by_date, by_name, columns_of, is_finer
-from .series import Series, Several, is_pandas, read_series
-from .units import check_names
+from ...base.warning import Held
+from .align import align, by_name, columns_of, require_rows
+from .cells import Several, is_pandas, read_data, read_input, without_blank_columns
+from .clocks import Clock
+from .series import Series
+from .table import Rows, at_sources, has_times, on_clock, read_series, sorted_rows
+from .times import is_row_numbers, read_times
+from .units import clocks_of, require_distinct
 
 # A warning names this many more of the units that gave it.
 _NAMED = 5
@@ -46,8 +50,9 @@ class Panel(Several):
 
     def __init__(self, data: Any, by: Hashable = None, inputs: Any = None) -> None:
         self.by = "unit" if by is None else by
+        spelling = None
         if is_pandas(data):
-            data, inputs = _split_table(data, by, inputs)
+            data, inputs, spelling = _split_table(data, by, inputs)
         elif not isinstance(data, Mapping) or by is not None:
             raise TypeError(
                 "Panel takes a dict of series by unit, or a pandas table and in `by` "
@@ -57,21 +62,14 @@ class Panel(Several):
         if not data:
             raise ValueError("The panel has no units.")
         inputs = _read_inputs(inputs, list(data))
-        self.units: dict[Unit, Series] = {}
-        columns = _first_columns(data.values())
-        input_columns = {
-            key: _first_columns(each[key] for each in inputs.values())
-            for key in next(iter(inputs.values()))
-        }
-        tables = {k: v for k, v in input_columns.items() if v is not None}
-        warned = {}
-        for name, series in data.items():
-            with in_unit(name), held_warnings() as warned[name]:
-                series = by_name(series, columns, "the data")
-                self.units[name] = _read_unit(series, inputs[name], tables)
-        warn_by_unit(warned)
-        check_names(self.units)
-        _share_step(list(self.units.values()))
+        self.units = _read_units(data, inputs, spelling)
+        require_distinct(self.units)
+
+    def without_made_rows(self) -> "Panel":
+        """Return it with its given rows alone, for a model that is told their gaps."""
+        twin = copy.copy(self)
+        twin.units = {name: _as_given(series) for name, series in self.units.items()}
+        return twin
 
     @property
     def names(self) -> list[Unit]:
@@ -85,6 +83,17 @@ class Panel(Several):
         lengths = list(map(len, self.units.values()))
         ends = map(str, sorted({min(lengths), max(lengths)}))
         return f"Panel({len(self)} units, T={' to '.join(ends)})"
+
+
+def require_on_clock(series: Series) -> None:
+    """Raise for a unit of an older pickle, if its rows were taken in a wrong order."""
+    table = series.timetable()
+    is_unread = series.index is not None and table.times.like is None
+    if is_unread or (table.clock.steps(table.times[:-1], table.times[1:]) != 1).any():
+        raise ValueError(
+            "An earlier version made this panel, and took rows as they came that are "
+            "out of order or leave some out. Make the Panel again from its tables."
+        )
 
 
 def read_units(data: Any) -> dict[Unit, Series]:
@@ -150,46 +159,104 @@ def warn_by_unit(warned: dict[Unit, list[Held]]) -> None:
         by_unit[first]._replace(message=message).issue()
 
 
-def read_input(value: Any) -> Any:
-    """Return a copy of an input that a model can index by t."""
-    if is_pandas(value):
-        rows = value.to_numpy(copy=True)
-        if rows.dtype == object:  # numbers may be among pd.NA, or in several types
-            rows = np.where(value.isna(), np.nan, rows)
-            if all(isinstance(cell, numbers.Real) for cell in rows.flat):
-                return np.array(rows.tolist())
-        return rows
-    return np.array(value) if isinstance(value, np.ndarray) else copy.copy(value)
-
-
 def _first_columns(tables: Iterable[Any]) -> Labels | None:
     return next((c for c in map(columns_of, tables) if c is not None), None)
 
 
-def _read_unit(data: Any, inputs: dict[str, Any], columns: dict[str, Labels]) -> Series:
-    series = copy.copy(read_series(data))
-    matched = {}
-    for name, value in inputs.items():
-        value = by_name(value, columns.get(name), f"the input {name!r}")
-        matched[name] = by_date(value, series.index, name)
-    series.inputs = {name: read_input(value) for name, value in matched.items()}
-    series.input_columns = columns
-    series.finer = tuple(k for k, v in matched.items() if is_finer(v, series.index))
-    return series
+def _read_units(
+    data: Mapping[Unit, Any], inputs: dict[Unit, dict[str, Any]], spelling: str | None
+) -> dict[Unit, Series]:
+    data = {name: without_blank_columns(table) for name, table in data.items()}
+    columns, first = _first_columns(data.values()), next(iter(inputs.values()))
+    tables, dated = {}, {}
+    for name, table in data.items():
+        with in_unit(name):
+            tables[name] = by_name(table, columns, "the data")
+            if has_times(table):
+                dated[name] = sorted_rows(tables[name], spelling)
+    clocks = _clocks(dated, first)
+    names = {k: _first_columns(each[k] for each in inputs.values()) for k in first}
+    units = {}
+    for name, table in tables.items():
+        with in_unit(name):
+            series = on_clock(dated[name], clocks[name]) if name in dated else table
+            units[name] = series = copy.copy(read_series(series))
+            series.input_columns = {k: v for k, v in names.items() if v is not None}
+            series.inputs = {
+                key: _lined_up(key, value, series, table)
+                for key, value in inputs[name].items()
+            }
+    return units
 
 
-def _share_step(units: list[Series]) -> None:
-    """Let the units of one row, which have no step, take that of the longest."""
-    like = max(units, key=len).index
-    for series in units:
-        if len(series) == 1 and like is not None and series.index is not None:
-            series.steps_like = like if like.dtype == series.index.dtype else None
+def _clocks(dated: dict[Unit, Rows], inputs: dict[str, Any]) -> dict[Unit, Clock]:
+    if "dt" not in inputs or np.ndim(inputs["dt"]):
+        return clocks_of(dated, "dt" in inputs)
+    # Each unit is told a step of its own.
+    return {name: clocks_of({name: rows}, False)[name] for name, rows in dated.items()}
 
 
-def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any], Any]:
+def _lined_up(name: str, value: Any, series: Series, table: Any) -> Any:
+    """Return an input whose rows go with those of a series, made from some `table`."""
+    value = by_name(value, series.input_columns.get(name), f"the input {name!r}")
+    T, moved = len(series), series.moved
+    if is_pandas(value) and not (is_pandas(table) and value.index.equals(table.index)):
+        timetable = series.timetable()
+        values, rows, _, own_step = align(
+            name, value, timetable, range(T), own_step=None
+        )
+        series.own_step += (name,) * own_step
+        if rows is not None:
+            return values if own_step else _by_rows(name, values, rows, series)
+    values = read_input(value)
+    if not np.ndim(values):
+        return values
+    if not moved:  # empty rows at the end may have been dropped
+        return values[:T] if is_pandas(table) and len(values) == len(table) else values
+    if len(values) == moved.given:
+        return at_sources(np.asarray(values), moved.sources)
+    raise ValueError(
+        f"The rows must move, since {moved.cause}. The input {name!r} has no dates, "
+        f"nor a row for each of the {moved.given}, so it cannot follow them. First "
+        f"{moved.cure}, and make the input follow that table."
+    )
+
+
+def _by_rows(name: str, values: Array, rows: Array, series: Series) -> Array:
+    """Return an input from the first time on. It may lack those that the data do."""
+    T = len(series) - np.array_equal(rows, np.arange(len(series) - 1))  # one a move
+    is_given = np.ones(T, bool) if series.moved is None else series.moved.sources >= 0
+    require_rows(name, rows, np.flatnonzero(is_given[:T]), series.timetable())
+    sources = np.full(rows.max() + 2, -1)
+    sources[rows] = np.arange(len(rows))
+    return at_sources(values, sources[: T + int(np.argmin(sources[T:] >= 0))])
+
+
+def _as_given(series: Series) -> Series:
+    if not (series.moved and series.has_made_rows):
+        return series
+    is_given = series.moved.sources >= 0
+    part, sources = series.part(is_given), series.moved.sources[is_given]
+    is_still = np.array_equal(sources, np.arange(len(sources)))
+    part.clock = Clock()
+    part.moved = None if is_still else series.moved._replace(sources=sources)
+    part.inputs = {
+        name: rows[is_given] if np.shape(rows)[:1] == (len(series),) else rows
+        for name, rows in series.inputs.items()
+    }
+    part.input_columns, part.own_step = series.input_columns, series.own_step
+    return part
+
+
+def _split_table(
+    table: Any, by: Hashable, inputs: Any
+) -> tuple[dict[Unit, Any], Any, str | None]:
+    """Return each unit's rows and inputs, and the format of dates that are text."""
     table = table.to_frame() if table.ndim == 1 else table
     levels = [name for name in table.index.names if name is not None]
     if by not in [*table.columns, *levels]:
+        if not len(table.columns):
+            read_data(table)  # it names the likely cause
         raise ValueError(
             "by must name the column or the index level that holds the units: one of "
             f"{[*table.columns, *levels]}, not {by!r}. For a column for each unit, "
@@ -199,11 +266,12 @@ def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any],
         table = table.drop(columns=by, errors="ignore")
     else:
         table = table.set_index(by, append=True)
-    if (is_blank := table.index.get_level_values(by).isna()).any():
+    is_empty = table.isna().all(axis=1).to_numpy()
+    if (is_blank := table.index.get_level_values(by).isna() & ~is_empty).any():
         raise ValueError(
             f"Some rows have no {by!r}, the first being row {is_blank.argmax()}. Drop "
-            "totals and empty rows. If a name is written only once for its rows, fill "
-            "it in with ffill()."
+            "any totals. If a name is written only once for its rows, fill it in with "
+            "ffill()."
         )
 
     named = not (inputs is None or isinstance(inputs, Mapping))
@@ -212,18 +280,17 @@ def _split_table(table: Any, by: Hashable, inputs: Any) -> tuple[dict[Any, Any],
         raise ValueError(
             f"inputs names {unknown[0]!r}, which is not among {list(table.columns)}."
         )
-    dated = table.index.nlevels > 1 and not _counts_rows(table.index.droplevel(by))
+    dated, spelling = table.index.nlevels > 1, None
+    if dated and is_row_numbers(times := table.index.droplevel(by)):
+        dated = not times.is_unique  # or else they count the whole table
+    elif dated:  # one unit may not show the format
+        spelling = read_times(times, is_empty)[0].spelling
     data, found = {}, {}
     for name, rows in table.groupby(level=by, sort=False, observed=True):
         rows = rows.droplevel(by) if dated else rows.reset_index(drop=True)
         data[name] = rows.drop(columns=columns)
         found[name] = {column: rows[column] for column in columns}
-    return data, found if named else inputs
-
-
-def _counts_rows(index: Labels) -> bool:
-    """Tell whether an index merely numbers the rows of the whole table."""
-    return index.names == [None] and index.dtype.kind in "iu" and index.is_unique
+    return data, found if named else inputs, spelling
 
 
 def _read_inputs(inputs: Any, names: list[Unit]) -> dict[Unit, dict[str, Any]]:

@@ -4,9 +4,8 @@ import numpy as np
 
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Filter
-from .labels import is_numbering
 from .series import HoldsSeries, Series, series_of
-from .spacing import as_times, label_at
+from .times import is_default
 
 
 class Taken:
@@ -46,13 +45,21 @@ class Taken:
     def _fault(self, series: Series, t: int) -> str | None:
         if len(series) < t:
             return f"the data now have {len(series)}"
-        old, new = self.series.index, series.index
-        if not (old is None or new is None or old is new):
-            old, new = as_times(old)[:t], as_times(new)[:t]
-            if not (old.equals(new) or is_numbering(old) or is_numbering(new)):
-                return f"their dates are not those from {label_at(old, 0)} on any more"
+        if not _have_same_times(self.series, series, t):
+            first = self.series.timetable().name(0)
+            return f"their dates are not those from {first} on any more"
         changed = np.flatnonzero(differing(self._rows[:t], series.values[:t]))
         return f"row {changed[0]} has changed since" if len(changed) else None
+
+
+def _have_same_times(old: Series, new: Series, t: int) -> bool:
+    """Compare the first `t`. Data with no index, or the default, have any times."""
+    if old.index is new.index or any(
+        each.index is None or is_default(each.index) for each in (old, new)
+    ):
+        return True
+    a, b = (each.timetable().times[:t] for each in (old, new))
+    return a.kind == b.kind and np.array_equal(a.at, b.at)
 
 
 def taken_by(smc: Filter, series: Series) -> Taken:

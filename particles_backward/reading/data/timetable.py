@@ -1,138 +1,189 @@
-"""The row that each date belongs in, for data that keep arriving."""
+"""The time of each row, and the row of each time."""
 
-from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.interfaces import DataFrame, Labels
-from .labels import clock_of
-from .rows import check_spacing
-from .spacing import as_times, following, label_at
+from .clocks import NO_PLACE, Clock, Grid, Months, NoPlace, RowNumbers
+from .times import Times, is_year
 
-# The step is read off so many labels, which is enough to show holidays and weekends.
-_RECENT = 400
+# A hole of more rows than this, and than all the data, is taken for a wrong date. So
+# are holes that outnumber the rows by this factor.
+_LONGEST_HOLE, _MOST_HOLES = 1000, 100
 
-# Labels are made in advance: so many, and this share of those that there are.
-_AHEAD, _SHARE = 16, 1 / 8
+# From week 52 to week 1, a number such as 202452 skips this share of its last digits.
+_NEW_YEAR = 0.45
 
-# A gap of more rows than this, and than all the data, is taken for a wrong date.
-_LONGEST_GAP = 1000
-
-_AS_THEY_COME = "To have rows appended as they come, pass their to_numpy()."
+_FILL = "If rows are left out, put them in as NaN, with asfreq or reindex."
 
 
 class Timetable:
-    """The labels of some data and of the rows ahead. With no `index`, they are t.
+    """The `times` of some rows, on their `clock`. It is never changed.
 
-    If the rows are `even` steps, a date that is skipped gets a row.
+    A longer one may share its room, so that growing costs nothing for the old rows.
     """
 
-    def __init__(self, index: Labels | None, even: bool) -> None:
-        self._labels, self._even = None if index is None else as_times(index), even
-        labels = self._labels
-        if labels is not None and not (
-            clock_of(labels) and labels.is_monotonic_increasing and labels.is_unique
-        ):
-            raise ValueError(
-                "update needs the data's index to hold dates or numbers that increase. "
-                "Give them such an index, or make the filter from their to_numpy()."
-            )
+    def __init__(self, clock: Clock, times: Times, room: Array | None = None) -> None:
+        self.clock, self.times = clock, times
+        self._room = times.at[:0] if room is None else room
 
-    def first(self, T: int) -> Labels | None:
-        """Return the labels of `T` rows, or raise if there is no telling them."""
-        if self._labels is None:
-            return None
-        while len(self._labels) < T:
-            if not self._extend():
-                raise ValueError(
-                    "The data have no even step, so new rows need dates of their own."
-                )
-        return self._labels[:T]
+    def __len__(self) -> int:
+        return len(self.times)
 
     def name(self, t: int) -> str:
         """Return a time as a message shows it."""
-        if self._labels is None or t >= len(self._labels):
-            return f"t={t}"
-        return label_at(self._labels, t)
+        longer = None if isinstance(self.clock, RowNumbers) else self.reaching(t + 1)
+        return f"t={t}" if longer is None else longer.times.label(t)
 
-    def rows_of(self, labels: Labels, T: int) -> Array:
-        """Return the times of some labels, which increase, for data of `T` rows."""
-        self._require_clock(labels)
-        last = T + len(labels) + max(T, _LONGEST_GAP)
-        if self._labels is None:
-            rows = np.asarray(labels, np.int64)
-            is_off = (rows != np.asarray(labels)) | (rows < 0)
-        else:
-            while self._labels[-1] < labels[-1] and len(self._labels) <= last:
-                if not self._extend():
-                    self._take(labels[labels > self._labels[-1]])
-            rows, is_off = _find(labels, self._labels)
-        if rows[-1] > last:
-            raise ValueError(
-                f"The row of {label_at(labels, -1)} is over {last - T} steps after the "
-                f"data end, at {self.name(T - 1)}. If that is right, fill the gap with "
-                "rows of NaN."
-            )
-        if is_off.any():
-            raise ValueError(
-                f"The data have no place for {label_at(labels, is_off.argmax())}, "
-                f"which is before them or between two of theirs. {_AS_THEY_COME}"
-            )
-        return rows
+    def reaching(self, T: int) -> "Timetable | None":
+        """Return it with at least `T` rows; None if there is no telling their times."""
+        if len(self) >= T:
+            return self
+        steps = np.arange(1, T - len(self) + 1)
+        ahead = self.clock.later(self.times[-1:], steps, self.times[:1])
+        return None if ahead is None else self.extended(ahead)
 
-    def _require_clock(self, labels: Labels) -> None:
-        own = "numbers" if self._labels is None else clock_of(self._labels)
-        if clock_of(labels) != own:
-            raise ValueError(
-                f"The new rows are labelled by {clock_of(labels) or 'text'}, and the "
-                f"data by {own}. Give both the same kind of index. {_AS_THEY_COME}"
+    def extended(self, at: Array) -> "Timetable":
+        """Return it with some further times."""
+        n, room = len(self), self._room
+        size, kind = n + len(at), np.result_type(self.times.at, at)
+        if size > len(room) or kind != room.dtype:
+            room = np.empty(2 * size, kind)
+            room[:n] = self.times.at
+        room[n:size] = at
+        return Timetable(self.clock, Times(room[:size], self.times.like), room)
+
+    def require_kind(self, times: Times, what: str) -> None:
+        """Raise unless some other `times` can be compared with these."""
+        if times.kind != self.times.kind:
+            raise NoPlace(
+                f"{what} labelled by {times.kind}, and the data by {self.times.kind}.",
+                "Give both the same kind of index.",
             )
 
-    def _extend(self) -> bool:
-        """Add labels at the data's own step. Tell whether they have one."""
-        assert self._labels is not None
-        recent, ahead = self._labels[-_RECENT:], None
-        if self._even and (len(recent) > 1 or recent.dtype.kind != "f"):
-            with suppress(ValueError, OverflowError):  # dates may end in 2262
-                ahead = following(recent, 1)
-                ahead = following(recent, _AHEAD + int(_SHARE * len(self._labels)))
-        if ahead is not None:
-            self._labels = self._labels.append(ahead)
-        return ahead is not None
+    def taking(self, times: Times) -> tuple["Timetable", Array, Array]:
+        """Give a row to each of some increasing `times`.
 
-    def _take(self, labels: Labels) -> None:
-        """Add labels as they come, and warn if they plainly leave some out."""
-        assert self._labels is not None
-        known = self._labels[-_RECENT:]
-        self._labels = self._labels.append(labels.rename(known.name))
-        if self._even:
-            check_spacing(self._labels[-len(known) - len(labels) :], None, len(known))
+        Returns the new timetable, their rows in it, and those of them that fall between
+        old rows. On a grid none does, and a time that is near an old one replaces it.
+        """
+        split = int(np.searchsorted(times.at, self.times.at[-1], "right"))
+        late, new = times[:split], times[split:]
+        if split and times.at[0] < self.times.at[0]:
+            raise NoPlace(f"{times.label(0)} comes before the first row of the data.")
+        if isinstance(self.clock, Grid):
+            rows, between = self._rows_on_grid(late), np.arange(0)
+            longer, new_rows = self.ending_in(new)
+            rows = np.concatenate([rows, new_rows])
+            if (is_twice := rows[1:] == rows[:-1]).any():
+                k = int(is_twice.argmax())
+                raise self._no_place(times[k : k + 1], times[k + 1 : k + 2])
+            return longer.relabelled(rows, times), rows, between
+        rows = np.searchsorted(self.times.at, late.at)
+        is_between = self.times.at[rows] != late.at
+        table = self
+        if is_between.any():
+            at = self.times.at.astype(
+                np.result_type(self.times.at, late.at), copy=False
+            )
+            at = np.insert(at, rows[is_between], late.at[is_between])
+            table = Timetable(self.clock, Times(at, self.times.like))
+            rows += np.cumsum(is_between) - is_between
+        longer, new_rows = table.ending_in(new)
+        return longer, np.concatenate([rows, new_rows]), rows[is_between]
 
+    def _rows_on_grid(self, late: Times) -> Array:
+        if not len(late):
+            return np.arange(0)
+        before = np.searchsorted(self.times.at, late.at, "right") - 1
+        steps = self.clock.steps(self.times[before], late)
+        # Only an older pickle, whose holes were closed up, can have more than one.
+        if (is_off := (steps == NO_PLACE) | (steps > 1)).any():
+            raise self._no_place(self.times[before[is_off]], late[is_off])
+        return before + steps
 
-def in_order(table: DataFrame) -> tuple[DataFrame, Array | None]:
-    """Return a table by its increasing dates, and where each row went if any moved."""
-    labels = as_times(table.index)
-    if labels.hasnans or not labels.is_unique:
-        row = int(np.argmax(labels.isna() | labels.duplicated()))
-        raise ValueError(
-            f"New row {row} ({label_at(labels, row)}) has no date of its own. Give it "
-            f"one, or drop it. {_AS_THEY_COME}"
+    def ending_in(self, new: Times) -> tuple["Timetable", Array]:
+        """Go on through some later times, with a row for each that they skip."""
+        if not len(new):
+            return self, np.arange(0)
+        a = Times.joined([self.times[-1:], new[:-1]])
+        steps = self.clock.steps(a, new)
+        if (is_off := steps == NO_PLACE).any():
+            raise self._no_place(a[is_off], new[is_off])
+        rows, at = len(self) - 1 + np.cumsum(steps), new.at[steps > 0]
+        if steps.max() > 1:
+            require_near(new, steps, len(self))
+            _require_no_codes(a, new, steps)
+            pair = np.repeat(np.arange(len(new)), steps)
+            n = len(self) + np.arange(len(pair)) - (rows - steps)[pair]
+            made: Any = self.clock.later(a[pair], n, new[pair])
+            at = np.where(n == steps[pair], new.at[pair], made)
+        longer = self.extended(at)
+        if _is_fixed(new.zone) and _is_fixed(self.times.zone):  # the latest one holds
+            like = self.times.like[:0].tz_convert(new.zone)
+            longer.times = Times(longer.times.at, like)
+        return longer, rows
+
+    def relabelled(self, rows: Array, times: Times) -> "Timetable":
+        """Return it with other times for some rows."""
+        if (self.times.at[rows] == times.at).all():
+            return self
+        at = self.times.at.astype(np.result_type(self.times.at, times.at))
+        at[rows] = times.at
+        return Timetable(self.clock, Times(at, self.times.like))
+
+    def _no_place(self, a: Times, b: Times) -> NoPlace:
+        ends = f"{a.label(0)} to {b.label(0)}"
+        if not isinstance(self.clock, Grid):
+            return NoPlace(
+                f"The data keep to some weekdays or hours, and have a hole from "
+                f"{ends}, which is too long for a holiday.",
+                _FILL,
+            )
+        step = self.clock.step
+        shown = f"{step} months" if isinstance(self.clock, Months) else _shown(step)
+        return NoPlace(
+            f"The data have no place for {b.label(0)}: they go in steps of {shown}, "
+            f"and from {ends} is no whole number of those."
         )
-    table = table if labels is table.index else table.set_axis(labels)
-    if labels.is_monotonic_increasing:
-        return table, None
-    return table.iloc[order := labels.argsort()], order.argsort()
 
 
-def _find(labels: Labels, known: Labels) -> tuple[Array, Array]:
-    """Return where labels are among those `known`, and which are not there."""
-    if "f" not in (known.dtype.kind, labels.dtype.kind):
-        rows = known.searchsorted(labels)
-        return rows, np.asarray(known[rows.clip(max=len(known) - 1)] != labels)
-    # Steps of 0.1 add up with rounding. A far origin must not stretch that to a step.
-    times, wanted = np.asarray(known), np.asarray(labels)
-    step = np.diff(times[-_RECENT:].astype(float)).min(initial=np.inf)
-    slack = np.minimum(1e-9 * np.abs(wanted), 1e-3 * step)
-    rows = times.searchsorted(wanted - slack)
-    return rows, np.abs(times[rows.clip(max=len(times) - 1)] - wanted) > slack
+def require_near(b: Times, steps: Array, known: int) -> None:
+    """Raise, before they are filled, if the holes before some times are vast."""
+    k, rows = int(steps.argmax()), known + len(b)
+    is_vast = steps.sum() > _LONGEST_HOLE + _MOST_HOLES * rows
+    if is_vast or steps[k] - 1 > max(_LONGEST_HOLE, rows):
+        raise NoPlace(
+            f"The rows leave out {steps[k] - 1} steps before {b.label(k)}, as a wrong "
+            "date would.",
+            f"Correct it if it is. {_FILL}",
+        )
+
+
+def _require_no_codes(a: Times, b: Times, steps: Array) -> None:
+    """Raise if a hole is where the last digits of numbers start again with a year."""
+    if a.kind != "numbers":
+        return
+    scale = 10.0 ** np.floor(np.log10(np.abs(a.at).clip(1)) - 3)
+    is_code = is_year(a.at // scale) & (b.at // scale == a.at // scale + 1)
+    if (is_code := is_code & (steps > 1) & (b.at - a.at > _NEW_YEAR * scale)).any():
+        k = int(is_code.argmax())
+        raise NoPlace(
+            f"From {a.label(k)} to {b.label(k)} may be one step, if these numbers "
+            "spell a year and its month, quarter or week.",
+            f"If they do, make dates of them. {_FILL}",
+        )
+
+
+def _is_fixed(zone: Any) -> bool:
+    """Tell whether a time zone is a mere offset, as text gives."""
+    return zone is not None and zone.utcoffset(None) is not None
+
+
+def _shown(step: np.generic) -> str:
+    import pandas as pd
+
+    if step.dtype.kind != "m":
+        return f"{step:g}"
+    return str(pd.Timedelta(step)).removesuffix(" 00:00:00").removeprefix("0 days ")

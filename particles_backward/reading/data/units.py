@@ -6,39 +6,35 @@ import unicodedata
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.interfaces import Labels, Unit
-from ...base.warning import Held, warn
-from .rows import CLOSED_UP, MANY
+from ...base.interfaces import Unit
+from .calendar import read_clock
+from .clocks import Clock, NoPlace
 from .series import Series
-from .spacing import as_times, label_at, spacing_of
-
-# Steps within this ratio count as the same: months have from 28 to 31 days.
-_SAME_STEP = 1.15
+from .table import MANY, Rows, clock_of
 
 _TOTAL = re.compile(r"(grand|sub)?(totals?|sum):?")
 
 
-def check_names(units: dict[Unit, Series]) -> None:
-    """Warn of one unit that is spelt in two ways, and of a total among the units."""
+def require_distinct(units: dict[Unit, Series]) -> None:
+    """Raise for one unit that is spelt in two ways, and for a total among the units."""
     spellings: dict[str, list[Unit]] = {}
     for name in units:
         spellings.setdefault(_plain(name), []).append(name)
     if twins := [names for names in spellings.values() if len(names) > 1]:
         more = f", as do {len(twins) - 1} more sets of names" if twins[1:] else ""
-        warn(
-            "units spelt alike",
+        raise ValueError(
             f"The units {' and '.join(map(repr, twins[0]))} differ only by case or "
-            f"spaces, or the like{more}. They are taken as separate series. If they "
-            "are one, spell them alike, as with .str.strip().str.lower().",
+            f"spaces, or the like{more}. If they are one, spell them alike, as with "
+            ".str.strip().str.lower(). If not, give them names that differ by more."
         )
     totals = [names[0] for key, names in spellings.items() if _TOTAL.fullmatch(key)]
+    cure = "give it another name"
     if not totals and _last_is_total([series.values for series in units.values()]):
-        totals = list(units)[-1:]
+        totals, cure = list(units)[-1:], "put it before the others"
     if totals and len(units) > 1:
-        warn(
-            "totals unit",
-            f"The unit {totals[0]!r} looks like the total of the others, and is taken "
-            "as a series of its own. If it is a total, drop its rows.",
+        raise ValueError(
+            f"The unit {totals[0]!r} looks like the total of the others. If it is, "
+            f"drop its rows. If not, {cure}."
         )
 
 
@@ -70,54 +66,43 @@ def _last_is_total(values: list[Array]) -> bool:
     return is_sum and np.count_nonzero(terms) >= MANY
 
 
-def other_steps(indexes: dict[Unit, Labels]) -> dict[Unit, Held]:
-    """Return a warning for each unit whose step is not that of the finest regular one.
+def clocks_of(units: dict[Unit, Rows], own_gaps: bool) -> dict[Unit, Clock]:
+    """Return each unit's clock. All have one step, since they share a model.
 
     A short unit cannot show by itself that it leaves out rows.
     """
-    times = {name: as_times(index) for name, index in indexes.items()}
-    steps = _steps(times)
-    by_step = sorted(steps, key=lambda name: (steps[name].min(), -len(steps[name])))
-    regular = (name for name in by_step if spacing_of(times[name]))
-    if (finest := next(regular, None)) is None:
+    if not units:
         return {}
-    step, found = steps[finest].min(), {}
-    for name, own in steps.items():
-        is_odd = np.abs(np.log(own / step)) > np.log(_SAME_STEP)
-        # A regular unit with this step has been judged by its own calendar.
-        if not is_odd.any() or (not is_odd.all() and spacing_of(times[name])):
-            continue
-        row, usual = int(is_odd.argmax()), int(steps[finest].argmin())
-        found[name] = Held(
-            "other step",
-            f"The data step from {_span(times[name], row)}, and those of unit "
-            f"{finest!r} from {_span(times[finest], usual)}. {CLOSED_UP} Give all "
-            "units one step, with rows of NaN for those left out, or give a simulator "
-            "each unit's gaps as an input dt.",
+    first, *_ = kinds = {rows.times.kind: name for name, rows in units.items()}
+    if len(kinds) > 1:
+        other = list(kinds)[1]
+        raise ValueError(
+            f"Unit {kinds[first]!r} is labelled by {first}, and unit {kinds[other]!r} "
+            f"by {other}. Give all units the same kind of index."
         )
-    return found
+    long = {} if own_gaps else {k: v for k, v in units.items() if len(v.times) > 1}
+    own = {name: _own_clock(rows) for name, rows in long.items()}
+    steps = {(type(c), getattr(c, "step", None)): name for name, c in own.items()}
+    are_even = bool(own) and all(clock.is_even for clock in own.values())
+    if are_even and len(steps) == 1:
+        return {name: own.get(name, next(iter(own.values()))) for name in units}
+    clock = clock_of(list(units.values()), own_gaps)
+    if are_even and not clock.is_even:
+        a, b = (
+            f"unit {name!r} from {long[name].times.label(0)} to "
+            f"{long[name].times.label(1)}"
+            for name in list(steps.values())[:2]
+        )
+        raise ValueError(
+            f"The units have different steps: {a}, and {b}. Give all one step, with "
+            "rows of NaN for those left out, or give each unit its gaps as an input "
+            "dt. If each row is one step whenever it was, drop the index."
+        )
+    return dict.fromkeys(units, clock)
 
 
-def _span(times: Labels, row: int) -> str:
-    return f"{label_at(times, row)} to {label_at(times, row + 1)}"
-
-
-def _steps(times: dict[Unit, Labels]) -> dict[Unit, Array]:
-    """Return the lengths of each unit's steps: in days, if any unit has dates."""
-    values = {}
-    for name, index in times.items():
-        if index.dtype.name.startswith("period"):
-            index = index.to_timestamp()
-        if len(index) > 1 and index.dtype.kind in "iufmM" and not index.hasnans:
-            values[name] = np.asarray(index.values)
-    dates = {name: each for name, each in values.items() if each.dtype.kind == "M"}
-    steps = {name: np.diff(each) for name, each in (dates or values).items()}
-    for name, each in steps.items():
-        is_span = each.dtype.kind == "m"
-        steps[name] = np.abs(each / np.timedelta64(1, "D") if is_span else each)
-    days = {name: each.astype("datetime64[D]") for name, each in dates.items()}
-    if days and np.is_busday(np.concatenate(list(days.values()))).all():
-        for name, each in days.items():  # from Friday to Monday is then one day
-            is_weekend = np.busday_count(each[:-1], each[1:]) == 1
-            steps[name] = steps[name] - 2 * (is_weekend & (steps[name] > 2.5))
-    return {name: each for name, each in steps.items() if each.all()}
+def _own_clock(rows: Rows) -> Clock:
+    try:
+        return read_clock([rows.times])
+    except NoPlace:  # beside the others, it may show its calendar
+        return Clock()

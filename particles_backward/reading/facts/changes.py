@@ -18,8 +18,9 @@ from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
 from ..calls.forward import followed
+from ..data.cells import is_pandas
 from ..data.panel import with_inputs
-from ..data.series import Series, is_pandas, series_of
+from ..data.series import Series, series_of
 from .soundness import differ_in_law, draws_at_random
 from .trials import differ, outcome
 

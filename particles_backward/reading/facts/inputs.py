@@ -1,21 +1,20 @@
 """Make sure that inputs take effect, since they are only set on a copy of a model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model, Unit
-from ...base.sampling import global_stream
-from ...base.warning import held_warnings, warn
-from ..data.panel import in_unit, warn_by_unit, with_inputs
-from ..data.rows import check_spacing
-from ..data.series import Series, first_culprit, is_text, spells_number
-from ..data.spacing import as_times, label_at
-from ..data.units import other_steps
-from ..laws.substeps import count_substeps
-from .constructor import Constructor, Skipped
+from ..data.cells import first_culprit, is_text, spells_number
+from ..data.clocks import RowNumbers
+from ..data.panel import Panel, in_unit, require_on_clock, with_inputs
+from ..data.series import Series, has_own_gaps
+from ..data.times import gaps_per_unit, label_at
+from ..laws.substeps import count_substeps, read_gaps
+from .constructor import is_read_by_methods, require_only_stored
+from .placing import require_even, require_no_slip
 from .trials import outcome, reads_rows_from, run_through, unread
 
 
@@ -26,112 +25,46 @@ class Use(NamedTuple):
     times: range
 
 
-def check_units(model: Model, units: dict[Unit, Series]) -> None:
-    """Raise or warn unless the units' rows and inputs are what the model takes."""
-    _check_rows(model, units)
-    if not next(iter(units.values())).inputs:
-        return
-    check_text(model, units)
-    uses, warned = {}, {}
-    for unit, data in units.items():
-        inputs = dict(data.inputs)
-        with in_unit(unit), held_warnings() as warned[unit]:
-            if np.ndim(inputs.get("dt", 0)) == 1 and count_substeps(model):
-                _check_gaps(np.asarray(inputs["dt"]), data)
-                inputs["dt"] = inputs["dt"][: len(data) - 1]
-            _check_finer(model, data)
+def read_panel_for(model: Model, panel: Panel) -> Panel:
+    """Return a panel as a model takes it, or raise if it would misread a unit."""
+    panel = panel.without_made_rows() if has_own_gaps(model) else panel
+    check_text(model, panel.units)
+    uses = {}
+    for unit, data in panel.units.items():
+        own = with_inputs(model, data.inputs)
+        with in_unit(unit):
+            if "dt" in data.inputs and count_substeps(model):
+                _check_gaps(np.asarray(data.inputs["dt"]), data)
+            if not has_own_gaps(own):
+                require_on_clock(data)
+            require_even(own, data)
+            require_no_slip(own, data)
+            _check_own_step(own, data)
             _check_blanks(model, data)
-        uses[unit] = Use(inputs, range(len(data)))
-    warn_by_unit(warned)
+        uses[unit] = Use(data.inputs, range(len(data)))
     check_inputs(model, uses)
+    return panel
 
 
 def check_inputs(model: Model, uses: dict[Unit, Use]) -> None:
-    """Raise or warn if the constructor has a part in some inputs, or nothing has."""
-    constructor, skipped = Constructor(model), {}
-    with global_stream(0):
-        for unit, use in uses.items():
-            with in_unit(unit):
-                skipped[unit] = constructor.skipped(use.inputs, use.times.start > 0)
-    lost = Skipped(*map(_merged, zip(*skipped.values())))
+    """Raise if the constructor has a part in some inputs, or nothing has."""
     names = list(next(iter(uses.values())).inputs)
-    idle = {*names, *lost.stale, *lost.doubtful}
+    # What the code names may be read only on a branch that a trial does not take.
+    idle = {name for name in names if not is_read_by_methods(model, name)}
     for use in uses.values():
         idle = idle and unread(with_inputs(model, use.inputs), idle, use.times)
-    _report(constructor.title, names, lost, idle)
     for name in names:
+        require_only_stored(model, name)
         if name in idle:
-            _report_idle(model, name, constructor)
-
-
-def _merged(lists: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for names in lists for name in names))
-
-
-def _report(title: str, names: list[str], lost: Skipped, idle: set[str]) -> None:
-    inputs = " or ".join(map(repr, names))
-    bypassed = "An input only replaces an attribute, and the constructor is not run"
-    for name in (*lost.stale, *lost.doubtful):
-        if name in idle:
-            continue
-        cure = (
-            f"{bypassed}, so {name} would keep its old value. Compute it in the "
-            f"methods or in a property, or pass {name} as an input too."
-        )
-        if name in lost.stale:
             raise ValueError(
-                f"The constructor of {title} derives {name} from {inputs}. {cure}"
+                f"The model has no use for an input {name!r}. Inputs become "
+                f"attributes, so its methods must read self.{name}. If they need not, "
+                "leave it out."
             )
-        warn(
-            f"derived attribute {name}",
-            f"The constructor of {title} can derive {name} from {inputs}. {cure}",
-        )
-    for name in lost.altered:
-        warn(
-            f"altered input {name}",
-            f"The constructor of {title} changes {name} before it stores it. "
-            f"{bypassed}, so the methods get {name} as you pass it. Make that change "
-            "in the methods instead.",
-        )
-    for name in lost.untried:
-        warn(
-            f"untried input {name}",
-            f"The constructor of {title} takes {name}, and could not be tried on that "
-            f"input. {bypassed}. If it derives anything from {name}, compute that in "
-            "the methods instead.",
-        )
-
-
-def _report_idle(model: Model, name: str, constructor: Constructor) -> None:
-    cure = f"Inputs become attributes, so its methods must read self.{name}"
-    if name in constructor.named:
-        cure += ". Its constructor is not run again"
-    if not hasattr(model, name):
-        raise ValueError(f"The model has no use for an input {name!r}. {cure}.")
-    warn(
-        f"unread input {name}",
-        f"The model was not seen to read {name!r}, so that has no effect. {cure}.",
-    )
-
-
-def _check_rows(model: Model, units: dict[Unit, Series]) -> None:
-    """Warn unless all rows are even steps, or the model has been given their gaps."""
-    warned, indexes = {}, {}
-    for unit, data in units.items():
-        own = with_inputs(model, data.inputs)
-        with held_warnings() as warned[unit]:
-            check_spacing(data.index, own)
-        has_gaps = "dt" in data.inputs or np.ndim(getattr(own, "dt", 0)) > 0
-        if data.index is not None and not has_gaps:
-            indexes[unit] = data.index
-    if len(indexes) > 1:
-        for unit, warning in other_steps(indexes).items():
-            warned[unit] = warned[unit] or [warning]
-    warn_by_unit(warned)
 
 
 def check_text(model: Model, units: dict[Unit, Series]) -> None:
-    """Raise if the model fails on an input that is text. It may name a category."""
+    """Raise for an input that is text, unless the model takes it for categories."""
     for name in next(iter(units.values())).inputs:
         texts = {
             k: np.asarray(v.inputs[name], object)
@@ -155,12 +88,10 @@ def check_text(model: Model, units: dict[Unit, Series]) -> None:
             except (TypeError, ValueError) as error:
                 if isinstance(error, TypeError) or "string" in str(error):
                     raise TypeError(f"{found} {cure}") from error
-        if any(any(map(spells_number, cells.flat)) for cells in texts.values()):
-            warn(
-                f"text in {name}",
-                f"In unit {unit!r}: {found} Some of it spells numbers, which the model "
-                f"gets as text. {cure}",
-            )
+            if any(any(map(spells_number, cells.flat)) for cells in texts.values()):
+                raise TypeError(
+                    f"{found} {cure} If they name categories, write them as words."
+                )
 
 
 def _may_be_number(cell: Any) -> bool:
@@ -170,6 +101,8 @@ def _may_be_number(cell: Any) -> bool:
 def _check_blanks(model: Model, data: Series) -> None:
     """Raise for a blank cell that the model needs. At t=0 or in a gap it may not."""
     for name, rows in data.inputs.items():
+        if data.moved and np.ndim(rows) and name not in data.own_step:
+            _check_made_rows(model, name, data, data.moved.sources)
         if not (isinstance(rows, np.ndarray) and rows.ndim and rows.dtype.kind == "f"):
             continue
         is_blank = ~np.isfinite(rows)
@@ -185,6 +118,36 @@ def _check_blanks(model: Model, data: Series) -> None:
                 )
 
 
+def _check_made_rows(model: Model, name: str, data: Series, sources: Array) -> None:
+    """Raise if an input lacks a time that the data leave out, and it has a part."""
+    rows = data.inputs[name]
+    is_blank = (rows != rows).reshape(len(rows), -1).any(axis=1)
+    made = np.flatnonzero(sources[: len(rows)] < 0)
+    if not len(made := made[is_blank[made]]):
+        return
+    known, width = rows[~is_blank], coordinates(data.values[:1]).size
+    fills = np.unique(known) if known.dtype.kind == "f" else known
+    for fill in fills[0], fills[-1]:
+        filled = rows.copy()
+        filled[made] = fill
+        for t in np.union1d(made, made + 1):
+            a, b = (
+                outcome(with_inputs(model, {**data.inputs, name: each}), int(t))
+                for each in (rows, filled)
+            )
+            # In a gap nothing is seen, so only the state matters.
+            stop = -width if t in made else None
+            if b is not None and (
+                a is None or not np.array_equal(a[:, :stop], b[:, :stop])
+            ):
+                when = data.timetable().name(made[made <= t][-1])
+                raise ValueError(
+                    f"The data leave out {when}, and the model needs the input "
+                    f"{name!r} there. Put in that row, with the input and with NaN for "
+                    "the observation."
+                )
+
+
 def _is_lost(model: Model, data: Series, t: int) -> bool:
     """Tell whether at `t` a part of the state, or of what was seen, is never finite."""
     draws = outcome(model, t)
@@ -197,43 +160,35 @@ def _is_lost(model: Model, data: Series, t: int) -> bool:
 
 
 def _check_gaps(dt: Array, data: Series) -> None:
-    """Raise or warn if a column of gaps may hold those before its rows, not after."""
-    if len(dt) != len(data) or len(dt) < 2 or dt.dtype.kind not in "iuf":
-        return
-    after, before = dt[:-1], dt[1:]
-    if dt[0] > 0 and (
-        _fits_dates(after, data) or not dt[-1] > 0 or (after == before).all()
+    """Raise unless a column of gaps is known to hold those after its rows."""
+    T = len(data)
+    is_column = dt.shape == (T,) and T > 1 and dt.dtype.kind in "iuf"
+    if is_column and not (
+        _fits_times(dt[:-1], data)
+        or (dt[0] > 0 and not data.moved and (not dt[-1] > 0 or np.ptp(dt) == 0))
     ):
-        return
-    found = (
-        f"The input dt has a gap for each of the {len(dt)} rows, and dt[0] is taken to "
-        "lead from the first row to the second. If it holds the time since the row "
-        'before, move it up: table.groupby(unit)["dt"].shift(-1), or dt[1:].'
-    )
-    if not dt[0] > 0 or _fits_dates(before, data):
-        raise ValueError(found)
-    warn("a gap for each row", f"{found} If not, make its last value NaN.")
+        raise ValueError(
+            f"The input dt has a gap for each of the {T} rows. Each must lead to the "
+            "next row, so end it with NaN. If it holds the time since the row before, "
+            'move it up: table.groupby(unit)["dt"].shift(-1), or dt[1:].'
+        )
+    read_gaps(dt[: T - 1] if dt.ndim else dt)
 
 
-def _fits_dates(gaps: Array, data: Series) -> bool:
-    """Tell whether uneven gaps are in proportion to those of the data's index."""
-    if data.index is None or np.ptp(gaps) == 0:
+def _fits_times(gaps: Array, data: Series) -> bool:
+    """Tell whether some gaps are in proportion to those of the data's times."""
+    if isinstance(data.clock, RowNumbers) or (len(gaps) < 2 and not data.moved):
         return False
-    times = np.asarray(as_times(data.index).values)
-    if times.dtype.kind not in "iufmM":
-        return False
-    steps = np.diff(times).astype(float)
-    return np.allclose(gaps * steps[0], steps * gaps[0], atol=0)
+    return gaps_per_unit(gaps, data.timetable().times.at[: len(data)]) is not None
 
 
-def _check_finer(model: Model, data: Series) -> None:
-    """Warn if an input has rows between the data's, and is indexed by t regardless."""
-    own, T = with_inputs(model, data.inputs), len(data)
-    for name in data.finer:
-        if not reads_rows_from(own, name, T, T - 1):
-            warn(
-                f"finer input {name}",
+def _check_own_step(model: Model, data: Series) -> None:
+    """Raise if an input has rows between the data's, and is indexed by t regardless."""
+    T = len(data)
+    for name in data.own_step:
+        if len(data.inputs[name]) > T and not reads_rows_from(model, name, T, T - 1):
+            raise ValueError(
                 f"The input {name!r} has dates between those of the data, yet the "
                 f"model reads only its first {T} rows. If it reads {name}[t], pass "
-                "one row for each of the data's, as with reindex or resample.",
+                "one row for each of the data's, as with reindex or resample."
             )

@@ -4,6 +4,8 @@ Sub-steps are numbered from 1, so that number ``t * nsteps`` ends at time t. The
 sub-step of a move, from 0, draws from the move's key plus j.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from numpy.typing import DTypeLike
 from particles import distributions as dists
@@ -16,10 +18,23 @@ from ...tracing import Noise, consulted
 from .parameters import function_of
 
 
+class Starts(NamedTuple):
+    """The `times` at which moves start, as an update has summed them for a `dt`."""
+
+    dt: Array
+    times: Array
+
+    def are_of(self, dt: Array) -> bool:
+        """Tell whether that is the very same memory, which nobody else can write to."""
+        is_same = (dt.ctypes.data, len(dt)) == (self.dt.ctypes.data, len(self.dt))
+        return is_same and not self.dt.flags.writeable
+
+
 class Stepwise(ssms.StateSpaceModel):
     """What the filters need of a simulator."""
 
     nsteps: int
+    summed_dt: Starts | None = None  # so that a step of a long stream sums nothing
 
     def PX(self, t: int, xp: Array) -> Law:
         """Return the law of the state at time `t`, which can be drawn from."""
@@ -40,6 +55,20 @@ class Stepwise(ssms.StateSpaceModel):
     def finish_move_to(self, t: int, x: Array) -> Array:
         """Do the same, given the time of that observation."""
         return self.finish_move(x)
+
+
+def read_gaps(dt: Any) -> float | Array:
+    """Return the time between observations: one number, or one for each move."""
+    gaps = np.array(dt)
+    is_real = gaps.dtype.kind in "iuf" and gaps.ndim < 2
+    if not (is_real and np.all((gaps > 0) & (gaps < np.inf))):
+        raise ValueError(
+            "dt must be a positive number, or an array of the T - 1 positive gaps "
+            "between observations, as numbers in the model's unit of time. Put "
+            "observations of one time in one row, with PY an IndepProd of their "
+            "laws, and NaN where a time has fewer."
+        )
+    return gaps.astype(float) if gaps.ndim else float(gaps)
 
 
 def count_substeps(ssm: Model) -> int:

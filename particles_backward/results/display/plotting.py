@@ -44,15 +44,38 @@ def get_wide_and_two(axes: Axes) -> Array:
     return get_panels(axes, 3)
 
 
+def get_grid(axes: Axes, n: int, each: int) -> Array:
+    """Return `each` axes for `n` units, given or new. Lone ones go side by side."""
+    if axes is not None or each > 1:
+        return get_panels(axes, n, each, height=1.8).reshape(n, each)
+    pyplot, columns = optional("matplotlib.pyplot", "Plotting"), 1 + (n > 3) + (n > 8)
+    rows = -(-n // columns)
+    figure = pyplot.figure(figsize=(8, 0.8 + 1.8 * rows), layout="constrained")
+    return np.array([[figure.add_subplot(rows, columns, k + 1)] for k in range(n)])
+
+
+def as_text(name: Any) -> dict[str, Any]:
+    """Return the options of a label of the user's, whose dollars start no maths."""
+    return {"parse_math": False} if "$" in str(name) else {}
+
+
+def name_axis(axis: Any, name: Any) -> None:
+    """Label an x or a y axis."""
+    axis.set_label_text(str(name), **as_text(name))
+
+
 def time_axis(ax: Axes, index: Labels | None, T: int) -> Labels | Array:
     """Label the time axis, and return positions that matplotlib can place."""
     if index is not None and hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
+    if index is not None and index.dtype.kind == "m":
+        name_axis(ax.xaxis, f"{index.name or 'time'} (hours)")
+        return index.values / np.timedelta64(1, "h")
     if index is None or index.dtype.kind not in "iufM":
         ax.set_xlabel("t")
         return np.arange(T)
     name = getattr(index, "name", "t")
-    ax.set_xlabel("time" if name is None else str(name))
+    name_axis(ax.xaxis, "time" if name is None else name)
     if index.dtype.kind == "M":
         dates = optional("matplotlib.dates", "Plotting")
         ax.xaxis.axis_date(index.tz)
@@ -74,7 +97,7 @@ def plot_iterations(
     panels = get_panels(axes, len(ways))
     for panel, (name, values) in zip(panels, ways.items()):
         panel.plot(values, **style)
-        panel.set_ylabel(name)
+        name_axis(panel.yaxis, name)
     for panel, estimate in zip(panels, estimates):
         panel.axhline(estimate, color="grey", linestyle=":")
     panels[-1].set_xlabel("iteration")
@@ -125,7 +148,7 @@ def mark_limits(ax: Axes, name: str) -> None:
     """Mark zero, and the range of 95% of standard normal numbers."""
     for level in -_LIMIT, 0, _LIMIT:
         ax.axhline(level, linestyle="--" if level else "-", **_GUIDE)
-    ax.set_ylabel(name)
+    name_axis(ax.yaxis, name)
 
 
 def draw_quantiles(ax: Axes, due: Array, found: Array) -> None:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.checks import optional
 from ...base.interfaces import DataFrame, Labels
 
 # A long table shows this many rows at each end.
@@ -99,14 +98,18 @@ class Table(NamedTuple):
 
 
 def data_frame(values: Array | dict[str, Array], **axes: Any) -> DataFrame:
-    """Return a DataFrame. pandas is imported on first use."""
-    return optional("pandas", "to_pandas").DataFrame(values, **axes)
+    """Return a DataFrame."""
+    import pandas as pd
+
+    return pd.DataFrame(values, **axes)
 
 
 def frame_by_time(
     figures: Array, index: Labels | None, names: list[str], parts: Sequence[str]
 ) -> DataFrame:
     """Tabulate (T, names, parts) `figures`. A lone name is left out of the columns."""
-    pairs = optional("pandas", "to_pandas").MultiIndex.from_product([names, parts])
+    import pandas as pd
+
+    pairs = pd.MultiIndex.from_product([names, parts])
     columns = pairs if len(names) > 1 else parts
     return data_frame(figures.reshape(len(figures), -1), index=index, columns=columns)

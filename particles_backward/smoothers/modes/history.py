@@ -20,6 +20,7 @@ from ...base.arrays import (
 from ...base.compiling import keep_freed_memory
 from ...base.interfaces import Labels
 from ...filters.block import Block
+from ...reading.data.series import HoldsSeries, series_of
 from ...reading.facts.changes import require_unchanged
 from ...reading.facts.record import Facts
 from ...results.report import Diagnostics
@@ -205,7 +206,8 @@ class History:
     def observations(self) -> Any:
         """Return the data of the stored times, for plots; None if there are none."""
         with suppress(AttributeError, TypeError, KeyError):
-            data = self.stored.fk.data
-            rows = slice(self.start, self.start + self.T)
+            data, rows = self.stored.fk.data, slice(self.start, self.start + self.T)
+            if isinstance(self.stored.fk, HoldsSeries):
+                return series_of(self.stored.fk).part(rows)
             return copy.copy(getattr(data, "iloc", data)[rows])
         return None

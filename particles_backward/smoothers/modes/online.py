@@ -31,10 +31,11 @@ from ...filters.smc import SMC
 from ...reading.calls.additive import AddFunc, Additive
 from ...reading.calls.forward import collectors_of
 from ...reading.data.series import time_index_of
+from ...reading.facts.placing import require_no_own_rows
 from ...reading.facts.record import Facts
 from ...reading.laws.parameters import function_of
 from ...results.summary import Summary
-from ...tracing import Untraceable
+from ...tracing import Untraceable, never_names_t
 from ..blocks.clouds import Clouds, check_particles
 from ..densities.model import BackwardModel
 from ..diagnostics.drift import Drift
@@ -177,6 +178,8 @@ class OnlineSmoother(collectors.Collector):
             raise RuntimeError("The filter's step at that time was lost.")
         func, carrier = self._add_func_for(smc.fk), self._carrier
         if self._carried is None:
+            if not never_names_t(func):
+                require_no_own_rows(func, Facts(smc.fk).data, "add_func")
             self._start(smc, func, now)
         else:
             past, S = self._carried

@@ -10,13 +10,14 @@ from scipy import optimize, special
 import particles_backward as pb
 from particles_backward.analyses.mle.m_step import maximise
 from particles_backward.reading.calls.joint import LogJoint
+from particles_backward.reading.data.table import read_series
 from tests import exact
 from tests.tools import simulate
 from tests.zoo import AR, Y
 
 
 def mean_log_joint(model, paths, y):
-    return LogJoint(paths, y)(model).sum(axis=0).mean()
+    return LogJoint(paths, read_series(y))(model).sum(axis=0).mean()
 
 
 def make(theta):

@@ -145,7 +145,7 @@ def test_a_pickled_fit_goes_on_where_it_was():
     y = LINEAR.data(10, 700)
     both = [live := learn(y[:500]), pickle.loads(pickle.dumps(live))]
     for each in both:
-        each.update(pd.Series({450: 0.0}))
+        each.update(pd.Series({450: 0.0}).rename_axis("t"))
         each.update(y[500:])
     assert values(both[0]).tolist() == values(both[1]).tolist()
 

@@ -6,7 +6,7 @@ from scipy import special
 from particles_backward.analyses.parameters.anchors import AnchoredFilters
 from particles_backward.analyses.parameters.likelihood import best_filters
 from particles_backward.analyses.parameters.space import read_start
-from particles_backward.reading.data.series import read_series
+from particles_backward.reading.data.table import read_series
 from tests.zoo import AR, Y
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from particles_backward.analyses.parameters.likelihood import best_filters
 from particles_backward.analyses.parameters.space import read_start
-from particles_backward.reading.data.series import read_series
+from particles_backward.reading.data.table import read_series
 from tests import exact
 from tests.analyses.mle import cases
 from tests.tools import simulate

@@ -114,9 +114,18 @@ def test_dates_carry_on(index):
 
 def test_times_with_no_regular_index():
     assert list(pb.forecast(run(pb.Bootstrap(AR(), Y)), 2).time_index) == [6, 7]
-    pf = run(pb.Bootstrap(AR(), pd.Series(Y, [0, 1, 3, 4, 8, 9])))
-    with pytest.warns(pb.SmoothingWarning, match="no regular step"):
-        assert list(pb.forecast(pf, 2).time_index) == [6, 7]
+    pf = run(pb.Bootstrap(AR(), pd.Series(Y, [0, 0.4, 0.5, 2, 2.3, 4])))
+    assert list(pb.forecast(pf, 2).time_index) == [6, 7]
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_uneven_times_carry_on_by_their_gaps(dated):
+    times = pd.Index([0, 0.4, 0.5, 2, 2.3, 4, 4.25, 7])
+    index = pd.Timestamp("2025") + pd.to_timedelta(times, "D") if dated else times
+    dt = np.diff(times)
+    pf = run(pb.Bootstrap(OU(dt=dt[:5]), pd.Series(Y, index[:6])))
+    ahead = pb.forecast(pf, 2, 100, inputs={"dt": dt[5:]})
+    assert np.abs((ahead.time_index - index[6:]) / (index[1] - index[0])).max() < 1e-9
 
 
 @pytest.mark.parametrize("inputs", [np.zeros(8), pd.Series(np.zeros(8))])

@@ -9,7 +9,7 @@ from scipy import stats
 import particles_backward as pb
 from particles_backward.analyses.prediction import feedback
 from tests.reading.test_inputs import Dosed, Scaled
-from tests.tools import run, warned
+from tests.tools import run
 
 DAYS = pd.date_range("2025-01-01", periods=40)
 
@@ -77,8 +77,8 @@ def test_future_rows_go_by_date():
         assert_near(job(future), [3, 7])
     with pytest.raises(ValueError, match="no row for 2025-01-05"):
         job(dose[2:4])
-    (message,) = warned(lambda: job(dose[4:]))
-    assert "no row for 2025-01-04" in message
+    with pytest.raises(ValueError, match="no row for 2025-01-04"):
+        job(dose[4:])
     with pytest.raises(TypeError, match="row 1 holds '-'"):
         job(["1", "-"])
 
@@ -92,8 +92,30 @@ def test_dates_as_text_carry_on():
 
 def test_the_past_passed_again():
     model, whole = Dosed(dose=np.arange(3.0)), {"dose": np.arange(5.0)}
-    (message,) = warned(lambda: ahead(model, np.zeros(3), 2, inputs=whole))
-    assert "starts with the 3 rows that the model has" in message
+    with pytest.raises(ValueError, match="starts with the 3 rows that the model has"):
+        ahead(model, np.zeros(3), 2, inputs=whole)
+
+
+def test_an_input_tells_the_holidays_to_come():
+    days = pd.bdate_range("2024-12-02", "2024-12-31").drop("2024-12-25")
+    y, dose = pd.Series(0.0, days[:16]), pd.Series(days.day, days, float)
+    pf = run(pb.Bootstrap(Dosed(dose=np.zeros(16)), y))
+    found = pb.forecast(pf, 4, 2000, inputs={"dose": dose[::-1]})
+    assert found.time_index.equals(days[16:20])
+    assert_near(found.states.means(), np.cumsum([24, 26, 27, 30]))
+    every_day = pd.Series(np.arange(1.0, 32), pd.date_range("2024-12", periods=31))
+    found = pb.forecast(pf, 5, 2000, inputs={"dose": every_day})
+    assert_near(found.states.means(), np.cumsum([24, 25, 26, 27, 30]))
+
+
+def test_an_input_with_a_row_for_each_move():
+    lagged = type("Lagged", (Dosed,), {"amount": lambda s, t: s.dose[t - 1]})
+    y, dose = pd.Series(0.0, DAYS[:3]), pd.Series([1.0, 5.0, 9.0], DAYS[1:4])
+    for labels in DAYS[2:4], DAYS[3:5]:
+        inputs = {"dose": pd.Series([1.0, 5.0], labels)}
+        assert_near(ahead(lagged(dose=np.zeros(2)), y, 2, inputs=inputs), [1, 6])
+    with pytest.raises(ValueError, match="start of a move or its end"):
+        ahead(lagged(dose=np.zeros(2)), y, 1, inputs={"dose": dose})
 
 
 def test_future_columns_go_by_name():
@@ -124,13 +146,13 @@ def test_the_constructor_has_no_part_in_a_forecast():
             return self.dose[t] - self.centre
 
     y = np.zeros(3)
-    assert_near(ahead(Centred(np.ones(3)), y, 1, inputs={"dose": [5]}), [4])
+    with pytest.raises(ValueError, match="Centred does more with 'dose'"):
+        ahead(Centred(np.ones(3)), y, 1, inputs={"dose": [5]})
     for options in {"inputs": {"grams": [1.0]}}, {"feedback": "grams"}:
-        with pytest.raises(ValueError, match="constructor of Scaled derives dose"):
+        with pytest.raises(ValueError, match="Scaled does more with 'grams'"):
             ahead(Scaled(y), y, 1, **options)
-    model = Dosed(dose=np.zeros(9), age=y)
-    (message,) = warned(lambda: ahead(model, y, 1, inputs={"age": [1]}))
-    assert "not seen to read 'age'" in message
+    with pytest.raises(ValueError, match="no use for an input 'age'"):
+        ahead(Dosed(dose=np.zeros(9), age=y), y, 1, inputs={"age": [1]})
 
 
 def echo(read, draw):
