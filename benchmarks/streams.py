@@ -150,8 +150,20 @@ def online_fit():
         row(name, rms, np.abs(errors).max(), ours, ours / plain)
 
 
+class Pulled(pb.DiffusionModel):
+    PX0, PY, noise, nsteps = Linear.PX0, Linear.PY, 1.0, 1
+
+    def drift(self, t, x):
+        return -0.1 * x
+
+    def diffusion(self, t, x):
+        return 0.5
+
+
 def live_filter(y):
-    fk = pb.Bootstrap(Linear(**STREAMS["linear"].truth), y)
+    is_uneven = isinstance(y, pd.Series) and y.index.dtype == float
+    truth = STREAMS["linear"].truth
+    fk = pb.Bootstrap(Pulled(dt=np.diff(y.index)) if is_uneven else Linear(**truth), y)
     collect = [pb.IMHP(add_func=lambda t, xp, x: x, forget=0.99)]
     pf = pb.SMC(fk=fk, N=100, store_history=50, collect=collect)
     pf.run()
@@ -178,13 +190,24 @@ def growth(rows, n=3000):
 def updates():
     """100,000 single rows, with a rolling history and IMHP, at N=100"""
     y = STREAMS["linear"].data(0, 100_010)
-    dated = pd.Series(y, pd.date_range("2020", periods=len(y), freq="min"))
+    minutes = pd.date_range("2020", periods=4 * len(y), freq="min")
+    indexes = {
+        "dated": minutes,
+        "opening hours": minutes[(minutes.hour >= 9) & (minutes.hour < 17)],
+        "uneven, each tenth late": np.random.default_rng(0)
+        .uniform(0.1, 2, len(y))
+        .cumsum(),
+    }
+    streams = {
+        name: pd.Series(y, index[: len(y)]).iloc for name, index in indexes.items()
+    }
     table("rows", "ms a row: first 10,000", "last 10,000", "bytes a row", "20 late, ms")
-    for name, rows in {"plain": y, "dated": dated.iloc}.items():
+    for name, rows in {"plain": y, **streams}.items():
         pf, times = live_filter(rows[:10]), []
-        for first in range(10, 100_010, 10_000):
-            batch = [rows[t : t + 1] for t in range(first, first + 10_000)]
-            times.append(timed(feed, pf, batch)[1] / 10)
+        order = np.arange(10, 100_010).reshape(-1, 10)
+        order = order[:, [1, 0, *range(2, 10)]] if "late" in name else order
+        for some in order.reshape(10, -1):
+            times.append(timed(feed, pf, [rows[t : t + 1] for t in some])[1] / 10)
         late = pd.Series({pf.t - 20: 0.0}).rename_axis("t")
         late = late if name == "plain" else 0 * rows[-20:-19]
         row(name, times[0], times[-1], growth(rows), 1000 * timed(pf.update, late)[1])

@@ -8,6 +8,7 @@ model shows no change. Any new run starts again from t=1, and traces anew.
 import threading
 import weakref
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def kept_moments(model: Model, t: int, X: Array) -> Trace | None:
     if not (kept and follows and kept.objects == objects and np.isfinite(X).all()):
         kept = _Kept(weakref.ref(model), objects, None, t, t, None)
     elif t < kept.stop or end - t >= _FEW_MOVES:
-        attributes = fingerprint(model)
+        attributes = _fingerprint(model)
         if kept.attributes not in (None, attributes):
             kept = kept._replace(stop=t, trace=None)
         elif t >= kept.stop:
@@ -70,6 +71,14 @@ def kept_moments(model: Model, t: int, X: Array) -> Trace | None:
         kept = kept._replace(trace=None)
     _last.kept = kept._replace(t=t)
     return kept.trace if kept.trace and _agrees(kept.trace, model, t, X) else None
+
+
+def _fingerprint(model: Model) -> dict[str, Any]:
+    """Leave out a dt that only an update can change, and then by replacing it."""
+    own = dict(vars(model))
+    if model.summed_dt and model.summed_dt.are_of(np.asarray(model.dt)):
+        del own["dt"], own["summed_dt"]
+    return fingerprint(SimpleNamespace(**own))
 
 
 @consulted

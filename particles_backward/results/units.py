@@ -77,10 +77,11 @@ class ByUnit(Mapping[Unit, Item]):
         for name, row in zip(names, panels):
             self[name].plot(row if each else row[0], **options)  # type: ignore[attr-defined]
             row[0].set_title(str(name), loc="right", **plotting.as_text(name))
-            for panel in row:
-                panel.set_xlabel(row[-1].get_xlabel() if name == names[-1] else "")
-                if (legend := panel.get_legend()) and name != names[0]:
-                    legend.remove()
+        for panel in panels[:-1].flat:
+            panel.set_xlabel("")
+        for panel in panels[-1]:
+            plotting.name_axis(panel.xaxis, panels[-1, -1].get_xlabel())
+        plotting.share_legend(panels, ax is None)
         if len(self) > _DRAWN and ax is None:
             panels[0, 0].figure.suptitle(f"The first {_DRAWN} of {len(self)} units")
         return panels

@@ -73,6 +73,17 @@ def test_uneven_times_are_steps_but_not_of_one_dt(name):
     assert len(read(y, OU(dt=np.ones(59)))) == 60
 
 
+def test_a_few_uneven_times_make_no_grid_by_chance():
+    for _ in range(100):
+        y = series(np.cumsum(np.random.exponential(size=5)))
+        assert_reads(y, y)
+
+
+def test_months_among_rows_of_other_dates():
+    index = MONTHS.union(DAYS[::37])
+    assert len(read(series(index))) == len(index)
+
+
 def test_a_model_that_is_told_the_gaps_gets_no_further_rows():
     days = pd.Index(np.delete(np.arange(20), 7), name="day")
     assert len(read(series(days))) == 20

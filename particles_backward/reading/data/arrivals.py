@@ -8,9 +8,9 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.interfaces import Labels
 from .align import by_name, is_t
-from .calendar import TURNS, read_clock
+from .calendar import NEAR_MISSES, TURNS, read_clock
 from .cells import as_given, is_pandas, read_data, without_blank_columns
-from .clocks import DAY, Grid, NoPlace, OpeningHours, RowNumbers
+from .clocks import DAY, ROUNDING, Grid, NoPlace, OpeningHours, RowNumbers
 from .series import Series
 from .table import has_times, sorted_rows
 from .taken import differing
@@ -177,8 +177,8 @@ def _taking(
     if isinstance(clock, Grid) and is_old.any():
         known, new = timetable.times[rows[is_old]], times[is_old]
         differs = known.at != new.at
-        if new.at.dtype.kind == "f":  # steps of 0.1 add up with rounding
-            differs = np.abs(known.at - new.at) > 1e-3 * clock.step
+        if new.at.dtype.kind == "f":
+            differs = np.abs(known.at - new.at) > ROUNDING * clock.step
         if (differs := differs & series.observed(rows[is_old])).any():
             k = int(differs.argmax())
             raise NoPlace(
@@ -193,7 +193,7 @@ def _is_young(timetable: Timetable, times: Times) -> bool:
     """Tell whether the rows so far are too few to have shown the calendar."""
     if timetable.clock.freq is not None:
         return False
-    if len(timetable) < _FEW:
+    if len(timetable) <= NEAR_MISSES:
         return True
     if (ends := timetable.times[[0, -1]].wall) is None or np.ptp(ends) > _YOUNG:
         return False
@@ -214,11 +214,11 @@ def _decided_anew(series: Series, timetable: Timetable, times: Times) -> Timetab
     fits = False
     with suppress(NoPlace):
         fits = bool(_taking(series, timetable, times))
-    is_needed = len(known) < _FEW and not fits
-    if is_same and (clock.is_even or is_needed):
+    is_few = len(known) < _FEW
+    if is_same and (clock.is_even or is_few):
         return Timetable(clock, timetable.times)
     is_contested = clock.is_even and OpeningHours in (type(old), type(clock))
-    if not is_same and (is_contested or is_needed):
+    if not is_same and (is_contested or (is_few and not fits)):
         raise NoPlace(
             f"With the row of {times.label(-1)}, the data keep another calendar than "
             "their first rows showed, and the filter's steps so far do not follow it.",

@@ -25,8 +25,11 @@ from .times import Times, is_periods
 # than this, which holds until some 70% of the rows are left out.
 _SPARSEST = 2
 
-# A weekday or an hour is closed if it came so many times, and under this share of those
-# have a row. One weekend or one night, which is a third of a day, needs no more proof.
+#: An uneven step comes near a grid by a chance of about 0.3, so this many must.
+NEAR_MISSES = 7
+
+# A weekday or an hour is closed if it came so many times, and has under this share of
+# the rows of the fullest. One weekend, or one night of a third of a day, is proof too.
 TURNS, _SELDOM, _NIGHT = 3, 1 / 4, 1 / 3
 
 # Holidays take up to this share of the open days, and so many more in a short series.
@@ -107,7 +110,10 @@ def _grid(a: Times, b: Times) -> Grid | None:
     else:  # a gap that spans a change of clocks is an hour off
         grid = Grid(_usual_step(gaps, a.zone and gaps == b.wall - a.wall))
     steps = grid.steps(a, b)
-    return grid if steps.min() > 0 and _median(steps) <= _SPARSEST else None
+    is_shown = len(steps) >= NEAR_MISSES or grid.is_exact(a, b)
+    return (
+        grid if is_shown and steps.min() > 0 and _median(steps) <= _SPARSEST else None
+    )
 
 
 def _months(times: Times, a: Times, b: Times) -> Months | None:
@@ -133,7 +139,8 @@ def _months(times: Times, a: Times, b: Times) -> Months | None:
     steps = clock.steps(a, b)
     is_by_rule = max(hits[:-1]) == 1
     is_by_days = not (gaps % gaps.min()).astype(bool).any()  # as every four weeks are
-    is_near = not is_by_days and _median(steps) <= _SPARSEST
+    is_shown = len(times) > 3 or apart.max() == 1  # three share a week by chance
+    is_near = is_shown and not is_by_days and _median(steps) <= _SPARSEST
     return clock if steps.min() > 0 and (is_by_rule or is_near) else None
 
 
@@ -201,6 +208,7 @@ def _closed(slots: Array, cycle: int, is_plain: Array) -> Array:
     turn, phase = np.divmod(slots, cycle)
     phases, seen = np.arange(cycle), np.bincount(phase, minlength=cycle)
     due = len(np.unique(turn)) - (phases < phase[0]) - (phases > phase[-1])
-    is_closed = (seen < _SELDOM * due) & ((due >= TURNS) | is_plain)
+    usual = np.max(seen / due.clip(1))
+    is_closed = (seen < _SELDOM * usual * due) & ((due >= TURNS) | is_plain)
     empty = due - seen
     return is_closed & (empty[is_closed].sum() > empty[~is_closed].sum())

@@ -17,6 +17,9 @@ NO_PLACE = -1
 # moves a weekly report.
 _SLACK = 0.15
 
+#: Times that differ by this share of a step are the same, as after sums of 0.1.
+ROUNDING = 1e-3
+
 # The mean length of a month, and how far whole months stray from it, in days.
 _MONTH, _MONTHS_STRAY = 365.25 / 12, 7
 
@@ -92,12 +95,18 @@ class Grid(Clock):
 
     def steps(self, a: Times, b: Times) -> Array:
         """See `Clock.steps`."""
+        steps = self._between(a, b)
+        return np.where(_off(steps) <= _SLACK, np.rint(steps), NO_PLACE).astype(int)
+
+    def is_exact(self, a: Times, b: Times) -> bool:
+        """Tell whether pairs of times are whole steps apart, but for rounding."""
+        return bool(_off(self._between(a, b)).max() < ROUNDING)
+
+    def _between(self, a: Times, b: Times) -> Array:
         steps = (b.at - a.at) / self.step
-        if a.zone is not None:
-            steps = np.where(self._by_wall(a, b), (b.wall - a.wall) / self.step, steps)
-        return np.where(_off(steps) <= _SLACK, np.rint(steps), NO_PLACE).astype(
-            np.int64
-        )
+        if a.zone is None:
+            return steps
+        return np.where(self._by_wall(a, b), (b.wall - a.wall) / self.step, steps)
 
     def later(self, start: Times, n: Array, other: Times) -> Array:
         """See `Clock.later`."""

@@ -49,8 +49,8 @@ def get_grid(axes: Axes, n: int, each: int) -> Array:
     if axes is not None or each > 1:
         return get_panels(axes, n, each, height=1.8).reshape(n, each)
     pyplot, columns = optional("matplotlib.pyplot", "Plotting"), 1 + (n > 3) + (n > 8)
-    rows = -(-n // columns)
-    figure = pyplot.figure(figsize=(8, 0.8 + 1.8 * rows), layout="constrained")
+    size = max(8, 4 * columns), 0.8 + 1.8 * (rows := -(-n // columns))
+    figure = pyplot.figure(figsize=size, layout="constrained")
     return np.array([[figure.add_subplot(rows, columns, k + 1)] for k in range(n)])
 
 
@@ -134,6 +134,21 @@ def name_lines(ax: Axes, lines: list[object], names: list[str]) -> None:
     """Put a legend above the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
     ax.legend(lines, names, ncols=len(names), frameon=False, fontsize="small", **place)
+
+
+def share_legend(panels: Array, on_figure: bool) -> None:
+    """Take away the legends of some panels, perhaps for one below them all."""
+    lines: dict[str, object] = {}
+    for legend in filter(None, [panel.get_legend() for panel in panels.flat]):
+        lines |= dict(
+            zip([text.get_text() for text in legend.texts], legend.get_lines())
+        )
+        legend.remove()
+    if lines and on_figure:
+        style = {"ncols": len(lines), "frameon": False, "fontsize": "small"}
+        panels.flat[0].figure.legend(
+            lines.values(), lines, loc="outside lower center", **style
+        )
 
 
 def draw_residuals(ax: Axes, time: Labels | Array, z: Array, doubtful: Array) -> None:
