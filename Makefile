@@ -17,7 +17,8 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/volatility.py
 
 # The workers already fill the cores, so BLAS gets one thread.
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+# SEED=n gives each test other random numbers.
+PYTEST = SEED=$(SEED) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
 
 test: $(VENV)/has-dev
 	$(PYTEST) -m "not slow" $(ARGS)

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import matplotlib
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 from particles_backward.base.sampling import global_stream
 
 matplotlib.use("Agg")
+
+SEED = int(os.environ.get("SEED") or 1)
 
 # No deadline, since a first example may compile.
 settings.register_profile(
@@ -23,8 +26,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def seeded():
-    with global_stream(1):  # it seeds numba's stream too
-        np.random.seed(1)
+    with global_stream(SEED):  # it seeds numba's stream too
+        np.random.seed(SEED)
         yield
 
 
