@@ -10,6 +10,8 @@ from particles import state_space_models as ssms
 from scipy import optimize, special, stats
 
 import particles_backward as pb
+from particles_backward.reading.calls.chained import chain, model_for
+from particles_backward.reading.data.panel import read_units
 
 from . import long_series, published
 from .tools import best_times, timed
@@ -253,9 +255,6 @@ def panel():
 
     def allowed():
         """The units are laid end to end, which is our quickest filter of a panel."""
-        from particles_backward.reading.calls.chained import chain, model_for
-        from particles_backward.reading.data.panel import read_units  # not in 0.3.0
-
         series = chain(read_units(data))
         fk = pb.Bootstrap(model_for(Clinic(**near), series), series)
         return 600 * best_times(lambda: pb.SMC(fk=fk, N=200).run())[0]

@@ -1,12 +1,6 @@
-"""`fit` on models of published size, from five far starts, beside pypomp and 0.3.0.
-
-Run as a module with a job and its seconds, it fits in the version on the path.
-"""
+"""`fit` on models of published size, from five far starts, beside pypomp."""
 
 import os
-import signal
-import subprocess
-import sys
 import warnings
 from functools import partial
 
@@ -15,7 +9,6 @@ import numpy as np
 import particles_backward as pb
 
 from . import large
-from .released import ROOT, checked_out
 from .tools import ask_pypomp, row, table, timed
 
 # The methods of pypomp that suit a model, with the particles and steps that did best.
@@ -50,14 +43,6 @@ def by_pypomp(name, method, J, step, starts, seconds):
         for end in answer["estimates"]
     ]
     return ends, answer["rounds"], np.median(answer["seconds"])
-
-
-def in_release(name, seconds):
-    """Return what 0.3.0 makes of the first start."""
-    with checked_out("0.3.0", "particles_backward") as folder:
-        environment = {**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{ROOT}"}
-        command = [sys.executable, "-m", __name__, name, str(seconds)]
-        return subprocess.check_output(command, env=environment, cwd=folder, text=True)
 
 
 def far_starts(job, seeds):
@@ -97,7 +82,7 @@ def compare(name):
         given = allowed if name == "cholera" else max(seconds)
         ends, rounds, taken = by_pypomp(name, method, J, step, starts, given)
         row(f"the end of {method}: {rounds} rounds, {taken:.0f} s", *judged(ends))
-    print(f"\nBy {fits[0].method}. Version 0.3.0: {in_release(name, 1.5 * allowed)}")
+    print(f"\nBy {fits[0].method}.")
 
 
 def section(name):
@@ -109,19 +94,3 @@ def section(name):
 
 
 SECTIONS = tuple(map(section, large.JOBS))
-
-if __name__ == "__main__":
-    job, limit = large.JOBS[sys.argv[1]](), float(sys.argv[2])
-    near, (start,), _ = far_starts(job, large.SEEDS[:1])
-    warm_up(job)
-
-    def give_up(*_):
-        print(f"not done in {limit:.0f} s", flush=True)
-        os._exit(0)
-
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(round(limit))
-    warnings.simplefilter("ignore")
-    fit, seconds = timed(pb.fit, job.Model, start, job.data, job.bounds, rng=0)
-    signal.alarm(0)
-    print(f"{job.loglik(fit.theta):.2f} in {seconds:.1f} s")

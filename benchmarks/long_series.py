@@ -1,6 +1,5 @@
 """`smooth_series` on long simulators, whose genealogies collapse."""
 
-import sys
 import time
 import tracemalloc
 from collections import namedtuple
@@ -12,6 +11,7 @@ from particles import distributions as dists
 from scipy import special, stats
 
 import particles_backward as pb
+from particles_backward.analyses.series import choice, rounds
 
 from . import published
 from .lag import messages
@@ -27,13 +27,7 @@ def in_sd(errors, sd):
     return np.sqrt(np.nanmean((errors / np.where(sd > 0, sd, np.nan)) ** 2, axis=0))
 
 
-def beside(name):
-    """Return a module of `smooth_series`, wherever this version keeps it."""
-    return sys.modules[pb.smooth_series.__module__.replace("smoothing", name)]
-
-
 def no_steering():
-    choice = beside("choice")
     refusal = choice.CannotSteer("Steering is withheld.")
     return mock.patch.object(choice, "try_twisting", side_effect=refusal)
 
@@ -136,7 +130,6 @@ def heston():
 
 def by_long_run(model, y, work=30):
     """Take the truth from a call that has so many times the budget, and uses it."""
-    rounds = beside("rounds")
     with mock.patch.object(rounds, "BUDGET", work * rounds.BUDGET):
         paths = pb.smooth_series(model, y, tolerance=0.02, rng=0)
     mean = paths.means()
