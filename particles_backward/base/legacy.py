@@ -1,7 +1,7 @@
 """The module paths and the names of earlier releases.
 
-Pickles hold both, and so do programs that add a kernel. Any move or rename of what they
-can refer to gets a row here, and leaves nothing behind in the old place.
+Pickles hold both. Any move or rename of what they can refer to gets a row here, and
+leaves nothing behind in the old place.
 """
 
 import importlib
@@ -22,40 +22,29 @@ PACKAGES = {
     "mcmc": "analyses.mcmc",
     "mle": "analyses.mle",
     "modes": "smoothers.modes",
-    "parallel": "analyses.parallel",
     "parameters": "analyses.parameters",
-    "prediction": "analyses.prediction",
-    "series": "analyses.series",
 }
 
 #: A module that is gone, and the modules that now hold its contents.
 MODULES: dict[str, list[str]] = {
-    "densities": [],
-    "densities.observations": ["reading.calls.observations"],
     "diagnostics.report": ["results.report"],
     "inference": [],
-    "inference.em": ["analyses.mle.em", "results.em"],
-    "inference.fitting": ["analyses.mle.fitting"],
-    "inference.forecasting": ["analyses.prediction.forecasting"],
+    "inference.em": ["results.em"],
     "inference.gibbs": ["analyses.mcmc.gibbs", "filters.conditional"],
     "inference.likelihood": ["analyses.parameters.likelihood"],
     "inference.mixture": ["analyses.mcmc.mixture"],
     "inference.pmmh": ["analyses.mcmc.pmmh"],
     "inference.posterior": ["analyses.mcmc.posterior"],
     "inference.priors": ["analyses.parameters.priors"],
-    "inference.replicates": ["analyses.parallel.replicates", "results.replicates"],
+    "inference.replicates": ["results.replicates"],
     "inference.score": ["analyses.mle.score"],
-    "inference.series": ["analyses.series.smoothing"],
     "inference.space": ["analyses.parameters.space"],
     "lookahead.fitting": ["filters.lookahead.linearisation"],
     "lookahead.steering": ["filters.lookahead.twisting"],
     "lookahead.withholding": ["filters.lookahead.masking"],
-    "marginal": ["smoothers.modes.marginal"],
-    "offline": ["smoothers.modes.ffbs"],
     "online": ["smoothers.modes.online", "smoothers.modes.collectors"],
     "reading.chained": ["reading.calls.chained"],
     "reading.changes": ["reading.facts.changes"],
-    "reading.observations": ["reading.calls.observations"],
     "reading.panel": ["reading.data.panel"],
     "reading.substeps": ["reading.laws.substeps"],
     "results.additive": ["reading.calls.additive"],

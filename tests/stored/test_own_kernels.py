@@ -1,13 +1,12 @@
-"""The kernel of each release's manual, with all the names that the manual gave."""
-
-import importlib
+"""The kernel of the manual, with all the names that it gives."""
 
 import numpy as np
 import particles
 import pytest
-from particles_backward.kernels.protocol import Info, Kernel, move_rate
 
 import particles_backward as pb
+from particles_backward.smoothers.kernels.protocol import Info, Kernel, move_rate
+from particles_backward.smoothers.modes.online import OnlineSmoother
 from tests.tools import exact_sums, moment_terms, run
 from tests.zoo import AR, GenericAR, Lagged, Y
 
@@ -42,20 +41,17 @@ class AveragingKernel(GumbelKernel):
         return Average(step)
 
 
-def collector(kind, home="modes.online"):
-    base = importlib.import_module(f"particles_backward.{home}").OnlineSmoother
-
-    class Own(base):
+def collector(kind):
+    class Own(OnlineSmoother):
         default_name, kernel_class = "own", kind
 
     return Own(add_func=moment_terms)
 
 
-@pytest.mark.parametrize("home", ["online", "modes.online"])
 @pytest.mark.parametrize("smc", [particles.SMC, pb.SMC])
 @pytest.mark.parametrize("model", [AR(), GenericAR(), Lagged()])
-def test_a_kernel_that_draws(model, smc, home):
-    collect = [collector(GumbelKernel, home)]
+def test_a_kernel_that_draws(model, smc):
+    collect = [collector(GumbelKernel)]
     found = run(pb.Bootstrap(model, Y), 800, smc, collect=collect).summaries.own
     due = exact_sums(*model.posterior(Y)[:2])[:, 0]
     np.testing.assert_allclose(found[-1], due, atol=0.45)
