@@ -3,10 +3,9 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from typing import TypeVar
-
-from .checks import optional
 
 Item = TypeVar("Item")
 
@@ -24,14 +23,13 @@ def bar(
     delay = 0.0
     if progress is None:
         watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-        progress, delay = bool(watched and find_spec("tqdm")), _QUIET_SECONDS
+        progress, delay = bool(watched), _QUIET_SECONDS
     if not progress:
         yield lambda steps, remark=None: None
         return
     # Without ipywidgets, tqdm.auto warns in notebooks, where the text bar works too.
     module = "tqdm.auto" if find_spec("ipywidgets") else "tqdm"
-    tqdm = optional(module, "A progress bar").tqdm
-    with tqdm(total=total, desc=label, delay=delay) as shown:
+    with import_module(module).tqdm(total=total, desc=label, delay=delay) as shown:
 
         def advance(steps: int, remark: str | None = None) -> None:
             if remark:

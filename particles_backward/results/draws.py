@@ -192,16 +192,15 @@ class Draws(Result):
         return data_frame(self._figures(), index=self._space.labels, columns=_HEADER)
 
     def to_arviz(self) -> Any:
-        """Return the parameters' draws and the data as ArviZ's ``InferenceData``."""
-        return optional("arviz", "to_arviz").from_dict(
-            posterior=self.theta,
-            sample_stats={"loglik_estimate": self.logliks},
-            observed_data={
-                "y": np.concatenate(
-                    [s.values for s in read_units(self.series).values()]
-                )
-            },
-        )
+        """Return the parameters' draws and the data, in the form that ArviZ has."""
+        arviz, units = optional("arviz", "to_arviz"), read_units(self.series).values()
+        groups = {
+            "posterior": self.theta,
+            "sample_stats": {"loglik_estimate": self.logliks},
+            "observed_data": {"y": np.concatenate([each.values for each in units])},
+        }
+        is_first = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_first else arviz.from_dict(groups)
 
     def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each parameter's histogram, and beside it its chains.
