@@ -9,9 +9,12 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from .users import is_users
 
@@ -85,5 +88,27 @@ def _forget_threads() -> None:
     _holders.clear()
 
 
+def hold_over_forks(lock: Callable[[], Any]) -> None:
+    """Fork only while no other thread has a lock, which the child would never get.
+
+    Locks are taken in the reverse order of these calls.
+    """
+    held: list[Any] = []
+
+    def take() -> None:
+        (each := lock()).acquire()
+        held.append(each)
+
+    def give() -> None:
+        held.pop().release()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=take, after_in_parent=give, after_in_child=give)
+
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_threads)
+
+# A compiled pass holds the lock of np.random throughout, and may compile meanwhile.
+hold_over_forks(lambda: global_compiler_lock)
+hold_over_forks(lambda: np.random.get_bit_generator().lock)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..base.turns import hold_over_forks
 from .journal import Call, repeat
 from .leaks import close
 from .probes import no_hidden_effects
@@ -31,6 +32,7 @@ _TASKS, _EACH = 64, 6
 
 _known: dict[Any, list["Template"]] = {}
 _lock = threading.Lock()
+hold_over_forks(lambda: _lock)
 
 
 class Template(NamedTuple):
