@@ -2,6 +2,7 @@
 
 import gc
 import operator
+from contextlib import suppress
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -63,7 +64,8 @@ class Reach:
             own = [item.__closure__, item.__defaults__, item.__kwdefaults__, vars(item)]
             return own + self._named_by(item)
         if kind.__dictoffset__ and not issubclass(kind, type):
-            object.__getattribute__(item, "__dict__")  # Python makes it on first use
+            with suppress(AttributeError):  # a TypeVar has one, and hides it
+                object.__getattribute__(item, "__dict__")  # it is made on first use
         self._holders.append(item)
         return gc.get_referents(item)
 

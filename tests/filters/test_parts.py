@@ -1,4 +1,4 @@
-"""Where half of a step cannot be traced, the other is, with the same results."""
+"""Where the observation cannot be traced, the move is, with the same results."""
 
 from types import SimpleNamespace
 
@@ -32,11 +32,6 @@ def unseen(kind, **parameters):
             return OwnNormal(x if xp is None else x - 0.1 * xp, self.noise)
 
     return Unseen(**parameters)
-
-
-class Unmoved(AR):
-    def PX(self, t, xp):
-        return dists.Normal(0.8 * np.asarray(xp))
 
 
 class Lossy(AR):
@@ -76,8 +71,6 @@ def plain(fk, smc=pb.SMC, **options):
         plain(pb.CoupledBootstrap(unseen(OU, nsteps=3), LONG)),
         plain(pb.GuidedPF(unseen(AR), LONG)),
         plain(pb.Bootstrap(unseen(Lossy), LONG)),
-        plain(pb.Bootstrap(Unmoved(), LONG)),
-        plain(pb.GuidedPF(Unmoved(), LONG)),
         lambda: pb.CSMC(pb.Bootstrap(unseen(AR), LONG), 30, xstar=np.zeros(42)),
         lambda: plain(pb.Lookahead(unseen(AR), LONG, rng=1))(),
     ],
@@ -111,25 +104,19 @@ def set_global(model):
         lambda model: model.box.log.append(2.0),
     ],
 )
-@pytest.mark.parametrize("called", ["PX", "PY"])
-def test_a_half_that_changes_what_the_other_reads(change, called, monkeypatch):
+def test_an_observation_that_changes_what_the_move_reads(change, monkeypatch):
     class Changing(AR):
         level = 0.0
 
-        def mean(self, name, t, x):
-            if name != called:
-                box = self.box
-                return self.rho * x + SHIFT + self.level + box.values[0] + box.log[-1]
+        def PX(self, t, xp):
+            shift = SHIFT + self.level + self.box.values[0] + self.box.log[-1]
+            return dists.Normal((self.rho * xp + shift) / 2)
+
+        def PY(self, t, xp, x):
             x = np.asarray(x)
             if t == 9 and len(x) == 60:
                 change(self)
-            return x
-
-        def PX(self, t, xp):
-            return dists.Normal(self.mean("PX", t, xp) / 2)
-
-        def PY(self, t, xp, x):
-            return dists.Normal(self.mean("PY", t, x))
+            return dists.Normal(x)
 
     def make():
         monkeypatch.setitem(globals(), "SHIFT", 0.0)
@@ -139,7 +126,7 @@ def test_a_half_that_changes_what_the_other_reads(change, called, monkeypatch):
     assert_as_by_calls(make, monkeypatch, by_calls=33)  # t=0, and all from t=10 on
 
 
-def test_a_fault_in_the_called_half_has_its_time():
+def test_a_fault_in_the_observation_has_its_time():
     class Failing(AR):
         def PY(self, t, xp, x):
             return OwnNormal(x, [1.0][t // 30])
