@@ -12,8 +12,9 @@ import numpy as np
 from ..base.arrays import Array, coordinates, plain
 from ..base.compiling import jit
 
-#: A coordinate whose sd is below this share of its size is constant, but for rounding.
-ROUNDING = 1e-9
+#: A coordinate whose sd is below this share of its size is constant, but for rounding:
+#: 64 units in the last place, which a few thousand roundings add up to.
+ROUNDING = 2.0**-46
 
 
 class Moments(NamedTuple):

@@ -178,7 +178,7 @@ def solved(
 def distance(old: Guess, new: Guess) -> float:
     """Measure a change of guess, as `SETTLED` says."""
     d = len(old.unit)
-    floor = 1e-6 * old.unit + 1e-8 * np.abs(old.mean[:, d:])  # for states with no noise
+    floor = 1e-6 * old.unit + 1e-11 * np.abs(old.mean[:, d:])  # for noiseless states
     old_sd, new_sd = old.sd() + floor, new.sd() + floor
     shifts = (new.mean - old.mean)[:, d:] / new_sd
     moves = np.hypot(shifts, np.log(old_sd / new_sd))

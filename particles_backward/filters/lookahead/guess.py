@@ -23,6 +23,9 @@ _SHRINK, _RETRIES = 4.0, 4
 # that rounding spares a second difference.
 _NARROW = 1e-4
 
+# A spread of this share of a size is some fifty roundings, and may be no spread.
+_ROUNDING = 1e-14
+
 # Floats in the points and results of one call to the model.
 _CHUNK = 2**21
 
@@ -44,7 +47,7 @@ class Guess(NamedTuple):
         cov = self.cov[:, used][:, :, used].copy()  # a slice would give a view
         variance = np.einsum("tii->ti", cov)
         unit = np.concatenate([self.unit, self.unit])[used]
-        floor = (1e-7 * unit) ** 2 + (1e-9 * self.mean[:, used]) ** 2
+        floor = (1e-7 * unit) ** 2 + (1e-12 * self.mean[:, used]) ** 2
         variance[:] = np.maximum(variance, 0) * (1 + 1e-4) + floor
         return np.sqrt(cov) if cov.shape[1] == 1 else np.linalg.cholesky(cov)
 
@@ -81,18 +84,24 @@ class Guess(NamedTuple):
         """Return it moved to some states and their noise, and if so made `narrow`."""
         cov, unit, noise = self.cov, self.unit, self.noise
         if narrow:
-            unit = unit_of(states, np.zeros_like(states))
+            unit = unit_of(states, np.zeros_like(states), self.unit)
             cov = np.tile(np.diag(np.tile(_NARROW * unit, 2) ** 2), (len(cov), 1, 1))
         if noise is not None:
             noise = np.stack([z, np.where(narrow, _NARROW, noise[:, 1])], axis=1)
         return Guess(pairs_of(states), cov, unit, noise)
 
 
-def unit_of(mean: Array, variance: Array) -> Array:
-    """Return each coordinate's spread over all times, or else its size, or else 1."""
+def unit_of(mean: Array, variance: Array, known: Array | None = None) -> Array:
+    """Return each coordinate's spread over all times.
+
+    One with none keeps its `known` unit. Its size, or 1, is the last resort, since that
+    depends on the origin.
+    """
     unit = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
     size = np.abs(mean).max(axis=0)
-    return np.where(unit > 1e-12 * size, unit, np.where(size > 0, size, 1.0))
+    if known is None:
+        known = np.where(size > 0, size, 1.0)
+    return np.where(unit > _ROUNDING * size, unit, known)
 
 
 def pairs_of(states: Array) -> Array:
