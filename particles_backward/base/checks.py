@@ -10,22 +10,38 @@ from typing import Any
 # Smaller requests are not worth a look at the machine.
 _SURELY_FITS = 2**27
 
+#: The limits of size, which docs/warnings.md lists. Particles, paths and draws are
+#: numbered in 32 bits. Far beyond the others, a call would not end.
+MOST_DRAWS = 2**31 - 1
+MOST_RUNS = MOST_TIMES = 10**6
+MOST_SUBSTEPS = 10**5
+MOST_COORDINATES = 1000
 
-def say_where(error: BaseException, where: str) -> None:
-    """Put a place before an error's message, or else in a note. It keeps its type."""
+#: The log of a count's mass is a difference of terms near k log k, so it is off by some
+#: 0.003 at this count, and by more beyond.
+MOST_COUNT = 10**12
+
+
+def say_where(error: BaseException, where: str, after: bool = False) -> None:
+    """Put a place beside an error's message, or else in a note. It keeps its type."""
     if len(error.args) <= 1 and all(isinstance(arg, str) for arg in error.args):
-        error.args = (": ".join([where, *error.args]),)
+        said = (
+            " ".join([*error.args, where]) if after else ": ".join([where, *error.args])
+        )
+        error.args = (said,)
     if where not in str(error):
         error.__notes__ = [*getattr(error, "__notes__", ()), where]
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` as an int, if it is a whole number and not under `least`."""
+def count(name: str, value: Any, least: int = 1, most: float = MOST_DRAWS) -> int:
+    """Return `value` as an int, if it is a whole number from `least` to `most`."""
     message = f"{name} must be a whole number, {least} or more, not {value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
     if not (float(value) >= least and float(value).is_integer()):
         raise ValueError(message)
+    if float(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}, and is {value}. Lower it.")
     return int(float(value))
 
 
@@ -55,6 +71,11 @@ def _memory_limit() -> float:
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError, ValueError):  # a container may allow less
         limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError):  # and so may ulimit
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limit = min(limit, cap)
     return limit
 
 

@@ -57,6 +57,9 @@ class CSMC(mcmc.CSMC, SMC):
         SMC.resample_move(self)
         self.X = pinned(self._star.values[self.t], self.X)
 
+    def warn_if_collapsed(self) -> None:
+        """Do not: its paths have their law for any N."""
+
     def next_move(self) -> Move:
         """See `SMC.next_move`."""
         return SMC.next_move(self)._replace(path=self._star)

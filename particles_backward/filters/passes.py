@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, coordinates
+from ..base.arrays import Array, coordinates, plain
 from ..base.compiling import inline, is_worth_threads, jit, map_slices
 from ..base.interfaces import Filter
 from ..tracing.program import (
@@ -18,6 +18,7 @@ from ..tracing.program import (
     store,
 )
 from .block import Block
+from .collapse import stands_alone
 from .move import Move, Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
 
@@ -32,11 +33,12 @@ class Figures(NamedTuple):
     log_mean: Array
     ESS: Array
     resampled: Array
+    is_alone: Array  # see `stands_alone`
 
     @staticmethod
     def empty(steps: int) -> "Figures":
         """Return room for some steps."""
-        return Figures(np.empty(steps), np.empty(steps), np.empty(steps, bool))
+        return Figures(np.empty(steps), np.empty(steps), *np.empty((2, steps), bool))
 
 
 class Past(NamedTuple):
@@ -81,7 +83,7 @@ class Pass:
         if (restarts := self.move.data.restarts) is not None:
             ESSmin[restarts[smc.t : smc.t + len(ESSmin)]] = np.inf
         generator, wgts = np.random.get_bit_generator(), smc.wgts
-        past = Past(coordinates(smc.X), wgts.lw, wgts.W, float(wgts.ESS))
+        past = Past(coordinates(smc.X), plain(wgts.lw), plain(wgts.W), float(wgts.ESS))
         rule = (SCHEMES.index(smc.resampling), ESSmin, source_of(generator))
         with generator.lock:
             return self.fill(smc.t, past, rule, block, figures)
@@ -228,6 +230,7 @@ def weigh_step(block: Block, figures: Figures, k: int) -> Past:
     """Normalise the weights of step `k`, and return what the next one starts from."""
     slot = k % len(block.X)
     figures.log_mean[k], figures.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
+    figures.is_alone[k] = stands_alone(block.lw[slot], figures.ESS[k])
     return Past(block.X[slot], block.lw[slot], block.W[slot], figures.ESS[k])
 
 

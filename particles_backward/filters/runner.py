@@ -222,6 +222,8 @@ class _Runner:
         if isinstance(smc.hist, CoupledHistory | RollingCoupledHistory):
             additions.append((smc.hist.partners, partners))
         # Nothing has changed so far, which leaves Ctrl-C little time to do harm.
+        smc.begin_recording()
+        smc.note_weights(figures.ESS, figures.is_alone)
         for stored, more in additions:
             stored.extend(more)
         vars(smc).update(state)

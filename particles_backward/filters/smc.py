@@ -1,5 +1,6 @@
 """`particles.SMC`, run in compiled blocks where the model can be traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,19 @@ from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
 from ..base.turns import turn
 from ..base.warning import warn
-from ..reading.data.series import series_of
+from ..reading.calls.forward import collectors_of
+from ..reading.data.series import series_of, time_index_of
 from ..reading.data.taken import require_kept
 from ..reading.facts.changes import note_model
+from .collapse import LOW_ESS, is_collapse, stands_alone, warn_of_collapse
 from .move import Move
 from .rewinding import STATE, depth_of, go_back, states_of
 from .runner import run_until
 from .updating import all_or_nothing, catch_up, receive, require_history
 from .weights import SCHEMES, normalise, resample
+
+# What a step changes before it is recorded.
+_MOVED = "X", "Xp", "A", "wgts", "aux", "rs_flag", "partners", "_failed"
 
 
 class SMC(particles.SMC):
@@ -46,6 +52,12 @@ class SMC(particles.SMC):
     t: int
     obstacle: str | None = None
     _failed = False
+    # The fields from which the latest step began; or its time, once it is recorded.
+    _step: dict[str, Any] | int | None = None
+    _is_torn = False  # whether a step was recorded only in part
+    _low_steps = 0
+    _collapse: tuple[int, float] | None = None  # the time and the ESS of the latest
+    _is_reported = True
 
     def __init__(self, fk: Any = None, N: int = 100, **options: Any) -> None:
         N, kept = count("N", N), options.get("store_history")
@@ -65,13 +77,76 @@ class SMC(particles.SMC):
 
     @utils.timer
     def run(self) -> None:
-        """Run the filter to the end of the data."""
+        """Run the filter to the end of the data, and warn if it collapses."""
+        self.run_quietly()
+        self._report()
+
+    def run_quietly(self) -> None:
+        """Do the same for a caller that judges the weights by itself."""
         if self.t:
             require_kept(self)
         with turn():  # since it draws from np.random
-            run_until(self)
+            self._guarded(run_until, self)
             for _ in self:
                 pass
+
+    def __next__(self) -> None:
+        self._guarded(super().__next__)
+
+    def _guarded(self, func: Callable[..., None], *args: Any) -> None:
+        """Make some steps. After an error, undo the one that was under way."""
+        if self._is_torn:
+            raise RuntimeError(
+                f"The step to t={self.t} was interrupted while it was being recorded, "
+                "so the filter cannot go on. Run a new filter."
+            )
+        try:
+            func(*args)
+        except BaseException:
+            if isinstance(self._step, dict):
+                self.__dict__.update(self._step)
+            self._is_torn, self._step = self._is_torn or self._step == self.t, None
+            raise
+
+    def _begin_step(self) -> None:
+        self._step = {name: vars(self)[name] for name in _MOVED if name in vars(self)}
+
+    def generate_particles(self) -> None:
+        """Draw the initial states."""
+        self._begin_step()
+        super().generate_particles()
+
+    def setup_auxiliary_weights(self) -> None:
+        """Begin a later step."""
+        self._begin_step()
+        super().setup_auxiliary_weights()
+
+    def begin_recording(self) -> None:
+        """Note that the history and the collectors are about to get the step."""
+        self._step = self.t
+
+    def note_weights(self, ESS: Array, is_alone: Array) -> None:
+        """Look for a collapse in the steps from the current one."""
+        low = np.flatnonzero(ESS < LOW_ESS)
+        if not len(low):
+            return
+        counts = self._low_steps + np.arange(1, len(low) + 1)
+        self._low_steps += len(low)
+        bad = low[is_collapse(self.N, is_alone[low], counts, self.t + low)]
+        if self._is_reported and len(bad):
+            self._collapse = self.t + int(bad[0]), float(ESS[bad[0]])
+            self._is_reported = False
+
+    def _report(self) -> None:
+        """Warn of a new collapse, unless a collector of ours watches for that."""
+        is_new, self._is_reported = not self._is_reported, True
+        if is_new and not any(hasattr(c, "kernel_class") for c in collectors_of(self)):
+            self.warn_if_collapsed()
+
+    def warn_if_collapsed(self) -> None:
+        """Warn of the latest collapse, if there has been one."""
+        if self._collapse:
+            warn_of_collapse(time_index_of(self.fk), *self._collapse, self.N)
 
     def update(self, rows: Any, inputs: Any = None) -> None:
         """Take new, late or corrected rows of the data, and run on to their end.
@@ -93,7 +168,10 @@ class SMC(particles.SMC):
             first = receive(self, rows, inputs, undo)
             require_history(self, first)
             go_back(self, first, undo)
-            catch_up(self, self.fk.T)
+            if self._collapse and self._collapse[0] >= self.t:
+                self._collapse = None  # that step is made again
+            self._guarded(catch_up, self, self.fk.T)
+        self._report()
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy of the feed would not share its room with the copy of the data.
@@ -101,6 +179,10 @@ class SMC(particles.SMC):
 
     def compute_summaries(self) -> None:
         """Store the step, and show it to the collectors."""
+        self.begin_recording()
+        if (ESS := self.wgts.ESS) < LOW_ESS:
+            is_alone = stands_alone(self.wgts.lw, ESS)
+            self.note_weights(np.array([ESS]), np.array([is_alone]))
         try:
             super().compute_summaries()
         finally:  # our collectors finish the step before they raise

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array, converted
-from ..base.checks import count
+from ..base.checks import MOST_SUBSTEPS, count
 from ..base.sampling import new_key
 from ..coupling.euler import time_after
 from ..reading.laws.generator import Generator
@@ -41,7 +41,7 @@ class Simulator(Stepwise):
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__(**parameters)
-        self.nsteps = count("nsteps", self.nsteps)
+        self.nsteps = count("nsteps", self.nsteps, most=MOST_SUBSTEPS)
         self.dt = read_gaps(self.dt)
 
     def advance(self, t: float, x: Array, h: float, rng: Any) -> Array:

@@ -10,7 +10,6 @@ from ..base import legacy
 from ..base.arrays import Array
 from ..base.interfaces import Axes, DataFrame, Model
 from ..base.sampling import Seed, global_stream
-from ..base.warning import warn
 from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
 from .accuracy import Basis
@@ -211,13 +210,11 @@ class Trajectories(Smoothed):
                 xp = self._states[k - 1].copy() if k else None
                 terms = additive.terms(add_func, start + k, xp, x.copy())
             if terms is None:
-                warn(
-                    "first term left out",
-                    f"The sum starts at t={start + 1}, since the term of t={start} "
-                    "needs a state from before the rolling history.",
+                raise ValueError(
+                    f"The term of t={start} needs a state from before the rolling "
+                    "history. To leave it out, have add_func return zeros at that time."
                 )
-            else:
-                total += additive.estimate(terms.mean(axis=0), start + k)
+            total += additive.estimate(terms.mean(axis=0), start + k)
         return total
 
     def plot(

@@ -77,7 +77,7 @@ def start(model, y, scheme, N=301, **options):
 
 def compiled(*args, **options):
     pf = start(*args, **options)
-    pf.run()
+    pf.run_quietly()  # the smallest collapse
     assert pf.obstacle is None
     return pf
 
@@ -182,7 +182,7 @@ def python_calls(model, T, scheme):
     templates.forget()
     sys.setprofile(lambda frame, event, _: event == "call" and calls.append(None))
     try:
-        pf.run()
+        pf.run_quietly()
     finally:
         sys.setprofile(None)
     return len(calls)

@@ -74,7 +74,7 @@ def test_bad_requests():
     with pytest.raises(ValueError, match="N must be"):
         pb.SMC(fk=fk, N=0)
     with pytest.raises(MemoryError, match="Lower N"):
-        pb.SMC(fk=fk, N=10**13)
+        pb.SMC(fk=pb.Bootstrap(AR(), np.zeros(10**4)), N=10**9, store_history=True)
     with pytest.raises(TypeError, match="instance"):
         pb.Bootstrap(ssm=AR, data=Y)
 

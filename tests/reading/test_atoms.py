@@ -185,7 +185,7 @@ def test_counts_of_ones_own_must_say_so():
             return stats.poisson.logpmf(x, 2.0)
 
     law = dists.Mixture([0.3, 0.7], dists.Dirac(0.0), Counts())
-    with pytest.warns(pb.SmoothingWarning, match="Counts.dtype"):
+    with pytest.raises(ValueError, match=r"Counts.dtype"):
         logpdf(law, 3, 1)
     Counts.dtype = "int64"
     assert logpdf(law, 0, 1) == pytest.approx(np.log(0.3 + 0.7 * np.exp(-2)))
@@ -202,7 +202,7 @@ def test_an_atom_in_a_law_of_ones_own():
         partial(filtered, model, collect=collect),
         lambda: pb.smooth(filtered(model)),
     ):
-        with pytest.warns(pb.SmoothingWarning, match=r"has an atom.*Dirac\(xp\)"):
+        with pytest.raises(ValueError, match=r"has an atom.*Dirac\(xp\)"):
             job()
 
 

@@ -41,7 +41,7 @@ def assert_reads(data, clean):
 
 
 def ahead(data, horizon):
-    pf = run(pb.Bootstrap(AR(), data), 10, pb.SMC, store_history=False)
+    pf = run(pb.Bootstrap(AR(), data), 300, pb.SMC, store_history=False)
     return list(pb.forecast(pf, horizon, 2).time_index)
 
 

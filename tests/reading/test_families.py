@@ -70,9 +70,8 @@ def test_mixtures_and_categories_of_any_size():
 
 @pytest.mark.parametrize("size", [4.0, np.array([4.0, 1.5])])
 def test_a_negative_binomial_that_was_swapped_for_particles(size):
-    with pytest.warns(pb.SmoothingWarning, match="taken to be swapped"):
-        value = logpdf(dists.NegativeBinomial(0.3, size), 5, 2)
-    np.testing.assert_allclose(value, stats.nbinom.logpmf(5, size, 0.3))
+    with pytest.raises(ValueError, match="may be swapped"):
+        logpdf(dists.NegativeBinomial(0.3, size), 5, 2)
 
 
 def test_a_negative_binomial_in_the_right_order_is_quiet():
@@ -88,7 +87,7 @@ def test_a_negative_binomial_is_not_swapped_one_particle_at_a_time(smc):
 
     model = AR(PX0=lambda: dists.Dirac(-7.0), PY=law)
     model.PX = lambda t, xp: dists.Normal(xp + 1, 0.01)
-    with pytest.raises(ValueError, match=r"t=7.*some particles only.*n=size"):
+    with pytest.raises(ValueError, match=r"t=7.*swapped.*n=size"):
         run(pb.Bootstrap(model, np.zeros(12)), smc=smc)
 
 

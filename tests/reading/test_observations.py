@@ -86,8 +86,10 @@ def test_a_law_that_reads_gaps_is_asked_whether_it_means_to():
         def logpdf(self, y):
             return stats.norm.logpdf(y, x) if y > 0 else stats.norm.logcdf(0, x)
 
-    with pytest.warns(pb.SmoothingWarning, match="handles_missing"):
-        assert log_likelihood(Censored(), np.nan, 3, 0).all()
+    with pytest.raises(ValueError, match="handles_missing"):
+        log_likelihood(Censored(), np.nan, 3, 0)
+    Censored.handles_missing = True
+    assert log_likelihood(Censored(), np.nan, 3, 0).all()
     Censored.handles_missing = False
     assert not log_likelihood(Censored(), np.nan, 3, 0).any()
 

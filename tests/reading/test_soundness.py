@@ -39,10 +39,10 @@ def test_a_logpt_that_cannot_be_told():
 
     model = Lagged(PX=lambda t, xp: Simulated(0.8 * xp, 0.7))
     pf = run(Bare(ssm=model, data=Y))
-    with pytest.warns(pb.SmoothingWarning, match="Bare.logpt_holds_observation"):
-        without = pb.marginals(pf).W
+    with pytest.raises(ValueError, match=r"Bare.logpt_holds_observation"):
+        pb.marginals(pf)
     pf.fk.logpt_holds_observation = False
-    np.testing.assert_array_equal(pb.marginals(pf).W, without)
+    without = pb.marginals(pf).W
     pf.fk.logpt_holds_observation = True
     assert not np.allclose(pb.marginals(pf).W, without)
 
@@ -118,7 +118,7 @@ def test_a_change_in_the_middle_of_a_run():
 def test_a_change_after_a_stock_filter(kind, change):
     pf = bootstrap(kind(), LONG, 500)
     vars(pf.fk.ssm).update(change)
-    with pytest.warns(pb.SmoothingWarning, match="changed since"):
+    with pytest.raises(ValueError, match="changed since"):
         pb.smooth(pf)
 
 
@@ -158,9 +158,8 @@ def test_random_draws_in_the_transition(jump):
         partial(pb.ffbs_direct, pf),
         partial(run, fk, smc=pb.SMC, collect=[pb.IMHP(add_func=product)]),
     ):
-        with pytest.warns(pb.SmoothingWarning, match="PX draws random") as caught:
+        with pytest.raises(ValueError, match="PX draws random"):
             job()
-        assert len(caught) == 1
 
 
 @pytest.mark.parametrize("name", ["PX", "PY", "proposal"])

@@ -13,7 +13,7 @@ from scipy import special, stats
 import particles_backward as pb
 from particles_backward.reading.calls import methods
 from particles_backward.smoothers.densities.routes import Routes
-from tests.tools import poor_on_purpose, run, warned
+from tests.tools import poor_on_purpose, run
 from tests.zoo import AR, Moves
 
 from .test_routes import assert_same_filter, outcome
@@ -123,11 +123,9 @@ def test_a_gap_that_informs_by_accident_is_left_to_the_real_code():
             return np.where(self.loc > 3.5, -self.loc, -abs(y - self.loc))
 
     for law in Censored, Sometimes:
-        fk, found = pb.Bootstrap(Seen(law=law), GAPS), []
         for smc in pb.SMC, particles.SMC:
-            said = warned(lambda: found.append(outcome(fk, smc, 2000)[0].logLt))  # noqa: B023
-            assert "missing observation" in said[0]
-        assert found[0] == pytest.approx(found[1])
+            with pytest.raises(ValueError, match="missing observation"):
+                outcome(pb.Bootstrap(Seen(law=law), GAPS), smc, 2000)
 
 
 def test_new_parameters_reach_the_law_without_a_new_trace(records, monkeypatch):  # noqa: F811

@@ -59,7 +59,7 @@ class ParticleGibbs(mcmc.ParticleGibbs):
             pf = CSMC(fk=fk, N=self.Nx, xstar=x)
         pf.hist = Stacked(fk)
         with reusing_traces():
-            pf.run()
+            pf.run_quietly()
             if not pf.wgts.ESS > 0:
                 raise ValueError(
                     f"No particle fits the data at theta={theta}. Start elsewhere."

@@ -14,7 +14,7 @@ import numpy as np
 from ...base import legacy
 from ...base.arrays import Array
 from ...base.warning import warn
-from ..parameters.likelihood import Filters
+from ..parameters.likelihood import Died, Filters
 from ..parameters.priors import Prior
 from .hierarchy import Hierarchy
 from .mixture import Mixture
@@ -100,7 +100,7 @@ class Chain:
             logliks.append(chain.loglik)
             if k in keep:
                 paths.append(chain.current_path())
-        if not isinstance(chain.filters.fault, ZeroDivisionError | None):
+        if not isinstance(chain.filters.fault, Died | None):
             warn(
                 "model failed",
                 "The model failed for parameters that the prior allows, which were "

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import stats
 
-from ...base.checks import count, require_memory
+from ...base.checks import MOST_RUNS, count, require_memory
 from ...base.interfaces import ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
@@ -73,7 +73,7 @@ def sample_posterior(
     Posterior
         With ``theta``, ``paths``, ``rhat`` and ``ess``.
     """
-    draws, chains = count("draws", draws), count("chains", chains)
+    draws, chains = count("draws", draws), count("chains", chains, most=MOST_RUNS)
     known, generator = Prior(Model, prior), make_rng(rng)
     _require_room(draws, chains, known)
     with global_stream(generator):

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.warning import held_warnings
+from ...reading.calls.joint import ASTRAY
 from ...reading.data.series import Series
-from ..parameters.likelihood import plain_filters
+from ..parameters.likelihood import Died, plain_filters
 from ..parameters.space import Space
 from .frame import Frame
 from .surface import Surface
@@ -34,11 +35,12 @@ def with_implied_bounds(space: Space, u: Array, data: Series) -> tuple[Space, Ar
 
     def is_invalid(k: int, value: float) -> bool:
         filters.fault = None
-        with held_warnings():
-            filters.run(np.where(np.arange(len(u)) == k, value, u), 50)
-        return (
-            filters.fault is not None and type(filters.fault) is not ZeroDivisionError
-        )
+        try:
+            with held_warnings():
+                filters.run(np.where(np.arange(len(u)) == k, value, u), 50)
+        except ASTRAY:  # as by an assert, at a value that the search need never take
+            return True
+        return filters.fault is not None and type(filters.fault) is not Died
 
     ends = {-1: space.low.copy(), 1: space.high.copy()}
     for k in np.flatnonzero(~space.bounded):

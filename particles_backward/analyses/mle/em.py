@@ -86,7 +86,8 @@ def em(
     -------
     EMResult
     """
-    theta, N, max_iter = read_theta(theta0), count("N", N), count("max_iter", max_iter)
+    theta, N = read_theta(theta0), count("N", N)
+    max_iter = count("max_iter", max_iter, most=np.inf)
     low, high = _read_bounds(bounds, theta)
     model = make_model(theta.copy())
     series = read_for(model, data)
@@ -107,7 +108,7 @@ def em(
                 if len(iterates) == 2:  # a start of 0 may have hidden a term with t
                     require_no_slip(fk.ssm, series)
                 pf = SMC(fk=fk, N=N, store_history=True)
-                pf.run()
+                pf.run_quietly()
                 paths = smooth(pf, progress=False)
             if m_step is None:
                 joint = LogJoint(np.asarray(paths), series)

@@ -8,7 +8,7 @@ from ...reading.calls import methods
 from ...reading.calls.joint import INVALID
 from ...reading.data.series import Series
 from ...reading.laws.parameters import density_family
-from ..parameters.likelihood import best_filters, plain_filters
+from ..parameters.likelihood import Died, best_filters, plain_filters
 from ..parameters.space import Space
 from .likelihood import FINELY
 
@@ -27,7 +27,7 @@ def require_likelihood(space: Space, u: Array, data: Series) -> None:
     filters = best_filters(space, u, data)
     if any(filters.run(u, N)[1] for N in (2000, FINELY.most(len(data)))):
         return
-    if type(filters.fault) is ZeroDivisionError and _is_seen_exactly(filters.like):
+    if type(filters.fault) is Died and _is_seen_exactly(filters.like):
         raise ValueError(
             "PY has a Dirac part, and no particle hits those observations exactly. "
             "Give it a little noise, such as a Normal law of a tiny scale. A quantity "

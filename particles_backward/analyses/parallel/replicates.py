@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import count
+from ...base.checks import MOST_RUNS, count
 from ...base.sampling import Seed
-from ...base.warning import warn
+from ...base.warning import held_warnings, release, warn
 from ...results.replicates import Replicates
+from .streams import SHARED
 from .tasks import Outcome, run_tasks
 
 
@@ -24,8 +25,8 @@ def replicate(
 
     Each run reseeds ``np.random``, `random`, and the generators that `func` holds or
     names, and restores them afterwards. So the values do not depend on the number or
-    kind of workers. A run that fails is left out, with a warning. After Ctrl-C, the
-    finished runs are the ``replicates`` attribute of the exception.
+    kind of workers. If a run fails, the others' values are kept, but have no mean.
+    After Ctrl-C, the finished runs are the ``replicates`` attribute of the exception.
 
     Parameters
     ----------
@@ -43,19 +44,20 @@ def replicate(
     Replicates
         With ``values``, ``mean``, ``stderr`` and ``failures``.
     """
-    nruns = count("nruns", nruns)
+    nruns = count("nruns", nruns, most=MOST_RUNS)
     if not callable(func):
         raise TypeError("func must be a function that takes no arguments.")
     try:
-        result = _gather(
-            run_tasks(
-                [func] * nruns, n_jobs, rng, "Replicates", progress, rng is not None
-            )
-        )
+        with held_warnings() as held:
+            tasks, is_seeded = [func] * nruns, rng is not None
+            outcomes = run_tasks(tasks, n_jobs, rng, "Replicates", progress, is_seeded)
     except KeyboardInterrupt as interrupt:
         outcomes = vars(interrupt).pop("outcomes", [])
         interrupt.replicates = _gather(outcomes)  # type: ignore[attr-defined]
         raise
+    result = _gather(outcomes)
+    result.shared = next((each.message for each in held if each.code == SHARED), None)
+    release(each for each in held if each.code != SHARED)
     _report(result)
     return result
 
@@ -78,17 +80,6 @@ def _report(result: Replicates) -> None:
             raise RuntimeError(f"Every run failed. {first}")
         warn(
             "failed runs",
-            f"{len(failures)} of {len(failures) + len(values)} runs failed and are "
-            f"left out, which may bias the mean; see .failures. {first}",
-        )
-    if (
-        isinstance(values, np.ndarray)
-        and len(values) > 1
-        and (values == values[0]).all()
-    ):
-        warn(
-            "equal runs",
-            "All runs returned the same value, so the standard error is zero. If func "
-            "sets a seed, or reuses a filter that was run outside it, stop it doing "
-            "so.",
+            f"{len(failures)} of {len(failures) + len(values)} runs failed, so there "
+            f"is no mean; see .values and .failures. {first}",
         )

@@ -25,6 +25,9 @@ _GLOBALS = {
 }
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
+#: The code of the warning that runs share random numbers.
+SHARED = "shared sequence"
+
 
 class PortableTask:
     """A task that, if sent to another process, uses the global streams of that one.
@@ -91,10 +94,10 @@ def call_seeded(
         value = task()
     if _counts(reached) != counts:
         warn(
-            "shared sequence",
+            SHARED,
             "The function draws from a SeedSequence or a QMC engine that was made "
-            "outside it. Workers each get a copy, so their runs share random numbers "
-            "and the standard error is too small. Make it inside the function, from a "
+            "outside it. Workers each get a copy, so their runs share random numbers. "
+            "Make it inside the function, from a "
             "seed drawn with np.random.randint(2**31).",
         )
     return value

@@ -13,6 +13,7 @@ from ...base.progress import track
 from ...base.sampling import Seed, make_rng
 from ...base.turns import Thread, this_thread, turn
 from ...base.warning import Held, held_warnings, release
+from ...results.replicates import INTERRUPTED
 from .streams import PortableTask, call_seeded
 
 _RUNNING = threading.local()
@@ -70,7 +71,7 @@ def run_tasks(
     def in_order(lost: str) -> list[Outcome]:
         return [done.get(k, Outcome(None, lost)) for k in range(len(calls))]
 
-    lost = "Interrupted."
+    lost = INTERRUPTED
     try:
         for k, outcome, held in track(
             _finish(calls, n_jobs), len(calls), label, progress

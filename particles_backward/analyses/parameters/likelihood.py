@@ -18,7 +18,7 @@ from ...filters.smc import SMC
 from ...filters.stacked import Stacked
 from ...reading.calls import methods
 from ...reading.calls.chained import model_for
-from ...reading.calls.joint import INVALID
+from ...reading.calls.joint import ASTRAY, INVALID
 from ...reading.data.series import Series, series_of
 from ...reading.laws.moves import CannotSteer
 from ...tracing import reusing_traces
@@ -38,7 +38,11 @@ SMOOTHLY = 0.0
 _TRIES = 4
 
 
-class Undefined(ZeroDivisionError):
+class Died(ValueError):
+    """A filter has lost all its particles."""
+
+
+class Undefined(Died):
     """A filter has died because its model gave NaN, and not for want of particles."""
 
 
@@ -50,7 +54,7 @@ class _Brief(SMC):
             raise Undefined(f"At t={self.t}, the model gives NaN.")
         self.wgts = self.wgts.add(logG)
         if not self.wgts.ESS > 0:
-            raise ZeroDivisionError(f"At t={self.t}, no particle fits the observation.")
+            raise Died(f"At t={self.t}, no particle fits the observation.")
 
 
 class Filters:
@@ -98,7 +102,7 @@ class Filters:
             else:
                 found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
             return twisted_by(lineariser, found)
-        except (*INVALID, IndexError, CannotSteer):  # the plain filter is not at fault
+        except (*ASTRAY, IndexError, CannotSteer):  # the plain filter is not at fault
             return twisted_by(lineariser, None)
 
     def run(
@@ -121,10 +125,13 @@ class Filters:
                     return _if_finite(found.solution.loglik if found else -np.inf, fk)
                 pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
                 pf.hist = Stacked(fk) if stacked else pf.hist
-                pf.run()
+                pf.run_quietly()
         except INVALID as error:
             self.fault = error
             return -np.inf, None
+        except Exception as error:
+            self.space.blame(error, u)
+            raise
         return _if_finite(pf.logLt, pf)
 
     def spread(self, u: Array, N: int, runs: int) -> tuple[float, float]:
@@ -175,6 +182,6 @@ def best_filters(space: Space, u: Array, data: Series) -> Filters:
             for _ in range(_TRIES):
                 if not (choice := choose_filter(plain.like)).by_pilots:
                     break
-    except INVALID:
+    except ASTRAY:
         return plain
     return plain if choice.name == "coupled" else Filters(space, choice.fk)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
+from ...base.checks import say_where
 from ...base.interfaces import Model, ModelClass, Unit
 from ...reading.calls.joint import INVALID
 from ...reading.data.panel import Panel, in_unit, read_units, with_inputs
@@ -25,6 +26,8 @@ from ...reading.laws.substeps import count_substeps
 
 # A share of each parameter that is enough to move it off a special value.
 _NUDGE = 0.01
+
+_SIGNAL = "To rule out such values, give bounds or raise ValueError."
 
 
 class Space:
@@ -114,7 +117,19 @@ class Space:
 
     def model(self, u: Array) -> Model:
         """Build the model."""
-        return self.Model(**self.named(self.natural(u)), **self.fixed)
+        try:
+            return self.Model(**self.named(self.natural(u)), **self.fixed)
+        except Exception as error:
+            self.blame(error, u)
+            raise
+
+    def blame(self, error: Exception, u: Array) -> None:
+        """Tell a fault of the model where it arose. It is never a zero likelihood."""
+        if not isinstance(error, INVALID) and _SIGNAL not in str(error):
+            theta = ", ".join(
+                f"{k}={v}" for k, v in self.named(self.natural(u)).items()
+            )
+            say_where(error, f"(This was with {theta}. {_SIGNAL})", after=True)
 
     def holding(self, k: int, value: float) -> "Space":
         """Return the space of the others, while parameter `k` has a value."""

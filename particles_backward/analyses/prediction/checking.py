@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import coordinates
-from ...base.checks import count
+from ...base.checks import count, require_memory
 from ...base.interfaces import FeynmanKac, Model, Unit
 from ...base.sampling import Seed, global_stream
 from ...base.warning import warn
@@ -26,6 +26,9 @@ from ...results.units import PanelPaths
 from ..parallel.units import map_units, new_seed
 from .clouds import Clouds, exact_steps
 from .kalman import kalman_steps
+
+# The least that a particle takes: a state, a weight, and its tails and draws.
+_BYTES_A_PARTICLE = 128.0
 
 
 def residuals(
@@ -60,6 +63,7 @@ def residuals(
         table of tests. Those of a panel can be indexed by unit.
     """
     N, (units, by) = count("N", N), _models_and_data(result)
+    require_memory(_BYTES_A_PARTICLE * N, f"{N} particles", "Lower N.")
     with global_stream(rng):
         found = map_units(partial(_of_series, N), units, new_seed(), n_jobs, progress)
     return found[None] if by is None else PanelResiduals(found, by)

@@ -258,7 +258,7 @@ class Clouds:
                 return None
             runs = [SMC(fk=choice.fk, N=self.n, collect="off") for _ in range(_RUNS)]
             for pf in runs:
-                pf.run()
+                pf.run_quietly()
         self.left -= work.CALLS * stop * bool(runs[0].obstacle)
         if not all(pf.wgts.ESS > 0 for pf in runs):
             return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array, coordinates
-from ...base.checks import count, require_memory
+from ...base.checks import MOST_TIMES, count, require_memory
 from ...base.interfaces import Model, Unit
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
@@ -60,7 +60,8 @@ def forecast(
         With ``states`` and ``observations``, each a `Trajectories`, and ``plot()``.
         For a panel, a mapping with that of each unit.
     """
-    horizon, M = count("horizon", horizon), count("M", M)
+    horizon, M = count("horizon", horizon, most=MOST_TIMES), count("M", M)
+    require_memory(32.0 * horizon * M, f"{M} futures", "Lower horizon or M.")
     jobs, by = origins(result, M)
     given: Mapping[Unit, Any]
     given = {None: inputs} if by is None else _by_unit(inputs, list(jobs))

@@ -13,6 +13,7 @@ from particles import smc_samplers as ssp
 from ...base.arrays import Array, converted, is_whole, same_states, take
 from ...base.interfaces import Filter, Model, Unit
 from ...base.sampling import alias_table, draw_iid, global_stream, new_key
+from ...filters.smc import SMC
 from ...reading.calls import methods
 from ...reading.data.panel import Panel, read_units, with_inputs
 from ...reading.data.series import HoldsSeries, Series, series_of
@@ -117,6 +118,8 @@ def _from_gibbs(sampler: mcmc.ParticleGibbs, M: int) -> Origin:
 
 def _from_filter(pf: Filter, M: int) -> Origin:
     past = _smoothed_past(pf)
+    if isinstance(pf, SMC):
+        pf.warn_if_collapsed()
     states = take(pf.X, draw_iid(alias_table(pf.W), M, new_key()))
     is_ours = isinstance(pf.fk, HoldsSeries)
     data = series_of(pf.fk) if is_ours else as_they_come(pf.fk.data)

@@ -41,7 +41,7 @@ class Run(NamedTuple):
 def run_filter(choice: Choice, N: int) -> SMC:
     """Run a chosen filter with `N` particles, and keep its history."""
     pf = SMC(fk=choice.fk, N=N, store_history=True)
-    pf.run()
+    pf.run_quietly()
     if not np.isfinite(pf.logLt):
         refuse_exact_observation(pf)
     return pf

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.checks import count
+from ...base.checks import MOST_COORDINATES, count
 from ...base.interfaces import Model
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings, release
@@ -87,6 +87,12 @@ def _smooth(
 ) -> Trajectories:
     inputs = data.inputs if isinstance(data, Series) else {}
     plain = Bootstrap(with_inputs(ssm, inputs), data)
+    if plain.du > MOST_COORDINATES:
+        raise ValueError(
+            f"The state of ssm has {plain.du} coordinates, and smooth_series takes at "
+            f"most {MOST_COORDINATES}. Smooth its independent parts as a Panel, or run "
+            "a filter of your own choice with pb.SMC."
+        )
     with global_stream(rng), reusing_traces():
         if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
             paths = run_exact(exact, N, progress)

@@ -40,7 +40,7 @@ class Pilot:
     def __init__(self, fk: FeynmanKac, store_history: bool = True) -> None:
         self.pf = pf = SMC(fk=fk, N=N_PILOT, store_history=store_history)
         with held_warnings(), np.errstate(all="ignore"):
-            pf.run()
+            pf.run_quietly()
         ESS, resets = np.array(pf.summaries.ESSs), [*pf.summaries.rs_flags[1:], True]
         self.alive = int(np.argmin(ESS > 0)) if not ESS.min() > 0 else len(ESS)
         sound = self.alive == len(ESS)

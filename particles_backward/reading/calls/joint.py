@@ -17,8 +17,11 @@ from . import methods
 
 MakeModel = Callable[[Array], Model]
 
-#: What a model raises when its parameters are out of range.
-INVALID = (ValueError, ArithmeticError, AssertionError, np.linalg.LinAlgError)
+#: How a model says that its parameters are out of range. `LinAlgError` is one too.
+INVALID = (ValueError,)
+
+#: What it may also raise in a trial, at states or times that no filter would reach.
+ASTRAY = (ValueError, ArithmeticError, AssertionError)
 
 
 def read_theta(theta: ArrayLike) -> Array:

@@ -10,7 +10,6 @@ from particles import distributions as dists
 
 from ...base.arrays import Array
 from ...base.interfaces import Law
-from ...base.warning import warn
 from ...tracing import (
     at_any_time,
     at_each_time,
@@ -240,11 +239,10 @@ def _own_treatment(dist: Law, y: Array) -> Array | None:
     # A censored law, say, takes NaN down one branch of a comparison by accident.
     if np.ptp(finite) > 0:
         name = type(dist).__name__
-        warn(
-            f"informative gaps in {name}",
-            f"{name}.logpdf treats a missing observation as information on the state, "
-            f"and is taken at its word. Set {name}.handles_missing = True if that is "
-            "intended, or False to have gaps ignored.",
+        raise ValueError(
+            f"{name}.logpdf treats a missing observation as information on the state. "
+            f"Set {name}.handles_missing = True if that is intended, or False to have "
+            "gaps ignored."
         )
     return value
 

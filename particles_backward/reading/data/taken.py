@@ -18,7 +18,8 @@ class Taken:
         """Copy what is new up to time `t`, whose own row may yet be changed."""
         values, known = self.series.values, min(self._count, t)
         stop = min(t + 1, len(values))
-        if stop > len(self._rows) or values.dtype != self._rows.dtype:
+        fits = stop <= len(self._rows) and values.dtype == self._rows.dtype
+        if not (fits and self._rows.flags.writeable):
             room = np.empty((len(values) + known, *values.shape[1:]), values.dtype)
             room[:known], self._rows = self._rows[:known], room
         self._rows[known:stop], self._count = values[known:stop], t

@@ -13,7 +13,6 @@ from particles import smoothing
 from ...base.arrays import Array
 from ...base.interfaces import Model
 from ...base.sampling import global_stream
-from ...base.warning import warn
 from ...tracing import fingerprint, without_xp
 from ..calls import methods
 from ..calls.errors import dated
@@ -169,7 +168,7 @@ def _first_change(ssm: Any, probes: list[_Probe]) -> int | None:
         if np.array_equal(old, new, equal_nan=True):
             continue
         if draws_at_random(partial(_log_density, ssm, None), t, xp, x):
-            return None  # that has a warning of its own
+            return None  # that has an error of its own
         if not np.allclose(old, new, rtol=1e-9, atol=0, equal_nan=True):
             return t
     return None
@@ -189,7 +188,7 @@ def _describe(names: list[str], old: Any, new: Any, swapped: bool) -> str:
 
 
 def compare_moves(fk: Any, times: range, pairs: Pairs, size: int) -> None:
-    """Warn if the model would not make the filter's moves, given `size` at a time.
+    """Raise if the model would not make the filter's moves, given `size` at a time.
 
     This is for a filter that kept no record of its model.
     """
@@ -202,9 +201,8 @@ def compare_moves(fk: Any, times: range, pairs: Pairs, size: int) -> None:
             with dated(t, "the model"):
                 moves.append((xp, x, fk.M(t, xp.copy())))
     if differ_in_law(moves):
-        warn(
-            "changed model",
+        raise ValueError(
             "The model would not make the moves that the filter made, so it has "
-            "changed since, and smoothing mixes two models. Undo the change, or run a "
-            "new filter.",
+            "changed since. Smoothing would mix two models. Undo the change, or run a "
+            "new filter."
         )

@@ -18,7 +18,7 @@ from ...base.sampling import global_stream
 from ...base.warning import held_warnings
 from ...tracing import KEY, Noise, Untraceable, codes_in, never_names_t, trace
 from ..calls import methods, simulation
-from ..calls.joint import INVALID
+from ..calls.joint import ASTRAY
 from ..data.cells import is_pandas
 from ..data.panel import with_inputs
 from ..data.series import Series, has_own_gaps
@@ -103,7 +103,7 @@ def is_steady(
                 rows = np.hstack([program.spans, program.table]).reshape(len(times), -1)
                 if (rows != rows[0]).any():
                     return False
-    except (Untraceable, LookupError, NotImplementedError, *INVALID):
+    except (Untraceable, LookupError, NotImplementedError, *ASTRAY):
         return False
     return not runs_out(model, series, inputs, skips_move)
 
@@ -121,7 +121,7 @@ def runs_out(
             for func, owners, states, calls in _parts(
                 model, series, inputs, endless, skips_move
             ):
-                with suppress(NotImplementedError, *INVALID):
+                with suppress(NotImplementedError, *ASTRAY):
                     func(*owners, _FAR * calls, *states)
     except LookupError:
         return True

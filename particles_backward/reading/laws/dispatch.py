@@ -10,7 +10,6 @@ from particles import distributions as dists
 from ...base.arrays import Array, coordinates, quiet
 from ...base.interfaces import Law
 from ...base.sampling import new_key
-from ...base.warning import warn
 from ...tracing import (
     Noise,
     is_traced,
@@ -197,17 +196,17 @@ def _mixture_logpdf(dist: Law, x: Array, n: int) -> Array:
 
 
 def _check_declared(laws: list[Law], x: Array) -> None:
-    """Warn of a law of the user's own that has whole values, and the default dtype."""
+    """Raise for a law of the user's own that has whole values and the default dtype."""
     for law in laws:
         default = getattr(law, "dtype", None) is dists.ProbDist.dtype
         said = "dtype" in vars(type(law)) or "dtype" in vars(law)
         own = density_family(law) is None and default and not said
         if own and np.all(np.floor(x) == x) and np.any(x):
             name = type(law).__name__
-            warn(
-                f"undeclared dtype of {name}",
-                f"{name} is mixed with an atom, and is taken to have a density. If it "
-                f'is a law of counts, set {name}.dtype = "int64", and else "float64".',
+            raise ValueError(
+                f"{name} is mixed with an atom, and may have masses or a density. If "
+                f'it is a law of counts, set {name}.dtype = "int64", and else '
+                '"float64".'
             )
 
 

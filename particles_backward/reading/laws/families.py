@@ -57,7 +57,7 @@ def _student_shape(law: Law) -> Array:
 
 
 def _negative_binomial(law: Law) -> tuple[Any, ...]:
-    return stats.nbinom, *formulas.sampler_order(np.asarray(law.n), np.asarray(law.p))
+    return stats.nbinom, *formulas.checked_order(np.asarray(law.n), np.asarray(law.p))
 
 
 FAMILIES: dict[type | None, Family] = {

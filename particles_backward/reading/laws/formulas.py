@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
-from ...base.warning import warn
+from ...base.checks import MOST_COUNT
 from ...tracing import WHOLE, Noise, is_traced, within
 from .ranges import (
     CHANCE,
@@ -45,6 +45,14 @@ def _times_log(k: Array, x: Array, log: np.ufunc = np.log) -> Array:
 
 def _count(k: Array, value: Array, most: Array | float = np.inf) -> Array:
     """Return `value` where `k` is a possible count, and else -inf or NaN."""
+    is_vast = (k > MOST_COUNT) & (k < np.inf)
+    if is_traced(is_vast):  # the real code raises, if there is anything to
+        value = value + within(is_vast.astype(float), 0.0, 0.0)
+    elif np.any(is_vast):
+        raise ValueError(
+            f"A count is above {MOST_COUNT:,}, where rounding swamps its chance. Count "
+            "in a larger unit, under a Normal law."
+        )
     return np.where((k >= 0) & (k <= most) & (np.floor(k) == k), value, 0 * k - np.inf)
 
 
@@ -134,32 +142,26 @@ def log_binomial(k: Array, n: Array, p: Array) -> Array:
     return _valid((p >= 0) & (p <= 1), value)
 
 
-def sampler_order(n: Array, p: Array) -> tuple[Array, Array]:
+def checked_order(n: Array, p: Array) -> tuple[Array, Array]:
     """Return the size and the chance of a negative binomial law.
 
     The logpdf of particles 0.4 swaps the two, so some models swap them back. That shows
-    as a chance above 1, and must hold for all particles or for none.
+    as a chance above 1.
     """
     swapped = (p > 1) & (n <= 1)
-    if is_traced(swapped):  # the real code decides, if there is anything to
+    if is_traced(swapped):  # the real code raises, if there is anything to
         return n + within(swapped.astype(float), 0.0, 0.0), p
-    if not swapped.any():
-        return n, p
-    cure = (
-        "Write NegativeBinomial(n=size, p=chance), as its sampler has it, although the "
-        "logpdf of particles 0.4 swaps the two."
-    )
-    if np.any((p <= 1) & (n != p)):
-        raise ValueError(f"NegativeBinomial has p > 1 for some particles only. {cure}")
-    warn(
-        "swapped parameters",
-        f"NegativeBinomial has p > 1, so n and p are taken to be swapped. {cure}",
-    )
-    return p, n
+    if swapped.any():
+        raise ValueError(
+            "NegativeBinomial has p > 1, so n and p may be swapped. Write "
+            "NegativeBinomial(n=size, p=chance), as its sampler has it, although the "
+            "logpdf of particles 0.4 swaps the two."
+        )
+    return n, p
 
 
 def log_negative_binomial(k: Array, n: Array, p: Array) -> Array:
-    n, p = sampler_order(n, p)
+    n, p = checked_order(n, p)
     ways = special.gammaln(n + k) - special.gammaln(k + 1) - special.gammaln(n)
     value = (
         _count(k, ways) + n * np.log(p) + _times_log(np.maximum(k, 0.0), -p, np.log1p)
@@ -178,7 +180,7 @@ def draw_in_either_order(noise: Noise, n: Array, p: Array) -> Array:
     try:
         return draw_negative_binomial(noise, n, p)
     except OutOfRange:
-        return draw_negative_binomial(noise, *sampler_order(n, p))
+        return draw_negative_binomial(noise, *checked_order(n, p))
 
 
 def draw_poisson(noise: Noise, rate: Array) -> Array:

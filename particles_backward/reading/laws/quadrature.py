@@ -12,7 +12,6 @@ from scipy import special
 
 from ...base.arrays import Array
 from ...base.interfaces import Law
-from ...base.warning import warn
 from .dispatch import is_all_atoms
 
 # The law is read at these distances from the observation, in sizes of the data. They
@@ -36,7 +35,7 @@ class Sums(NamedTuple):
 class _Reading(NamedTuple):
     sums: Sums
     total: float  # for the particle that fits the observation best
-    doubt: float  # the error that it may have
+    margin: float  # the error that it may have
 
 
 def summed_tails(law: Law, y: float, u: float, size: float, n: int) -> Sums:
@@ -47,16 +46,14 @@ def summed_tails(law: Law, y: float, u: float, size: float, n: int) -> Sums:
         if abs(readings[-1].total - 1) <= _SLACK:
             return readings[-1].sums
     for reading in readings:  # a sum across an edge of the support is rough
-        if abs(reading.total - 1) <= _SLACK + reading.doubt:
+        if abs(reading.total - 1) <= _SLACK + reading.margin:
             return reading.sums
     name = type(law).__name__
-    warn(
-        f"total of {name}",
-        f"{name}.logpdf adds up to {readings[0].total:.3g}, not 1. It is scaled to 1, "
-        "so the residuals are wrong unless it only lacks a constant. Give the law an "
-        "rvs(size), or have logpdf return -inf for all that it cannot take.",
+    raise ValueError(
+        f"{name}.logpdf adds up to {readings[0].total:.3g}, not 1, so its tails are "
+        "not known. Put in its constant, and have it return -inf for all that it "
+        "cannot take. Or give the law an rvs(size)."
     )
-    return readings[0].sums
 
 
 def _ways(law: Law, y: float) -> list[tuple[bool, float]]:
@@ -104,10 +101,10 @@ def _read(
     (below, above), (more_below, more_above) = terms.sum(axis=1), swing @ terms
 
     best = at_y.argmax()
-    total, doubt = np.exp(log_total[best]), abs(swing @ terms[..., best].T).sum()
+    total, swings = np.exp(log_total[best]), abs(swing @ terms[..., best].T).sum()
     error = more_below * above - more_above * below
     # Twice the difference of the two rules bounds the error at an edge.
-    return _Reading(Sums(below, above, error), total, 2 * total * doubt)
+    return _Reading(Sums(below, above, error), total, 2 * total * swings)
 
 
 def as_taken_by(law: Law, y: float) -> Array:

@@ -124,6 +124,12 @@ class Clouds:
         """Leave out the addresses, which are those of this process."""
         return {k: v for k, v in vars(self).items() if k not in ("packed", "_rows")}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copy what was loaded read-only, since `refill` writes to it."""
+        vars(self).update(state)
+        self.states = plain(self.states, None)
+        self.block = Block(*(plain(each, None) for each in self.block))
+
     def __len__(self) -> int:
         return len(self.states)
 

@@ -12,7 +12,6 @@ import numpy as np
 from ...base.arrays import Array, plain, quiet
 from ...base.interfaces import Law
 from ...base.sampling import stream_mark
-from ...base.warning import warn
 from ...reading.calls import methods
 from ...reading.calls.errors import dated
 from ...reading.calls.forward import Twist
@@ -44,12 +43,11 @@ class BackwardModel:
         Why `log_ceilings` last gave None.
     """
 
-    def __init__(self, facts: Facts, warned: set[str] | None = None) -> None:
+    def __init__(self, facts: Facts) -> None:
         self.facts, self.fk, self.ssm = facts, facts.fk, facts.ssm
         self.route: str | None = None
         self.obstacle: str | None = None
         self.unbounded_because, self.traced_from = "", 0
-        self._warned = set() if warned is None else warned
         self.twisting = None if facts.has_own_logpt else facts.twisting
         #: Whether the factor is more than PY.
         self.has_own_factor = bool(
@@ -122,31 +120,23 @@ class BackwardModel:
         return 0.0 if spikes is None else spikes
 
     def check_atoms(self, t: int, xp: Array, x: Array) -> None:
-        """Warn if the filter's moves show an atom that the user's density hides."""
-        if self.route != "opaque" or "atoms" in self._warned:
-            return
-        if hides_atom(self.facts.log_move, t, xp, x):
-            self._warned.add("atoms")
-            warn(
-                "hidden atom",
+        """Raise if the filter's moves show an atom that the user's density hides."""
+        if self.route == "opaque" and hides_atom(self.facts.log_move, t, xp, x):
+            raise ValueError(
                 f"At t={t}, some particles keep their value exactly and others move, "
                 "so the transition has an atom. Your own density weighs that mass "
-                "against a density, so smoothed paths jump too often. Return "
-                "Mixture([stay, 1 - stay], Dirac(xp), jump) from PX, with no logpt.",
+                "against a density, so paths would jump too often. Return "
+                "Mixture([stay, 1 - stay], Dirac(xp), jump) from PX, with no logpt."
             )
 
     def check_randomness(self, t: int, Xp: Array, x: Array) -> None:
-        """Warn if the density at time `t` draws random numbers."""
-        if "random" not in self._warned and draws_at_random(
-            self.facts.log_move, t, Xp, x
-        ):
-            self._warned.add("random")
-            warn(
-                "random density",
+        """Raise if the density at time `t` draws random numbers."""
+        if draws_at_random(self.facts.log_move, t, Xp, x):
+            raise ValueError(
                 f"At t={t}, PX draws random numbers, so the law that it returns is not "
-                "the transition, and smoothing by its density is wrong. Put the "
+                "the transition, and smoothing by its density would be wrong. Put the "
                 "randomness in the law (Mixture), or in the state. Or return a law "
-                "that only has rvs, and couple the filter.",
+                "that only has rvs, and couple the filter."
             )
 
     def uses_xp(self, t: int, Xp: Array, x: Array) -> bool:
@@ -163,14 +153,12 @@ class BackwardModel:
             return True
         bare = functools.partial(methods.log_transition, self.ssm)
         held = own or holds_factor(self._logpt, bare, self.factor, t, Xp, x)
-        if held is None and "logpt" not in self._warned:
-            self._warned.add("logpt")
+        if held is None:
             name = type(self.fk).__name__
-            warn(
-                f"unclear logpt of {name}",
+            raise ValueError(
                 f"At t={t} the observation's density depends on the previous state, "
-                f"and it is unclear whether {name}.logpt holds that factor. It is "
-                f"taken not to. Set {name}.logpt_holds_observation to True or False.",
+                f"and it is unclear whether {name}.logpt holds that factor. Set "
+                f"{name}.logpt_holds_observation to True or False."
             )
         return not held
 

@@ -3,8 +3,10 @@
 `benchmarks/lag.py` measures how often it is right.
 """
 
+import copy
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -42,11 +44,9 @@ class Drift:
         self._warned = False
         self._sums: Array | None = None
 
-    def __copy__(self) -> "Drift":
-        twin = Drift()
-        sums = None if self._sums is None else self._sums.copy()
-        vars(twin).update(_warned=self._warned, _sums=sums)
-        return twin
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take a copy of the sums: they are added to, and may be loaded read-only."""
+        vars(self).update(state, _sums=copy.copy(state["_sums"]))
 
     def restart(self) -> None:
         """Forget the shifts so far, as when the filter makes its steps again."""

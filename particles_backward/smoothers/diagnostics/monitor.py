@@ -12,6 +12,7 @@ from ...base import legacy
 from ...base.arrays import Array
 from ...base.interfaces import Labels
 from ...base.warning import warn
+from ...filters.collapse import LOW_ESS, is_collapse, stands_alone, warn_of_collapse
 from ...filters.rewinding import cut
 from ...results.display.tables import name_span
 from ...results.report import Diagnostics
@@ -23,15 +24,6 @@ from ..kernels.protocol import BackwardKernel, Info
 _STUCK_RATE = 0.01
 _WINDOW_STEPS = 50
 _WINDOW_DRAWS = 250  # fewer would trip the test by chance
-
-# A healthy filter of a few hundred particles has the odd step with an effective sample
-# size below 3. That is a collapse if the filter is large, if it happens at one step in
-# ten, or if one particle stands alone and the tenth best is far behind, as it is after
-# an outlier.
-LOW_ESS, _ALONE = 3.0, 2.0
-_LARGE_N = 3000
-_OFTEN, _SEVERAL = 0.1, 5
-_FAR_BEHIND = 10.0  # in log-weight
 
 # Fewer leave an error of a third of a posterior standard deviation.
 _FEW_EVES = 10
@@ -75,19 +67,9 @@ class Monitor:
         if ESS >= LOW_ESS or self._collapsed:
             return
         self._low_steps += 1
-        if (
-            not LOW_ESS < len(lw) < _LARGE_N
-            or self._low_steps >= max(_SEVERAL, _OFTEN * steps)
-            or (ESS < _ALONE and np.ptp(np.sort(lw)[-10:]) > _FAR_BEHIND)
-        ):
+        if is_collapse(len(lw), stands_alone(lw, ESS), self._low_steps, steps):
             self._collapsed = True
-            warn(
-                "collapse",
-                f"At {name_span(self.labels, t, t)} the filter collapsed: its "
-                f"effective sample size is {ESS:.1f} of {len(lw)} particles. No "
-                "smoother can recover what it missed. Call pb.smooth_series, raise N, "
-                "or check that observation for an outlier.",
-            )
+            warn_of_collapse(self.labels, t, ESS, len(lw))
 
     def record(
         self, infos: Array, times: range, draws: int, last: bool, no_noise: NoNoise

@@ -7,7 +7,7 @@ not depend on the chain, so the densities of all its steps are evaluated at once
 
 import numpy as np
 
-from ...base.checks import count
+from ...base.checks import MOST_SUBSTEPS, count
 from ...base.compiling import inline
 from ...base.sampling import bits, fill_alias, from_alias, uniform
 from ...base.structs import Floats, Ints, Routine, after
@@ -89,7 +89,7 @@ class MCMCKernel(CompiledKernel):
     )
 
     def __init__(self, nsteps: int = 1) -> None:
-        self.nsteps = count("nsteps", nsteps)
+        self.nsteps = count("nsteps", nsteps, most=MOST_SUBSTEPS)
         self.ndraws = self.nsteps + 1
 
     def nanoseconds(self, N: int) -> float:

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ...base.checks import count
+from ...base.checks import MOST_SUBSTEPS, count
 from ...base.compiling import inline, jit
 from ...base.sampling import bits, fill_alias, from_alias, skip, uniform
 from ...base.structs import Floats, Ints, Routine
@@ -191,9 +191,11 @@ class HybridKernel(CompiledKernel):
     reports: tuple[str, ...] = ("fallback_rate",)
 
     def __init__(self, Nparis: int = 2, max_trials: int | None = None) -> None:
-        self.ndraws = count("Nparis", Nparis)
+        self.ndraws = count("Nparis", Nparis, most=MOST_SUBSTEPS)
         self.max_trials = (
-            None if max_trials is None else count("max_trials", max_trials)
+            None
+            if max_trials is None
+            else count("max_trials", max_trials, most=2**63 - 1)
         )
 
     def limit(self, N: int) -> int:

@@ -48,7 +48,7 @@ def marginals(
     -------
     Marginals
     """
-    lag = None if lag is None else count("lag", lag, least=0)
+    lag = None if lag is None else count("lag", lag, least=0, most=np.inf)
     history = History(pf)
     T, N = history.T, history.N
     kernel = history.kernel(method, "direct", options)

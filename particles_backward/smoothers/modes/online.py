@@ -17,13 +17,14 @@ import numpy as np
 from particles import collectors
 from particles import state_space_models as ssms
 
-from ...base.arrays import Array, as_states
+from ...base.arrays import Array, as_states, plain
 from ...base.checks import read_forget, require_memory
 from ...base.compiling import keep_freed_memory
 from ...base.interfaces import FeynmanKac, Filter
 from ...base.sampling import Seed, make_rng
 from ...base.warning import warn
 from ...filters.block import Block
+from ...filters.collapse import LOW_ESS
 from ...filters.coupled import scheme_of
 from ...filters.passes import Figures
 from ...filters.rewinding import cut, depth_of
@@ -39,7 +40,7 @@ from ...tracing import Untraceable, never_names_t
 from ..blocks.clouds import Clouds, check_particles
 from ..densities.model import BackwardModel
 from ..diagnostics.drift import Drift
-from ..diagnostics.monitor import LOW_ESS, Monitor
+from ..diagnostics.monitor import Monitor
 from ..kernels import BackwardKernel, adapted
 from ..kernels.step import Generation
 from .carrier import Carrier
@@ -96,19 +97,21 @@ class OnlineSmoother(collectors.Collector):
         self._carried: tuple[Clouds, Array] | None = None
         self._sums: deque[Array] = deque(maxlen=1)  # of the latest times
         self._stopped = False
-        self._warned: set[str] = set()
         self._drift = Drift()
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_carrier", "_spare")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_warned": set(), "_drift": Drift()} | state)  # format 1
+        self.__dict__.update({"_drift": Drift()} | state)  # format 1
         if "_sums" not in state:
             self._sums = deque([self._carried[1]] if self._carried else [], 1)
         # Formats 1 to 3 have a `Generation` for each time.
         if self._carried and isinstance(self._carried[0], Generation):
             self._carried = _from_generation(self._carried[0])[0], self._carried[1]
+        if self._carried:  # it may have been loaded read-only
+            self._carried = self._carried[0], plain(self._carried[1])
+        self._sums = deque(map(plain, self._sums), self._sums.maxlen)
         self._backlog = [
             _from_generation(each) if isinstance(each, Generation) else each
             for each in self._backlog
@@ -193,7 +196,7 @@ class OnlineSmoother(collectors.Collector):
 
     def _new_carrier(self, smc: Filter, func: AddFunc, like: Clouds) -> Carrier:
         assert self._carried
-        model, before = BackwardModel(Facts(smc.fk), self._warned), self._carried[0]
+        model, before = BackwardModel(Facts(smc.fk)), self._carried[0]
         kept = _sums_to_keep(smc, self._carried[1])
         if kept != self._sums.maxlen:
             self._sums = deque(self._sums, kept)

@@ -188,7 +188,8 @@ def test_ctrl_c_in_a_long_extension_loses_no_paths(post, monkeypatch):
         (dists.Normal(), {}, "StructDist"),
         (ONE, {"draws": 0}, "draws must be"),
         (ONE, {"chains": 1.5}, "chains must be"),
-        (ONE, {"draws": 10**13}, "Lower draws"),
+        (ONE, {"draws": 10**13}, "draws can be at most"),
+        (ONE, {"draws": 10**9, "chains": 1000}, "Lower draws"),
     ],
 )
 def test_bad_input(prior, options, says):

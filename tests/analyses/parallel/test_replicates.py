@@ -20,6 +20,13 @@ def means():
     return pb.ffbs_mcmc(bootstrap(AR(), Y, resampling="ssp")).means()
 
 
+def assert_no_mean(runs, cause):
+    assert len(runs.values) > 1 and "mean" not in repr(runs)
+    for name in "mean", "stderr":
+        with pytest.raises(ValueError, match=cause):
+            getattr(runs, name)
+
+
 def failing(error, at):
     calls = itertools.count()
 
@@ -115,8 +122,7 @@ def test_a_generator_that_only_pickling_finds():
 def test_sequences_that_cannot_be_reseeded():
     seeds, engine = np.random.SeedSequence(0), stats.qmc.Halton(1, seed=0)
     for func in lambda: seeds.spawn(1)[0].generate_state(1), engine.random:
-        with pytest.warns(pb.SmoothingWarning, match="share random numbers"):
-            pb.replicate(func, 2)
+        assert_no_mean(pb.replicate(func, 2), "share random numbers")
     pb.replicate(lambda: np.random.default_rng(seeds).random() + np.random.rand(), 2)
 
 
@@ -174,6 +180,7 @@ def test_a_failed_run_loses_no_other():
         pb.replicate(np.random.rand, 4, rng=1).values[[0, 2, 3]]
     )
     assert "on purpose" in runs.failures[1]
+    assert_no_mean(runs, "1 of the runs failed")
     with pytest.raises(RuntimeError, match="Every run failed"):
         pb.replicate(failing(KeyError, 0), 1)
 
@@ -192,8 +199,8 @@ def test_a_workers_warning_arrives_once():
 
 
 def test_runs_that_are_all_the_same():
-    with pytest.warns(pb.SmoothingWarning, match="same value"):
-        pb.replicate(lambda: np.random.seed(0) or np.random.rand(), 3)
+    runs = pb.replicate(lambda: np.random.seed(0) or np.random.rand(), 3)
+    assert_no_mean(runs, "same value")
 
 
 def test_values_that_are_not_numbers(capsys):

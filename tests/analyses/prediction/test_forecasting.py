@@ -145,6 +145,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="horizon must be"):
         pb.forecast(pf, 0)
     with pytest.raises(MemoryError, match="Lower horizon"):
-        pb.forecast(pf, 10**12)
+        pb.forecast(pf, 10**6, 10**8)
     with pytest.raises(TypeError, match="finished filter"):
         pb.forecast(pb.smooth(pf), 3)

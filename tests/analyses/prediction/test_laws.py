@@ -103,9 +103,8 @@ def test_stock_laws(law, cdf, y, route, shares):
 
 
 def test_a_negative_binomial_law_in_the_order_of_the_hosts_density(shares):
-    with pytest.warns(pb.SmoothingWarning, match="swapped"):
-        found = check(model(lambda x: D.NegativeBinomial(0.6, 2 + x)), WHOLE)
-    assert_right(found, due(STOCK["NegativeBinomial"][1], WHOLE), exact=True)
+    with pytest.raises(ValueError, match="swapped"):
+        check(model(lambda x: D.NegativeBinomial(0.6, 2 + x)), WHOLE)
 
 
 def test_being_seen_tells_of_the_state(route):
@@ -239,8 +238,5 @@ def test_a_sum_across_an_edge_claims_its_error():
 
 def test_a_density_that_does_not_add_up():
     law = formula(lambda x, y: -((y - x) ** 2) / 2)
-    with pytest.warns(pb.SmoothingWarning, match="adds up to 2.51, not 1"):
-        found = check(model(law), REAL, N=4)
-    np.testing.assert_allclose(
-        found.values, due(lambda x, y: norm(y, x), REAL), atol=0.01
-    )
+    with pytest.raises(ValueError, match=r"adds up to 2.51, not 1"):
+        check(model(law), REAL, N=4)

@@ -45,10 +45,10 @@ def test_the_times_of_a_window():
     paths = pb.smooth(pf)
     assert paths.time_index.equals(dates[-4:])
     assert paths.additive(lambda t, xp, x: t + 0 * x) == 14 + 15 + 16 + 17
-    with pytest.warns(pb.SmoothingWarning, match="starts at t=15"):
-        assert paths.additive(product) == pytest.approx(
-            np.mean(paths[1:] * paths[:-1]) * 3
-        )
+    with pytest.raises(ValueError, match="t=14 needs a state from before"):
+        paths.additive(product)
+    later = paths.additive(lambda t, xp, x: 0 * x if t == 14 else xp * x)
+    assert later == pytest.approx(np.mean(paths[1:] * paths[:-1]) * 3)
     with pytest.raises(ValueError, match="Pass the filter"):
         pb.smooth(pf.hist)
 

@@ -93,7 +93,7 @@ def test_bad_requests():
         with pytest.raises(ValueError, match="M must be a whole number"):
             pb.smooth(pf, M)
     with pytest.raises(MemoryError, match="Lower M"):
-        pb.smooth(pf, 10**13)
+        pb.smooth(bootstrap(AR(), np.zeros(1000)), 2 * 10**9)
     with pytest.raises(ValueError, match="rng must be"):
         pb.smooth(pf, rng=-1)
     assert pb.smooth(pf, 1e3).indices.shape == (6, 1000)

@@ -212,8 +212,9 @@ def test_bad_counts(value):
 
 
 def test_too_many_draws_for_memory():
+    collect = [pb.ParisHybrid(add_func=state, Nparis=10**5)]
     with pytest.raises(MemoryError, match="Nparis"):
-        start(pb.ParisHybrid(add_func=state, Nparis=10**12)).run()
+        bootstrap(AR(), Y[:2], 10**6, collect=collect)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

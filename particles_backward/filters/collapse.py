@@ -1,0 +1,51 @@
+"""When a filter has collapsed onto a particle or two."""
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.compiling import inline
+from ..base.interfaces import Labels
+from ..base.warning import warn
+from ..reading.data.times import label_at
+
+# A healthy filter of a few hundred particles has the odd step with an effective sample
+# size below 3. That is a collapse if the filter is large, if it happens at one step in
+# ten, or if one particle stands alone and the tenth best is far behind, as it is after
+# an outlier.
+LOW_ESS, _ALONE = 3.0, 2.0
+_LARGE_N = 3000
+_OFTEN, _SEVERAL = 0.1, 5
+_TENTH, _FAR_BEHIND = 10, 10.0  # in log-weight
+
+
+@inline
+def stands_alone(lw: Array, ESS: float) -> bool:
+    """Tell whether all but a few particles are far behind the best."""
+    if not ESS < _ALONE:
+        return False
+    top, near = lw[0], 0
+    for each in lw:
+        top = max(top, each)
+    for each in lw:
+        near += each >= top - _FAR_BEHIND
+    return near < min(_TENTH, len(lw))
+
+
+def is_collapse(
+    N: int, is_alone: bool | Array, low_steps: int | Array, steps: int | Array
+) -> Array:
+    """Judge steps whose ESS is low, as it has been at `low_steps` of some `steps`."""
+    is_often = low_steps >= np.maximum(_SEVERAL, _OFTEN * steps)
+    return is_alone | is_often | (not LOW_ESS < N < _LARGE_N)
+
+
+def warn_of_collapse(labels: Labels | None, t: int, ESS: float, N: int) -> None:
+    """Warn of one at time `t`."""
+    label = str(t) if labels is None else label_at(labels, t)
+    when = f"t={t}" if label == str(t) else f"{label} (t={t})"
+    warn(
+        "collapse",
+        f"At {when} the filter collapsed: its effective sample size is {ESS:.1f} of "
+        f"{N} particles. No smoother can recover what it missed. Call "
+        "pb.smooth_series, raise N, or check that observation for an outlier.",
+    )
