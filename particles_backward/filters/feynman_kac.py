@@ -20,7 +20,7 @@ from ..reading.data.taken import taken_by
 from ..reading.facts.changes import note_model
 from ..reading.facts.placing import read_for
 from ..reading.laws.dispatch import ppf
-from .move import Guide, Proposal
+from .move import Guide, OwnProposal
 
 
 class Bootstrap(HoldsSeries, ssms.Bootstrap):
@@ -148,7 +148,7 @@ class GuidedPF(Bootstrap, ssms.GuidedPF):
     or partly missing, particles move by the model's transition instead.
     """
 
-    guide = Proposal()
+    guide = OwnProposal()
 
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""

@@ -53,7 +53,7 @@ class Guide:
         return methods.log_observation(ssm, data, t, xp, drawn[0])
 
 
-class Proposal(Guide):
+class OwnProposal(Guide):
     """The model's own ``proposal``."""
 
     __slots__ = ()

@@ -30,7 +30,7 @@ _FIRST = 2
 _BETWEEN_LOOKS = 2**23
 
 
-class Record(NamedTuple):
+class PastRun(NamedTuple):
     """A filter that resampled at every step. Each array has a row for each time."""
 
     keys: Array
@@ -40,16 +40,16 @@ class Record(NamedTuple):
     loglts: Array  # the log-likelihood of each observation, given the earlier ones
 
 
-def record(fk: Bootstrap, N: int) -> Record:
+def record(fk: Bootstrap, N: int) -> PastRun:
     """Run a filter. If it dies, its `loglts` end in NaN."""
     rows, keys = (fk.T, N), new_keys(make_rng(None), fk.T)
     A, loglts = np.zeros(rows, np.int32), np.full(fk.T, np.nan)
-    found = Record(keys, A, np.empty(rows), np.empty(rows), loglts)
+    found = PastRun(keys, A, np.empty(rows), np.empty(rows), loglts)
     _finish([_Run(fk, found, leads=True)])
     return found
 
 
-def replay(fks: Sequence[Bootstrap], first: Record) -> list[Array]:
+def replay(fks: Sequence[Bootstrap], first: PastRun) -> list[Array]:
     """Return the log-weights of some other models, by the `first` one's draws."""
     runs = [_Run(fk, first._replace(logG=np.empty_like(first.logG))) for fk in fks]
     _finish(runs)
@@ -73,7 +73,7 @@ def _finish(runs: list["_Run"]) -> None:
 class _Run:
     """If it `leads`, it fills in all of the `record`, and else only the log-weights."""
 
-    def __init__(self, fk: Bootstrap, record: Record, leads: bool = False) -> None:
+    def __init__(self, fk: Bootstrap, record: PastRun, leads: bool = False) -> None:
         self.move = Move(fk.ssm, series_of(fk), fk.guide, None)
         self.record, self.leads, (self.T, N) = record, leads, record.A.shape
         self.t, self.cost = 0, 0.0
@@ -130,7 +130,7 @@ def _play(
     start: int,
     stop: int,
     X: Array,
-    record: Record,
+    record: PastRun,
     leads: bool,
     source: tuple[int, int],
     block: Block,

@@ -9,7 +9,7 @@ from .display.tables import Table, data_frame
 from .result import Result
 
 
-class Learner(Protocol):
+class Learning(Protocol):
     """What makes the estimates, as vectors of free numbers in its `space`."""
 
     space: Any
@@ -37,7 +37,7 @@ class Learner(Protocol):
 class LiveFit(Result):
     """The outcome of `fit_online`, so far."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, learner: Learning) -> None:
         self._learner, self._space = learner, learner.space
 
     def update(self, rows: Any, inputs: Any = None) -> None:

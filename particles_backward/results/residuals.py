@@ -100,9 +100,9 @@ class Residuals(Result):
         ]
         notes = [f"The largest are at {', '.join(named)}."] * bool(named)
         notes.append(f"log-likelihood {self.logliks.sum():.2f}")
-        if len(doubtful := np.flatnonzero(self.unreliable)):
+        if len(unreliable := np.flatnonzero(self.unreliable)):
             notes.append(
-                f"{len(doubtful)} times are unreliable: {self._where(doubtful)}."
+                f"{len(unreliable)} times are unreliable: {self._where(unreliable)}."
             )
         title = f"One-step residuals at {len(values)} times, by {self.method}"
         return Table(title, ["", "statistic", "p-value"], rows, notes=notes, digits=3)

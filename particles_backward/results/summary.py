@@ -18,7 +18,7 @@ from .report import Diagnostics
 from .result import Result
 
 
-class Monitor(Protocol):
+class StepRecord(Protocol):
     """The record that a collector keeps of its steps."""
 
     labels: Labels | None
@@ -36,7 +36,7 @@ class Summary(list[Any], Result):
     time_index : pandas.Index or None
     """
 
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self, monitor: StepRecord) -> None:
         super().__init__()
         self._monitor = monitor
 

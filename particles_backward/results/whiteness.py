@@ -14,7 +14,7 @@ from ..base.arrays import Array
 _LAGS, _SHARE = 24, 4
 
 
-class Outcome(NamedTuple):
+class Statistic(NamedTuple):
     """What a test asks, its statistic, and the chance of one so extreme."""
 
     name: str
@@ -36,7 +36,7 @@ def autocorrelations(series: list[Array]) -> tuple[Array, Array]:
         return products / pairs / (z @ z / seen.sum()), 1 / np.sqrt(pairs)
 
 
-def run_tests(series: list[Array]) -> list[Outcome]:
+def run_tests(series: list[Array]) -> list[Statistic]:
     """Test their mean, their variance and its change, their shape and their memory."""
     seen = [each[~np.isnan(each)] for each in series]
     z = np.concatenate(seen)
@@ -52,15 +52,17 @@ def run_tests(series: list[Array]) -> list[Outcome]:
     # Shapiro and Wilk's p-value holds for up to 5000 values.
     shape = stats.shapiro(z) if n <= 5000 else stats.jarque_bera(z)
     return [
-        Outcome("mean is 0", z.mean(), _either_side(stats.norm(0, n**-0.5), z.mean())),
-        Outcome("variance is 1", z @ z / n, _either_side(stats.chi2(n), z @ z)),
-        Outcome(
+        Statistic(
+            "mean is 0", z.mean(), _either_side(stats.norm(0, n**-0.5), z.mean())
+        ),
+        Statistic("variance is 1", z @ z / n, _either_side(stats.chi2(n), z @ z)),
+        Statistic(
             "variance is steady",
             growth,
             _either_side(stats.f(len(late), len(early)), growth),
         ),
-        Outcome("shape is normal", shape.statistic, shape.pvalue),
-        Outcome(
+        Statistic("shape is normal", shape.statistic, shape.pvalue),
+        Statistic(
             f"no autocorrelation to lag {len(r)}",
             scores @ scores,
             stats.chi2.sf(scores @ scores, len(scores)),

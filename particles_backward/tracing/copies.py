@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .standins import apply
-from .timed import Rows, Table, Timed
+from .timed import IndexableArray, IndexableList, Timed
 
 _CALLS = ("PRECALL", "CALL", "CALL_FUNCTION")  # by the version of Python
 _PUSHES = {name for name in dis.opmap if name.startswith(("LOAD_FAST", "LOAD_CONST"))}
@@ -33,12 +33,14 @@ def shadow(owner: Any) -> Any:
         if type(value) is np.ndarray:
             vars(twin)[name] = _table(value)
         elif type(value) in (list, dict, set) and name[:2] != "__":
-            vars(twin)[name] = Rows(value) if type(value) is list else value.copy()
+            vars(twin)[name] = (
+                IndexableList(value) if type(value) is list else value.copy()
+            )
     return twin
 
 
-def _table(array: Any) -> Table:
-    view = array.view(Table)
+def _table(array: Any) -> IndexableArray:
+    view = array.view(IndexableArray)
     view.flags.writeable = False
     return view
 

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .per_time import rebuilt
-from .recipe import Given, Numbers
+from .recipe import GivenNumbers, Numbers
 from .standins import ARITHMETIC, method
 from .symbols import DTYPES, FLOAT, WHOLE, Count, Record, Symbol, shared
 from .tape import Tape
-from .timed import IN_PLACE, Rows, Table, Timed
+from .timed import IN_PLACE, IndexableArray, IndexableList, Timed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -43,7 +43,17 @@ _DRAWS = {f"particles_backward.reading.laws.{k}" for k in ("generator", "formula
 _LAWS = {"particles.distributions", "particles_backward.reading.laws.own"}
 
 _PLAIN = {int, bool, str, type(None), type(...), np.int64, np.bool_, type}
-_NUMERIC = {float, np.float64, int, np.int64, bool, np.bool_, np.ndarray, Table, Timed}
+_NUMERIC = {
+    float,
+    np.float64,
+    int,
+    np.int64,
+    bool,
+    np.bool_,
+    np.ndarray,
+    IndexableArray,
+    Timed,
+}
 
 
 class Ghost(NamedTuple):
@@ -66,7 +76,7 @@ def _ghost_of(value: Any) -> Ghost:
     return Ghost(value.kind, value.cells.shape, value.axis)
 
 
-class Step(NamedTuple):
+class Entry(NamedTuple):
     """An operation, and its result: a new stand-in, a known one's number, or None."""
 
     form: list[Any]
@@ -78,7 +88,7 @@ class Call(NamedTuple):
 
     func: Callable[..., Any]
     args: list[Any]  # a Ghost, the number of an owner, "t", "other" or None
-    steps: list[Step]  # the last holds the form of what it returned
+    steps: list[Entry]  # the last holds the form of what it returned
     given: int  # how many arrays of numbers it gave
 
     @property
@@ -160,7 +170,7 @@ class _Journal:
         if kind in _NUMERIC and (numbers := _numbers_in(value, whole)):
             self.form.append((numbers.array.dtype, numbers.shape))
             return self.take(value, numbers)
-        if kind in (tuple, list, Rows):
+        if kind in (tuple, list, IndexableList):
             self.form.append((kind is tuple, len(value)))
             return (tuple if kind is tuple else list)([self.read(v) for v in value])
         if kind is OrderedDict or kind is dict:
@@ -177,7 +187,7 @@ class _Journal:
     def keep(self, value: Any) -> Any:
         """Add a value to the form as a whole."""
         self.form.append(self._token(value))
-        return value.view(np.ndarray) if type(value) is Table else value
+        return value.view(np.ndarray) if type(value) is IndexableArray else value
 
     def _token(self, value: Any) -> Any:
         kind = type(value)
@@ -188,7 +198,7 @@ class _Journal:
         if kind is slice or kind is tuple:
             parts = (value.start, value.stop, value.step) if kind is slice else value
             return kind, *map(self._token, parts)
-        if kind in (np.ndarray, Table) and not value.dtype.hasobject:
+        if kind in (np.ndarray, IndexableArray) and not value.dtype.hasobject:
             return value.dtype, value.shape, value.tobytes()
         if kind is Count:
             return Count
@@ -222,13 +232,13 @@ class _Writer(_Journal):
 
     def __init__(self, tape: Tape) -> None:
         super().__init__(tape)
-        self.steps: list[Step] = []
+        self.steps: list[Entry] = []
         self.first = self.given = sum(call.given for call in tape.calls)
 
     def write(self, func: Callable[..., Any], args: Sequence[Any]) -> Any:
         described = list(map(self._describe, args))
         result = self.run(func, args)
-        steps = [*self.steps, Step(self.form, None)]
+        steps = [*self.steps, Entry(self.form, None)]
         self.tape.calls.append(Call(func, described, steps, self.given - self.first))
         return result
 
@@ -247,11 +257,11 @@ class _Writer(_Journal):
 
     def take(self, value: Any, numbers: Numbers) -> Any:
         nodes, place = self.tape.take_in(numbers.entries())
-        self.tape.recipe.append(Given(self.given, place))
+        self.tape.recipe.append(GivenNumbers(self.given, place))
         self.given += 1
         if numbers.timed or any(node.free for node in nodes):
             return shared(self.tape, nodes, numbers.shape, numbers.array.dtype)
-        return value.view(np.ndarray) if type(value) is Table else value
+        return value.view(np.ndarray) if type(value) is IndexableArray else value
 
     def step(self, handle: Any, func: Any, args: Any, kwargs: Any) -> Any:
         """Return ``handle(func, args, kwargs)``, or with no `handle` call `func`."""
@@ -267,7 +277,7 @@ class _Writer(_Journal):
             raise
         finally:
             tape.journal = self
-        self.steps.append(Step(self.form, self._outcome(result)))
+        self.steps.append(Entry(self.form, self._outcome(result)))
         return result
 
     def _outcome(self, result: Any) -> Ghost | int | None:
@@ -325,7 +335,7 @@ class _Follower(_Journal):
         self.meet(result.on(self.tape))
         return self.known[-1]
 
-    def _next_step(self) -> Step:
+    def _next_step(self) -> Entry:
         steps, k = self.call.steps, self.done
         self.astray |= k == len(steps) or steps[k].form != self.form
         if self.astray:  # for good, even if the code catches this

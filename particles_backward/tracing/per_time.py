@@ -17,7 +17,7 @@ from .probes import watched
 from .standins import StandIn
 from .symbols import Count, Record, Symbol
 from .tape import Split, Tape, Untraceable
-from .timed import Table, Timed
+from .timed import IndexableArray, Timed
 
 # Each branch on time costs a trace. Past this many at once, or this many splits of
 # splits, logs are quicker.
@@ -189,7 +189,7 @@ def _frozen(value: Any) -> Any:
     if kind is dict:
         flat = _IMMUTABLE.issuperset(map(type, value.values()))
         return value.copy() if flat else {key: _frozen(v) for key, v in value.items()}
-    if kind is np.ndarray or kind is Table:
+    if kind is np.ndarray or kind is IndexableArray:
         return np.array(value)
     if hasattr(kind, "logpdf"):
         return rebuilt(kind, _frozen(vars(value)))

@@ -104,7 +104,7 @@ class Place(NamedTuple):
         return True
 
 
-class Given(NamedTuple):
+class GivenNumbers(NamedTuple):
     """Numbers that the model's code gave."""
 
     number: int
@@ -147,4 +147,4 @@ class Fetch(NamedTuple):
         return True
 
 
-Step = Fold | Guard | Given | Derived | Fetch
+Step = Fold | Guard | GivenNumbers | Derived | Fetch

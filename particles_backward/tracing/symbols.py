@@ -15,7 +15,7 @@ from ..base.arrays import Array
 from .recipe import Derived
 from .standins import StandIn, has_stand_in
 from .tape import INPUT, SCALAR, UNSET, Node, Tape
-from .timed import Rows, Table, Timed
+from .timed import IndexableArray, IndexableList, Timed
 
 #: The dummy rows. A prime, so that no reshaping fits it by chance.
 ROWS = 11
@@ -200,10 +200,21 @@ def lift(tape: Tape, value: Any) -> Symbol:
         return _uniform(tape, tape.scalar(value), FLOAT, None)
     if kind in (list, tuple) and has_stand_in(value):
         return RULES[np.stack](tape, value)
-    plain = kind in (Timed, Table, Rows, np.ndarray, list, tuple) or np.isscalar(value)
+    plain = kind in (
+        Timed,
+        IndexableArray,
+        IndexableList,
+        np.ndarray,
+        list,
+        tuple,
+    ) or np.isscalar(value)
     if not plain or (kind is not Timed and isinstance(value, StandIn)):
         tape.refuse(f"arithmetic with a {kind.__name__} is not traced")
-    tape.reusable &= kind not in (Timed, Table, Rows)  # no journal has seen it
+    tape.reusable &= kind not in (
+        Timed,
+        IndexableArray,
+        IndexableList,
+    )  # no journal has seen it
     if kind is Timed:
         _ = value.__class__  # times whose types differ must part
     values = np.array(value.each if kind is Timed else [value])

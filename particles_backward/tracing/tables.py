@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from .copies import shadow
 from .recipe import Fetch, Numbers
 from .symbols import DTYPES, WHOLE, shared
-from .timed import Table, Timed
+from .timed import IndexableArray, Timed
 
 
 class Tables:
@@ -36,7 +36,7 @@ def twin_of(owner: Any, number: int) -> Any:
     twin = shadow(owner)
     if isinstance(owner, Tables):
         for name, table in vars(twin).items():
-            if type(table) is Table and _is_exact(table):
+            if type(table) is IndexableArray and _is_exact(table):
                 table.fetch = partial(_fetch, number, name)
     return twin
 

@@ -94,7 +94,7 @@ def _at_once(func: Any, args: Any) -> Any:
     operands = []
     for arg in args:
         if type(arg) is not Timed:
-            arg = arg.view(np.ndarray) if type(arg) is Table else arg
+            arg = arg.view(np.ndarray) if type(arg) is IndexableArray else arg
             operands.append(Operand(arg, type(arg), False))
         elif type(arg.each) is np.ndarray or arg.kinds in _ONE_KIND:
             operands.append(Operand(arg._array, arg.__class__, True))
@@ -144,10 +144,10 @@ def _spread(value: Any) -> Any:
         return map(kind, zip(*map(_spread, value)))
     if kind is slice and has_stand_in(value):
         return map(slice, *map(_spread, (value.start, value.stop, value.step)))
-    return repeat(value.view(np.ndarray) if kind is Table else value)
+    return repeat(value.view(np.ndarray) if kind is IndexableArray else value)
 
 
-class Table(np.ndarray):
+class IndexableArray(np.ndarray):
     """An array that a stand-in can index. A plain one would ask it for an integer."""
 
     #: For one of our own tables, what records its rows at a stand-in for time.
@@ -161,14 +161,14 @@ class Table(np.ndarray):
         return super().__getitem__(key)
 
     def __array_wrap__(self, array: Any, *context: Any) -> Any:
-        return array.view(Table) if array.ndim else array[()]
+        return array.view(IndexableArray) if array.ndim else array[()]
 
     def dot(self, other: Any) -> Any:  # type: ignore[override]
         """Return the product, through the function that stand-ins see."""
         return np.dot(self, other)
 
 
-class Rows(list[Any]):
+class IndexableList(list[Any]):
     """A list that a stand-in can index."""
 
     def __getitem__(self, key: Any) -> Any:

@@ -11,7 +11,7 @@ from .interpreter import EQUAL, FILL
 from .program import needed
 from .standins import StandIn, apply
 from .symbols import Symbol, lift
-from .timed import Rows, Table
+from .timed import IndexableArray, IndexableList
 
 #: An array, a time or a number of particles, or else a stand-in for one.
 Value = Any
@@ -57,11 +57,15 @@ def at_each_time(func: Callable[[int], Any], t: Value) -> Value:
 
     def value(time: int) -> Any:
         found = func(time)
-        return found.view(np.ndarray) if type(found) is Table else found
+        return found.view(np.ndarray) if type(found) is IndexableArray else found
 
     return apply(value, (t,), {}) if is_traced(t) else value(t)
 
 
 def indexable(rows: Array | list[Any]) -> Value:
     """Return an array or a list that a stand-in can index."""
-    return rows.view(Table) if isinstance(rows, np.ndarray) else Rows(rows)
+    return (
+        rows.view(IndexableArray)
+        if isinstance(rows, np.ndarray)
+        else IndexableList(rows)
+    )

@@ -80,8 +80,10 @@ def moments(u: Array, W: Array, root: Array) -> tuple[Array, Array]:
 
     Few rows may span too little, so that is shrunk towards a former `root`.
     """
-    mean, doubt = W @ u, len(root) * W @ W
-    cov = ((u - mean).T * W @ (u - mean) + doubt * root @ root.T / 2) / (1 + doubt)
+    mean, shrinkage = W @ u, len(root) * W @ W
+    cov = ((u - mean).T * W @ (u - mean) + shrinkage * root @ root.T / 2) / (
+        1 + shrinkage
+    )
     return mean, np.linalg.cholesky(cov)
 
 

@@ -37,7 +37,7 @@ class Segment(NamedTuple):
     paths: list[Array]
 
 
-class Estimate(NamedTuple):
+class Visit(NamedTuple):
     """The log posterior at a proposed `u`, in its two parts, and the chain's answer."""
 
     u: Array
@@ -120,7 +120,7 @@ class Chain:
         self._pf = self._stock = self.filters.fault = None
         return self
 
-    def step(self, independent: bool | None = None) -> Estimate | None:
+    def step(self, independent: bool | None = None) -> Visit | None:
         """Make one Metropolis-Hastings step. Return None if no filter had to run.
 
         The proposal is `independent` of the current value, or a random walk from it.
@@ -135,7 +135,7 @@ class Chain:
         if self.hierarchy:
             self._judge(*self._walk(self.hierarchy))
 
-    def _judge(self, u: Array, log_prior: float, log_ratio: float) -> Estimate | None:
+    def _judge(self, u: Array, log_prior: float, log_ratio: float) -> Visit | None:
         # Heavy tails propose absurd values, at which a model may fail or never return.
         # Any part of the ratio that changes sign on the way back can be judged alone:
         # this is delayed acceptance (Banterle, Grazian, Lee and Robert, 2019).
@@ -156,11 +156,11 @@ class Chain:
         u, log_ratio = walk.random_walk(self.u)
         return u, self.prior.log_density(u), log_ratio
 
-    def visit(self, u: Array, threshold: float = -np.inf) -> Estimate:
+    def visit(self, u: Array, threshold: float = -np.inf) -> Visit:
         """Move to `u` if its log posterior is above `threshold`."""
         return self._visit(u, self.prior.log_density(u), threshold)
 
-    def _visit(self, u: Array, log_prior: float, threshold: float) -> Estimate:
+    def _visit(self, u: Array, log_prior: float, threshold: float) -> Visit:
         loglik, pf = -np.inf, None
         if log_prior > -np.inf:
             loglik, pf = self.filters.run(u, self.N, stacked=True)
@@ -168,4 +168,4 @@ class Chain:
         if accepted:
             self.u, self.loglik, self.value = u, loglik, log_prior + loglik
             self._pf, self._path = pf, None
-        return Estimate(u, log_prior, loglik, accepted)
+        return Visit(u, log_prior, loglik, accepted)

@@ -25,7 +25,7 @@ _MIN_N, _MAX_N = 16, 20_000
 _HOPELESS = 4
 
 
-class Choice(NamedTuple):
+class Sizing(NamedTuple):
     """Filters of size `N`, with the mean and the variance of their log-likelihood."""
 
     filters: Filters
@@ -50,7 +50,7 @@ SAMPLING = Budget(10**7, 1.0)
 
 def choose(
     space: Space, data: Series, u: Array, points: Array, budget: Budget
-) -> Choice:
+) -> Sizing:
     """Choose filters that learn from `u`, by two runs at each of some `points`."""
     best = size(best_filters(space, u, data), points, budget)
     if not best.filters.twisted:
@@ -58,13 +58,13 @@ def choose(
     return _cheaper(best, plain_filters(space, u, data), points, budget)
 
 
-def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Choice:
+def anchor(filters: Filters, draws: Array, points: Array, budget: Budget) -> Sizing:
     """Let twisted filters borrow from some of the `draws`, if that pays at `points`."""
     learning = size(filters, points, budget)
     return _cheaper(learning, AnchoredFilters(filters, draws), points, budget)
 
 
-def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> Choice:
+def _cheaper(best: Sizing, filters: Filters, points: Array, budget: Budget) -> Sizing:
     budget = budget._replace(most=min(budget.most, best.cost / 8))
     other = size(filters, points, budget)
     margin = _BORROWING_MARGIN if filters.twisted else _PLAIN_MARGIN
@@ -73,7 +73,7 @@ def _cheaper(best: Choice, filters: Filters, points: Array, budget: Budget) -> C
     return other if is_cheaper and other.level > best.level - 2 else best
 
 
-def size(filters: Filters, points: Array, budget: Budget) -> Choice:
+def size(filters: Filters, points: Array, budget: Budget) -> Sizing:
     """Choose the size of some filters, by two runs at each of some `points`."""
     T = filters.like.T
     largest = np.clip(budget.most / T, 100, _MAX_N)
@@ -88,7 +88,7 @@ def size(filters: Filters, points: Array, budget: Budget) -> Choice:
         costs = per_run * _slowing(budget.weight * variances)
         k = int(np.argmin(costs)) if variances[0] < _HOPELESS else 0
         if sizes[k] < 2 * N:
-            return Choice(filters, int(sizes[k]), level, variances[k], costs[k])
+            return Sizing(filters, int(sizes[k]), level, variances[k], costs[k])
         N = int(sizes[k])
 
 

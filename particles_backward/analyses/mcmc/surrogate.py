@@ -188,8 +188,8 @@ def _regress(views: Array, values: Array, variances: Array) -> DensityRegression
 
 def _guesses(fitted: Array, errors: Array) -> Array:
     """Return a cautious and a hopeful log-density. Neither is far above the top."""
-    doubt = np.maximum(errors - 1, 0.0)  # a smaller error makes no peak
-    cautious = np.minimum(fitted - _CAUTION * doubt, 2 - 0.5 * errors)
+    excess = np.maximum(errors - 1, 0.0)  # a smaller error makes no peak
+    cautious = np.minimum(fitted - _CAUTION * excess, 2 - 0.5 * errors)
     return np.array([cautious, np.minimum(fitted, 2 - 0.3 * errors)])
 
 

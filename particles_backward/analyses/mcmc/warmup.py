@@ -15,9 +15,9 @@ from ..parameters.likelihood import best_filters, plain_filters
 from ..parameters.priors import Prior
 from .edges import blind_edge
 from .hierarchy import Hierarchy
-from .pmmh import Chain, Estimate
+from .pmmh import Chain, Visit
 from .proposal import Scale
-from .sizing import SAMPLING, TEMPERING, Budget, Choice, anchor, choose, size
+from .sizing import SAMPLING, TEMPERING, Budget, Sizing, anchor, choose, size
 from .surrogate import EXPLORING, Surrogate
 
 # For each parameter and one more: the steps in a stage, and the estimates to be high.
@@ -77,7 +77,7 @@ class _Tuner:
         scales = [Scale(), Scale(space)] if space.bounded.any() else [Scale()]
         self.surrogate = Surrogate(scales, chain.u, draws)
 
-    def _remember(self, estimate: Estimate | None) -> bool:
+    def _remember(self, estimate: Visit | None) -> bool:
         """Keep an estimate, and tell whether the chain moved to it."""
         if estimate is None:
             return False
@@ -191,7 +191,7 @@ class _Tuner:
         u = u if self.prior.log_density(u) > -np.inf else self.chain.u
         self._adopt(choose(self.prior.space, self.data, u, points, budget))
 
-    def _adopt(self, choice: Choice) -> None:
+    def _adopt(self, choice: Sizing) -> None:
         """Change to a filter, unless it fails at the chain."""
         chain = self.chain
         before = chain.filters, chain.N

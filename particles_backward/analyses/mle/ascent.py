@@ -77,7 +77,7 @@ class Top(NamedTuple):
         return cls(Frame(u, none, none, np.ones(len(u))), none @ none.T, False)
 
 
-def doubt(n: int) -> float:
+def inflation(n: int) -> float:
     """Return a factor for the variance of `n` runs. A few can only hint at it."""
     return 1 + 8 / (n - 1) ** 2
 

@@ -22,16 +22,16 @@ _PRICE = 4
 _BETWEEN = 50
 
 
-class Smoothed(NamedTuple):
-    """A curve on a grid. Its fall to the `cutoff` has an error, `doubt`."""
+class FittedCurve(NamedTuple):
+    """A curve on a grid. Its fall to the `cutoff` has an error, `fall_error`."""
 
     x: Array
     loglik: Array
     cutoff: float
-    doubt: float
+    fall_error: float
 
 
-def adjusted_profile(x: Array, loglik: Array, errors: Array, z: float) -> Smoothed:
+def adjusted_profile(x: Array, loglik: Array, errors: Array, z: float) -> FittedCurve:
     """Smooth some sorted points, for an interval of `z` standard errors."""
     errors, ranks = np.maximum(errors, _LEAST_ERROR), np.arange(len(x))
 
@@ -48,7 +48,9 @@ def adjusted_profile(x: Array, loglik: Array, errors: Array, z: float) -> Smooth
     ends = np.flatnonzero(curve >= curve.max() - z**2 / 2)[[0, -1]]
     variances = (weights[ends] - weights[curve.argmax()]) ** 2 @ errors**2
     cutoff = curve.max() - (z**2 + variances.max()) / 2
-    return Smoothed(np.interp(places, ranks, x), curve, cutoff, variances.max() ** 0.5)
+    return FittedCurve(
+        np.interp(places, ranks, x), curve, cutoff, variances.max() ** 0.5
+    )
 
 
 def _smoother(x: Array, errors: Array, places: Array, degree: int, span: int) -> Array:

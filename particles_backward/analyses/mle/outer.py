@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, all_finite
-from .ascent import Quadratic, doubt
+from .ascent import Quadratic, inflation
 from .frame import Frame
 from .shares import ASTRAY, Source
 from .surface import Surface
@@ -155,7 +155,7 @@ class OuterProduct:
         if not self.noisy:
             small = _SMALL_GAIN * max(self.surface.units, q)
             return Quadratic(frame, slope, cov, slope @ slope / 2 < small)
-        is_known = n > 1 and doubt(n) * np.trace(cov) / q <= self.precision**2
+        is_known = n > 1 and inflation(n) * np.trace(cov) / q <= self.precision**2
         return Quadratic(frame, slope, cov, is_known and slope @ slope < 1)
 
 

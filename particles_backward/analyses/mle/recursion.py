@@ -24,7 +24,7 @@ _PRIORS = 1.0
 
 # The correlations of the information are halved while so many rows are known for each
 # parameter. Far from the top they mislead, as toward a noise of zero.
-_DOUBT = 20
+_HALVING_ROWS = 20
 
 # A block is this share of that memory, within these bounds. Each has a model of its
 # own, which costs as much as a hundred steps.
@@ -172,8 +172,8 @@ def _blend(old: Array, new: Array, weight: float) -> Array:
 
 def _steadied(information: Array, n: int) -> Array:
     """Shrink its correlations by as much as `n` rows leave them in doubt."""
-    doubt = _DOUBT * len(information) / n
-    return information + np.diag(doubt * np.diag(information) + 1e-200)
+    shrinkage = _HALVING_ROWS * len(information) / n
+    return information + np.diag(shrinkage * np.diag(information) + 1e-200)
 
 
 def _moved(rule: Rule, u: Array, bend: Array, slope: Array) -> Array:

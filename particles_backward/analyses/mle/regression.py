@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
     value: Array  # (features, outputs)
     shares: Array  # (batches, features, outputs)
-    doubt: Array  # (features,): the posterior variance, which counts the bias too
+    variance: Array  # (features,): the posterior variance, which counts the bias too
 
 
 class Regression:
@@ -67,5 +67,5 @@ class Regression:
         weights = self.sds[degree] ** 2 * self.inverse @ features
         shares = np.zeros((self.batch.max() + 1, weights.shape[1], self.y.shape[1]))
         np.add.at(shares, self.batch, weights[:, :, None] * self.residuals[:, None])
-        doubt = self.sds[degree] ** 2 * (1 - (weights * features).sum(axis=0))
-        return Estimate(weights.T @ self.y, shares, doubt)
+        variance = self.sds[degree] ** 2 * (1 - (weights * features).sum(axis=0))
+        return Estimate(weights.T @ self.y, shares, variance)

@@ -114,8 +114,10 @@ class Values:
         slope = fit.coefficients(z, 1)
         squares = fit.coefficients((z[:, :, None] * z[:, None]).reshape(len(z), -1), 2)
         bend = np.eye(q) - 2 * squares.value.reshape(q, q)
-        doubt = 4 * squares.doubt[:: q + 1]
-        return _fitted(slope.value[:, 0], slope.shares[..., 0], bend, doubt, fit)
+        bend_variance = 4 * squares.variance[:: q + 1]
+        return _fitted(
+            slope.value[:, 0], slope.shares[..., 0], bend, bend_variance, fit
+        )
 
 
 class Gradients(Values):
@@ -149,13 +151,17 @@ class Gradients(Values):
         fit = Regression(z, values[tame] + z, batch[tame], 0.0, [3.0, 1.0])
         slope, turn = fit.coefficients(np.ones((len(z), 1)), 0), fit.coefficients(z, 1)
         bend = np.eye(z.shape[1]) - (turn.value + turn.value.T) / 2
-        return _fitted(slope.value[0], slope.shares[:, 0], bend, turn.doubt, fit)
+        return _fitted(slope.value[0], slope.shares[:, 0], bend, turn.variance, fit)
 
 
 def _fitted(
-    slope: Array, slope_shares: Array, bend: Array, doubt: Array, fit: Regression
+    slope: Array,
+    slope_shares: Array,
+    bend: Array,
+    bend_variance: Array,
+    fit: Regression,
 ) -> _Fitted:
-    bend_error = np.sqrt(abs(doubt.mean()))
+    bend_error = np.sqrt(abs(bend_variance.mean()))
     # Stopping as soon as a few batches happen to agree would understate the error.
     cov = slope_shares.T @ slope_shares * (1 + 10 / len(slope_shares))
     return _Fitted(slope, bend, cov, bend_error, fit.decay)

@@ -12,7 +12,7 @@ from ..parallel.units import map_units, new_seed
 from .ascent import Top
 from .frame import Frame
 from .likelihood import Likelihood
-from .mcap import Smoothed, adjusted_profile
+from .mcap import FittedCurve, adjusted_profile
 from .outcome import measure
 from .search import Found, Search
 from .start import require_likelihood
@@ -116,7 +116,7 @@ class Ridge:
         spans = [np.ptp([each.u[self.k] for each in some]) for some in (level, inside)]
         return level if len(level) > 2 and spans[0] > _MOSTLY * spans[1] else []
 
-    def smoothed(self) -> Smoothed:
+    def smoothed(self) -> FittedCurve:
         """Return the curve through those points."""
         rows = [(point.u[self.k], point.loglik, point.error) for point in self.near()]
         x, loglik, errors = np.transpose(rows)
@@ -195,7 +195,7 @@ def along_its_ridge(likelihood: Likelihood, found: Found, k: int) -> Found:
         crest = min(plateau, key=lambda point: abs(point.u[k] - frame.u[k]))
         flat = np.transpose([each.u - crest.u for each in plateau if each is not crest])
         return _in_all(found, crest, k, flat[:, :0], flat, 0.0)
-    x, loglik, _, doubt = ridge.smoothed()
+    x, loglik, _, fall_error = ridge.smoothed()
     low, high = x[loglik >= loglik.max() - _WIDTH**2 / 2][[0, -1]]
     if low == x[0] or high == x[-1]:  # then no error can be given
         return found._replace(top=Top.unknown(frame.u))
@@ -203,7 +203,7 @@ def along_its_ridge(likelihood: Likelihood, found: Found, k: int) -> Found:
     narrow, wide = sorted([top - low, high - top])
     crest = ridge.crest(ridge.at(top))
     along = (ridge.at(high) - ridge.at(low))[:, None] / (2 * _WIDTH)
-    found = _in_all(found, crest, k, along, along[:, :0], doubt / ridge.z)
+    found = _in_all(found, crest, k, along, along[:, :0], fall_error / ridge.z)
     is_sound = bool(wide < _LOPSIDED * narrow) and ridge.is_converged()
     return found._replace(converged=found.converged and is_sound)
 

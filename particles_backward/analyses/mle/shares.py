@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from ...base.arrays import Array, all_finite
 from ...base.compiling import jit
-from ...filters.replay import Record, record, replay
+from ...filters.replay import PastRun, record, replay
 from ...reading.calls.joint import INVALID
 from .surface import Part, Surface
 
@@ -146,7 +146,7 @@ def _fading(A: Array) -> Array:
 
 
 @jit
-def _rises(first: Record, logG: Array, keep: Array) -> Array:
+def _rises(first: PastRun, logG: Array, keep: Array) -> Array:
     """Carry the log-ratios of weights along the genealogy, and average them."""
     T, N = logG.shape
     ratios, rises = np.zeros((2, N)), np.zeros(T)

@@ -8,7 +8,7 @@ import numpy as np
 from ...base.arrays import Array, all_finite
 from ...base.differences import differences, stencil
 from ...filters.lookahead.approximation import ROUGH
-from .ascent import BEND_PRECISION, PRECISION, Quadratic, doubt
+from .ascent import BEND_PRECISION, PRECISION, Quadratic, inflation
 from .frame import Frame
 from .ledger import WORTH_A_RUN
 from .surface import Surface
@@ -151,7 +151,7 @@ class _Seeds:
     def is_far_from(self, step: Array) -> bool:
         """Tell whether the top is clearly not near where a `step` began."""
         n, distances = len(self.slopes), np.abs(np.mean(self.slopes, axis=0) + step)
-        margins = np.sqrt(doubt(n) * np.var(self.slopes, axis=0, ddof=1) / n)
+        margins = np.sqrt(inflation(n) * np.var(self.slopes, axis=0, ddof=1) / n)
         return bool(np.any(distances > _NEAR + margins))
 
 
@@ -162,4 +162,4 @@ def _worst_variance(rows: Array | list[Array]) -> float:
 def _is_known(rows: Array | list[Array], within: float) -> bool:
     """Tell whether their mean has that error, or is NaN. Two may agree by luck."""
     n = len(rows)
-    return n > 2 and not doubt(n) * _worst_variance(rows) > n * within**2
+    return n > 2 and not inflation(n) * _worst_variance(rows) > n * within**2

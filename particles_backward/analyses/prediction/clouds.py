@@ -57,7 +57,7 @@ _BUDGET = 1.5e9
 _PATIENCE = 3
 
 
-class _Step(NamedTuple):
+class _OneTime(NamedTuple):
     """What the clouds say of one observation."""
 
     values: Array
@@ -82,7 +82,7 @@ class _Judge:
         self.u, self.sizes = np.random.random(self.y.shape), sizes_of(data.values)
         self.found = OneStep.blank(*self.y.shape)
 
-    def step(self, t: int, xp: Array | None, x: Array, lw: Array) -> _Step:
+    def step(self, t: int, xp: Array | None, x: Array, lw: Array) -> _OneTime:
         """Take pairs of states, with log-weights `lw` of shape (runs, n)."""
         law: Any = methods.observation(self.ssm, t, xp, x)
         logG = methods.log_observation(self.ssm, self.data, t, xp, x).reshape(lw.shape)
@@ -104,14 +104,14 @@ class _Judge:
                 lw = lw + np.broadcast_to(logs, lw.size).reshape(lw.shape)
                 values[k], errors[k] = _residual(lw, tails)
                 logs = tails.log_density
-        return _Step(values, errors, loglik, _error(logliks), predictions, after)
+        return _OneTime(values, errors, loglik, _error(logliks), predictions, after)
 
     def _draws(self, law: Law, n: int) -> Array:
         """Return observations, with any named columns in the order of the data's."""
         y, dtype = rvs(without_gaps(law), n), self.data.values.dtype
         return coordinates(converted(y, floating(dtype)) if dtype.names else y)
 
-    def keep(self, t: int, step: _Step) -> None:
+    def keep(self, t: int, step: _OneTime) -> None:
         found = self.found
         found.values[t], found.errors[t] = step.values, step.errors
         found.logliks[t], found.predictions[t] = step.loglik, step.predictions
@@ -178,7 +178,7 @@ def exact_steps(pf: ExactFilter, data: Series, N: int) -> OneStep:
     return judge.found
 
 
-class Clouds:
+class Predictor:
     """`_RUNS` filters with `N` particles in all, and a budget for new clouds."""
 
     def __init__(self, ssm: Model, data: Series, N: int) -> None:
@@ -216,7 +216,7 @@ class Clouds:
             is_fresh = bool(new)
         return found
 
-    def _step(self, t: int, xp: Array | None) -> tuple[Array, _Step]:
+    def _step(self, t: int, xp: Array | None) -> tuple[Array, _OneTime]:
         if xp is None:
             x = methods.move(self.ssm, None, 0, None, self.even.size)
         else:

@@ -95,7 +95,7 @@ class Round(NamedTuple):
         return any(choice.name == "look-ahead" for choice in self.choices)
 
     @property
-    def is_doubtful(self) -> bool:
+    def may_miss_modes(self) -> bool:
         """Whether its steering was so slow to learn that there may be other modes."""
         learnt = [c.fk.approximation for c in self.choices if is_twisted(c.fk)]
         return any(each.rounds > _SLOW_LEARNING for each in learnt)
@@ -109,7 +109,7 @@ class Round(NamedTuple):
         if not self.is_steered or other.is_steered:
             return False
         by_chance = 3 * math.hypot(noise, other.errors.loglik)
-        return gap > (0.0 if self.is_doubtful else by_chance)
+        return gap > (0.0 if self.may_miss_modes else by_chance)
 
 
 class Rounds:
@@ -152,7 +152,7 @@ class Rounds:
     def _is_final(self, found: Round) -> bool:
         unopposed = all(each.is_steered for each in self.done)
         accurate = found.error <= _MARGIN * self.tolerance
-        return accurate and not (found.is_doubtful and unopposed)
+        return accurate and not (found.may_miss_modes and unopposed)
 
     def _is_refuted(self, found: Round) -> bool:
         return any(found.is_refuted_by(other) for other in self.done)

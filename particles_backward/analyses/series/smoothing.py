@@ -18,7 +18,7 @@ from ...reading.data.series import Series, series_of
 from ...reading.facts.inputs import read_panel_for
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
-from ...smoothers.diagnostics.coalescence import Verdict, check_coalescence, coalescence
+from ...smoothers.diagnostics.coalescence import Wording, check_coalescence, coalescence
 from ...tracing import reusing_traces
 from ..parallel.units import map_units, new_seed
 from .choice import choose_filter
@@ -146,7 +146,7 @@ def _check_variety(paths: Trajectories) -> None:
     N = len(paths[0])
     _, shared = coalescence(paths.indices, N)
     cure = "Raise N, or give the model a coupled_transition."
-    verdict = Verdict("coalesced genealogy", "the paths have degenerated", cure)
+    verdict = Wording("coalesced genealogy", "the paths have degenerated", cure)
     check_coalescence(
         shared, np.full(len(paths), N), N, N, paths.time_index, verdict=verdict
     )

@@ -24,7 +24,7 @@ from ...reading.calls.noises import (
     require_steerable,
 )
 from ...reading.facts.record import Facts
-from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of
+from ...reading.laws.moves import CannotSteer, NoisyMean, read_move, rows_of
 from ...reading.laws.substeps import count_substeps, substeps_over
 from ...tracing import Batch
 from .guess import SIGMA_POINT, Guess, around, chunks
@@ -71,7 +71,7 @@ def _mover(*noisy: int) -> Callable[..., list[Any]]:
     return lambda ssm, t, xp: _move(ssm, list(noisy), t, xp)
 
 
-def first_moves(ssm: Any, T: int, X: Array) -> tuple[Move, list[int]]:
+def first_moves(ssm: Any, T: int, X: Array) -> tuple[NoisyMean, list[int]]:
     """Return the initial law, and the coordinates that have normal noise after it."""
     first = read_move(methods.transition(ssm, 0, None), 1)
     if T == 1:

@@ -18,7 +18,7 @@ from ...reading.data.series import Series
 from ...reading.laws import gaussian
 from ...reading.laws.families import GAUSSIAN
 from ...reading.laws.locscale import LocScale
-from ...reading.laws.moves import CannotSteer, Move, read_move, rows_of, times
+from ...reading.laws.moves import CannotSteer, NoisyMean, read_move, rows_of, times
 from ...tracing import Noise, Tables, is_traced
 from ..move import Draw, Guide, Pin, unpinned
 from .approximation import Approximation
@@ -158,7 +158,7 @@ class Twisting(Psi):
             move, n, shift, self.factor[t], self.spread[t], self.log_det[t]
         )
 
-    def _at_mean(self, matrix: Any, move: Move, t: int, xp: Array | None) -> Any:
+    def _at_mean(self, matrix: Any, move: NoisyMean, t: int, xp: Array | None) -> Any:
         """Apply a matrix to the offsets of `xp` and the move's mean, and a one."""
         d = len(move.mean)
         on_xp, on_x, constant = matrix[:, :d], matrix[:, d:-1], matrix[:, -1:]
@@ -168,7 +168,7 @@ class Twisting(Psi):
         return value
 
     def _by_particle(
-        self, move: Move, n: int, matrix: Any, t: int, xp: Array | None
+        self, move: NoisyMean, n: int, matrix: Any, t: int, xp: Array | None
     ) -> "TwistedMove":
         """Do for noise that depends on the state what `__init__` does for shared."""
         gradient = self._at_mean(matrix, move, t, xp)
@@ -196,7 +196,7 @@ class TwistedMove:
 
     def __init__(
         self,
-        move: Move,
+        move: NoisyMean,
         n: int,
         shift: Any = None,
         factor: Any = None,

@@ -12,7 +12,7 @@ from ...base.checks import say_where
 from ...base.interfaces import DataFrame, Labels
 from .calendar import read_clock
 from .cells import is_pandas, read_input
-from .clocks import Clock, Grid, NoPlace, OpeningHours, RowNumbers
+from .clocks import Clock, NoPlace, OpeningHours, RowNumbers, TimeGrid
 from .times import Times, in_order, is_default, is_row_numbers, read_times
 from .timetable import Timetable
 
@@ -175,7 +175,7 @@ def _through(timetable: Timetable, times: Times, stop: int) -> Timetable:
     Off a grid, that is only to time `stop`: the data may yet skip any later time.
     """
     later = times[times.at > timetable.times.at[-1]]
-    if not isinstance(timetable.clock, Grid) and len(later):
+    if not isinstance(timetable.clock, TimeGrid) and len(later):
         later = later[timetable.clock.is_open(later)][: stop - len(timetable)]
     try:
         return timetable.taking(later)[0] if len(later) else timetable
@@ -193,7 +193,7 @@ def _matches(timetable: Timetable, times: Times) -> tuple[Array, Array]:
     is_nearer = abs(times.at[before] - due.at) < abs(times.at[after] - due.at)
     found = np.where(is_nearer, before, after)
     is_same = times.at[found] == due.at
-    if isinstance(timetable.clock, Grid) and not is_same.all():
+    if isinstance(timetable.clock, TimeGrid) and not is_same.all():
         is_same = timetable.clock.steps(due, times[found]) == 0
     return rows[is_same], found[is_same]
 
@@ -238,7 +238,7 @@ def _require_own_step(times: Times, timetable: Timetable, have: int) -> None:
             f"{times.label(row)}. Put in the rows that are left out."
         )
     follows_on = not have and times.at[0] == origin.at[0]
-    if have and isinstance(clock, Grid) and len(times) > 1:
+    if have and isinstance(clock, TimeGrid) and len(times) > 1:
         follows_on = clock.steps(origin, times[:1])[0] == have
     if not follows_on:
         where = f"{have} of those steps after" if have else "at"

@@ -10,7 +10,7 @@ from ...base.interfaces import Labels
 from .align import by_name, is_t
 from .calendar import NEAR_MISSES, TURNS, read_clock
 from .cells import as_given, is_pandas, read_data, without_blank_columns
-from .clocks import DAY, ROUNDING, Grid, NoPlace, OpeningHours, RowNumbers
+from .clocks import DAY, ROUNDING, NoPlace, OpeningHours, RowNumbers, TimeGrid
 from .series import Series
 from .table import has_times, sorted_rows
 from .taken import differing
@@ -174,7 +174,7 @@ def _taking(
     """Place rows. None may replace an observation whose time is only near its own."""
     longer, rows, between = timetable.taking(times)
     clock, is_old = timetable.clock, rows < len(series)
-    if isinstance(clock, Grid) and is_old.any():
+    if isinstance(clock, TimeGrid) and is_old.any():
         known, new = timetable.times[rows[is_old]], times[is_old]
         differs = known.at != new.at
         if new.at.dtype.kind == "f":

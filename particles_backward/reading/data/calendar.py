@@ -13,10 +13,10 @@ from .clocks import (
     LONGEST_HOLIDAY,
     WORKING_WEEK,
     Clock,
-    Grid,
     Months,
     NoPlace,
     OpeningHours,
+    TimeGrid,
     time_of_day,
 )
 from .times import Times, is_periods
@@ -53,7 +53,7 @@ def read_clock(parts: Sequence[Times]) -> Clock:
             parts = [Times.of(make(longest.index[0], periods=_SAMPLE, freq=freq))]
     clock = _of_times(parts)
     if freq is not None and not _foretells(clock, parts[0]):
-        clock = Clock() if isinstance(clock, Grid) else clock
+        clock = Clock() if isinstance(clock, TimeGrid) else clock
         clock.freq = freq
     return clock
 
@@ -67,7 +67,7 @@ def _freq_of(times: Times) -> Any:
 
 def _foretells(clock: Clock, times: Times) -> bool:
     """Tell whether a grid gives just these times, as it does not twice a month."""
-    if not isinstance(clock, Grid):
+    if not isinstance(clock, TimeGrid):
         return False
     a, b = times[:_SAMPLE][:-1], times[1:_SAMPLE]
     return np.array_equal(clock.later(a, np.ones(len(a), int), b), b.at)
@@ -78,7 +78,7 @@ def _of_times(parts: Sequence[Times]) -> Clock:
     a, b = (Times.joined([p[rows] for p in parts]) for rows in np.s_[:-1, 1:])
     if not len(a):
         step = times.like.freq.n if is_periods(times.like) else 1
-        return Grid(step) if times.at.dtype.kind == "i" else Clock()
+        return TimeGrid(step) if times.at.dtype.kind == "i" else Clock()
     if months := _months(times, a, b):
         return months
     grid = _grid(a, b)
@@ -101,14 +101,14 @@ def _usual_step(gaps: Array, is_sound: Array | None = None) -> Any:
     return single.mean() if gaps.dtype.kind == "f" else _median(single)
 
 
-def _grid(a: Times, b: Times) -> Grid | None:
+def _grid(a: Times, b: Times) -> TimeGrid | None:
     gaps = b.at - a.at
     if is_periods(a.like):
-        grid = Grid(np.gcd.reduce(gaps))
+        grid = TimeGrid(np.gcd.reduce(gaps))
         if a.wall is None:
             return grid
     else:  # a gap that spans a change of clocks is an hour off
-        grid = Grid(_usual_step(gaps, a.zone and gaps == b.wall - a.wall))
+        grid = TimeGrid(_usual_step(gaps, a.zone and gaps == b.wall - a.wall))
     steps = grid.steps(a, b)
     is_shown = len(steps) >= NEAR_MISSES or grid.is_exact(a, b)
     return (

@@ -87,7 +87,7 @@ class RowNumbers(Clock):
         return start.at + n * self.step
 
 
-class Grid(Clock):
+class TimeGrid(Clock):
     """Times that are a whole number of steps apart. Those left out are gaps."""
 
     def __init__(self, step: Any) -> None:
@@ -126,7 +126,7 @@ def _off(steps: Array) -> Array:
     return np.abs(steps - np.rint(steps))
 
 
-class Months(Grid):
+class Months(TimeGrid):
     """Every `step` months, on some `day`, or on the nearest that a `week` has open."""
 
     def __init__(self, step: int, day: int, week: str, roll: Any) -> None:

@@ -14,7 +14,7 @@ from ...base.interfaces import Model
 from .align import align, by_name, columns_of, require_rows
 from .arrivals import Arrival, as_table, place
 from .cells import is_pandas, read_input
-from .clocks import Clock, Grid, RowNumbers
+from .clocks import Clock, RowNumbers, TimeGrid
 from .series import Series, has_own_gaps
 from .taken import differing
 from .times import gaps_per_unit
@@ -79,7 +79,7 @@ class Feed:
                 "increasing times. Run a new filter."
             )
         self._own_gaps = has_own_gaps(model)
-        if self._own_gaps and isinstance(series.clock, Grid):  # in an older pickle
+        if self._own_gaps and isinstance(series.clock, TimeGrid):  # in an older pickle
             self.timetable = Timetable(Clock(), self.timetable.times)
         self._values, self._given = Column(series.values), copy.copy(series.given)
         self._inputs = {name: Column(getattr(model, name)) for name in series.fed}

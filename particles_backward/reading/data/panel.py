@@ -16,7 +16,7 @@ from .align import align, by_name, columns_of, require_rows
 from .cells import Several, is_pandas, read_data, read_input, without_blank_columns
 from .clocks import Clock
 from .series import Series
-from .table import Rows, at_sources, has_times, on_clock, read_series, sorted_rows
+from .table import SortedRows, at_sources, has_times, on_clock, read_series, sorted_rows
 from .times import is_row_numbers, read_times
 from .units import clocks_of, require_distinct
 
@@ -189,7 +189,7 @@ def _read_units(
     return units
 
 
-def _clocks(dated: dict[Unit, Rows], inputs: dict[str, Any]) -> dict[Unit, Clock]:
+def _clocks(dated: dict[Unit, SortedRows], inputs: dict[str, Any]) -> dict[Unit, Clock]:
     if "dt" not in inputs or np.ndim(inputs["dt"]):
         return clocks_of(dated, "dt" in inputs)
     # Each unit is told a step of its own.

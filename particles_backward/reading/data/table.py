@@ -19,7 +19,7 @@ from .timetable import Timetable
 MANY = 8
 
 
-class Rows(NamedTuple):
+class SortedRows(NamedTuple):
     """The rows of a `table` by increasing time, before any clock is known."""
 
     table: DataFrame
@@ -54,13 +54,13 @@ def as_they_come(data: Any) -> Series:
 
 def sorted_rows(
     table: DataFrame, spelling: str | None = None, times: Times | None = None
-) -> Rows:
+) -> SortedRows:
     """Read a table by its index, or by some `times`. See `read_times`."""
     values = read_data(table)
     rows = np.arange(len(values))
     if times is None:
         times, rows = read_times(table.index, ~Series(values).observed(), spelling)
-    return Rows(table, values, *in_order(times, rows))
+    return SortedRows(table, values, *in_order(times, rows))
 
 
 @contextmanager
@@ -71,7 +71,7 @@ def _with_cures() -> Iterator[None]:
         raise ValueError(f"{error} {error.cure} {AS_THEY_COME}") from None
 
 
-def clock_of(tables: Sequence[Rows], own_gaps: bool) -> Clock:
+def clock_of(tables: Sequence[SortedRows], own_gaps: bool) -> Clock:
     """Return the one clock of some tables."""
     with _with_cures():
         clock = Clock() if own_gaps else read_clock([rows.times for rows in tables])
@@ -79,7 +79,7 @@ def clock_of(tables: Sequence[Rows], own_gaps: bool) -> Clock:
     return clock
 
 
-def on_clock(rows: Rows, clock: Clock) -> Series:
+def on_clock(rows: SortedRows, clock: Clock) -> Series:
     """Put rows in their places, with NaN at the times that they leave out."""
     table, values, times, order = rows
     _require_no_total(table.index, values)

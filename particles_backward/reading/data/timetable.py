@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...base.arrays import Array
-from .clocks import NO_PLACE, Clock, Grid, Months, NoPlace, RowNumbers
+from .clocks import NO_PLACE, Clock, Months, NoPlace, RowNumbers, TimeGrid
 from .times import Times, is_year
 
 # A hole of more rows than this, and than all the data, is taken for a wrong date. So
@@ -72,7 +72,7 @@ class Timetable:
         late, new = times[:split], times[split:]
         if split and times.at[0] < self.times.at[0]:
             raise NoPlace(f"{times.label(0)} comes before the first row of the data.")
-        if isinstance(self.clock, Grid):
+        if isinstance(self.clock, TimeGrid):
             rows, between = self._rows_on_grid(late), np.arange(0)
             longer, new_rows = self.ending_in(new)
             rows = np.concatenate([rows, new_rows])
@@ -135,7 +135,7 @@ class Timetable:
 
     def _no_place(self, a: Times, b: Times) -> NoPlace:
         ends = f"{a.label(0)} to {b.label(0)}"
-        if not isinstance(self.clock, Grid):
+        if not isinstance(self.clock, TimeGrid):
             return NoPlace(
                 f"The data keep to some weekdays or hours, and have a hole from "
                 f"{ends}, which is too long for a holiday.",

@@ -10,7 +10,7 @@ from ...base.interfaces import Unit
 from .calendar import read_clock
 from .clocks import Clock, NoPlace
 from .series import Series
-from .table import MANY, Rows, clock_of
+from .table import MANY, SortedRows, clock_of
 
 _TOTAL = re.compile(r"(grand|sub)?(totals?|sum):?")
 
@@ -66,7 +66,7 @@ def _last_is_total(values: list[Array]) -> bool:
     return is_sum and np.count_nonzero(terms) >= MANY
 
 
-def clocks_of(units: dict[Unit, Rows], own_gaps: bool) -> dict[Unit, Clock]:
+def clocks_of(units: dict[Unit, SortedRows], own_gaps: bool) -> dict[Unit, Clock]:
     """Return each unit's clock. All have one step, since they share a model.
 
     A short unit cannot show by itself that it leaves out rows.
@@ -101,7 +101,7 @@ def clocks_of(units: dict[Unit, Rows], own_gaps: bool) -> dict[Unit, Clock]:
     return dict.fromkeys(units, clock)
 
 
-def _own_clock(rows: Rows) -> Clock:
+def _own_clock(rows: SortedRows) -> Clock:
     try:
         return read_clock([rows.times])
     except NoPlace:  # beside the others, it may show its calendar

@@ -28,7 +28,7 @@ _Stack = tuple[frozenset[Place], ...]
 _UNKNOWN: frozenset[Place] = frozenset()
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     """An instruction, its `effect` on the stack's height, and the `offset` it is at."""
 
     op: str
@@ -61,7 +61,9 @@ def uses_in(code: CodeType) -> set[tuple[Place, Place]]:
     return uses
 
 
-def _after(step: _Step, stack: _Stack) -> tuple[_Stack, set[tuple[Place, Place]]]:
+def _after(
+    step: _Instruction, stack: _Stack
+) -> tuple[_Stack, set[tuple[Place, Place]]]:
     """Return the stack after a step, and the uses that the step makes."""
     op, arg, effect = step[:3]
     verb, _, noun = op.partition("_")
@@ -98,7 +100,7 @@ def _after(step: _Step, stack: _Stack) -> tuple[_Stack, set[tuple[Place, Place]]
     return rest + left, {(each, OTHER) for each in used}
 
 
-def _taken_by(step: _Step) -> int:
+def _taken_by(step: _Instruction) -> int:
     """Return how many values a step takes off the stack. Most leave one."""
     op, arg, effect = step[:3]
     known = {"LOAD_ATTR": 1, "LOAD_METHOD": 1, "LOAD_SUPER_ATTR": 3, "ROT_TWO": 2}
@@ -110,7 +112,7 @@ def _taken_by(step: _Step) -> int:
     return max(-effect + (not op.startswith(("STORE", "POP", "JUMP"))), 0)
 
 
-def _steps(code: CodeType) -> Iterator[_Step]:
+def _steps(code: CodeType) -> Iterator[_Instruction]:
     """Yield the instructions, in one form for all versions of Python."""
     found = list(dis.get_instructions(code))
     effect, offset = 0, None
@@ -122,12 +124,14 @@ def _steps(code: CodeType) -> Iterator[_Step]:
         if op in _NOTHING or pair[1:] == ["BUILD_TUPLE", "UNPACK_SEQUENCE"]:
             continue
         if pair[:2] == ["BUILD_TUPLE", "UNPACK_SEQUENCE"]:  # as in a, b = c, d
-            yield _Step("REVERSE", arg, 0, offset)
+            yield _Instruction("REVERSE", arg, 0, offset)
         elif op.count("FAST") == 2:  # two in one
             for verb, name in zip(op.split("_")[::2], arg):
-                yield _Step(f"{verb}_FAST", name, 1 if verb == "LOAD" else -1, offset)
+                yield _Instruction(
+                    f"{verb}_FAST", name, 1 if verb == "LOAD" else -1, offset
+                )
         else:
-            yield _Step(
+            yield _Instruction(
                 op, arg, effect, offset, each.opcode in dis.hasjrel + dis.hasjabs
             )
         effect, offset = 0, None

@@ -23,7 +23,7 @@ class CannotSteer(TypeError):
     """A transition that the look-ahead filter cannot steer."""
 
 
-class Move(NamedTuple):
+class NoisyMean(NamedTuple):
     """A law with a `mean` for each coordinate, and noise on the `noisy` ones."""
 
     law: Law
@@ -70,7 +70,7 @@ def rows_of(x: Array) -> list[Array]:
     return [x] if x.ndim == 1 else [x[:, k] for k in range(x.shape[1])]
 
 
-def read_move(law: Law, n: int, like: Array | None = None) -> Move:
+def read_move(law: Law, n: int, like: Array | None = None) -> NoisyMean:
     """Read a law for `n` particles, or raise `CannotSteer`.
 
     The fields of a named state are put in the order of those of `like`.
@@ -101,7 +101,9 @@ def read_move(law: Law, n: int, like: Array | None = None) -> Move:
         scales += [spread(_not_negative(size), n) for size in sizes]
         shared &= getattr(L, "ndim", 2) == 2 and all(map(_is_one_number, sizes))
     spreads = np.stack(scales) if scales else None
-    return Move(law, mean, noisy, spreads, _diagonal_blocks(factors, spreads), shared)
+    return NoisyMean(
+        law, mean, noisy, spreads, _diagonal_blocks(factors, spreads), shared
+    )
 
 
 def in_order(law: Law, names: tuple[str, ...]) -> Law:

@@ -151,11 +151,11 @@ def share_legend(panels: Array, on_figure: bool) -> None:
         )
 
 
-def draw_residuals(ax: Axes, time: Labels | Array, z: Array, doubtful: Array) -> None:
-    """Draw residuals over time, with a cross for each that is `doubtful`."""
+def draw_residuals(ax: Axes, time: Labels | Array, z: Array, unreliable: Array) -> None:
+    """Draw residuals over time, with a cross for each that is `unreliable`."""
     ax.plot(time, z, ".-", color="C0", linewidth=0.4, markersize=4)
-    if doubtful.any():
-        ax.plot(time[doubtful], z[doubtful], "x", color="C3", label="unreliable")
+    if unreliable.any():
+        ax.plot(time[unreliable], z[unreliable], "x", color="C3", label="unreliable")
         ax.legend(ax.lines[-1:], ["unreliable"], frameon=False, fontsize="small")
 
 

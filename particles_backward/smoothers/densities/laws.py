@@ -38,7 +38,7 @@ def form_of(law: LocScale) -> Form:
 
 
 @struct
-class Table(NamedTuple):
+class AncestorLaws(NamedTuple):
     """The `LocScale` of all ancestors, which `prepare` makes ready in place."""
 
     is_diagonal: int
@@ -52,24 +52,26 @@ class Table(NamedTuple):
     code: Code  # what gives `as_columns`; with none, Python fills the table
 
 
-def new_table(form: Form, N: int, n: int, program: Program | None = None) -> Table:
+def new_table(
+    form: Form, N: int, n: int, program: Program | None = None
+) -> AncestorLaws:
     """Return room for `N` ancestors and `n` targets."""
     d, is_diagonal, is_shared = form
     root = np.empty((*[d] * (2 - is_diagonal), 1 if is_shared else N))
-    return Table(
+    return AncestorLaws(
         *(is_diagonal, is_shared, np.empty((d, N)), root, np.empty(d), np.empty(N)),
         *(np.empty((d, n)), np.empty(2), code_of(program) if program else _NO_CODE),
     )
 
 
-def density_of(table: Table) -> Density:
+def density_of(table: AncestorLaws) -> Density:
     """Return the density whose laws are in a table."""
     data = Packed(table)
     values, ceilings = Function(_values, data, BATCH), Function(_ceilings, data, BATCH)
     return Density(values, ceilings, _prepare)
 
 
-def fill_table(table: Table, law: LocScale) -> None:
+def fill_table(table: AncestorLaws, law: LocScale) -> None:
     """Write a law of the table's form into it."""
     if isinstance(law.loc, list):  # an array of them would take longer to make
         for k, (loc, root) in enumerate(zip(law.loc, law.root)):
@@ -87,7 +89,7 @@ def as_columns(law: LocScale, n: int) -> list[Array]:
 
 def prepare(data: int, step: Step) -> int:
     """Make the density ready for a step."""
-    table, N, d = unpack(data, Table), step.past.N, step.now.d
+    table, N, d = unpack(data, AncestorLaws), step.past.N, step.now.d
     if table.code.interpreter and not _fill_by_program(table, step):
         return INVALID
     _invert_roots(table, N, d)
@@ -109,7 +111,7 @@ def prepare(data: int, step: Step) -> int:
 
 
 @inline
-def _fill_by_program(table: Table, step: Step) -> bool:
+def _fill_by_program(table: AncestorLaws, step: Step) -> bool:
     code, N, d = table.code, step.past.N, step.now.d
     entries = d if table.is_diagonal else d * d
     loc = after(code.registers, d * STRIDE)
@@ -140,7 +142,7 @@ def _copy_rows(registers: Floats, out: Floats, rows: int, n: int, length: int) -
 
 
 @inline
-def _invert_roots(table: Table, N: int, d: int) -> None:
+def _invert_roots(table: AncestorLaws, N: int, d: int) -> None:
     """Invert them by substitution, and take their determinants out of the peaks."""
     m, R, peaks = 1 if table.is_shared else N, table.root, table.peaks
     for k in range(d):
@@ -161,7 +163,7 @@ def _invert_roots(table: Table, N: int, d: int) -> None:
 
 
 @inline
-def _whiten(table: Table, step: Step) -> None:
+def _whiten(table: AncestorLaws, step: Step) -> None:
     """Divide a shared root out of the locations and the targets."""
     N, d, heavy = step.past.N, step.now.d, 0
     while heavy < N - 1 and step.past.W[heavy] * N < 0.5:
@@ -177,7 +179,7 @@ def _whiten(table: Table, step: Step) -> None:
 
 
 @inline
-def _multiply(table: Table, points: Floats, d: int, n: int) -> None:
+def _multiply(table: AncestorLaws, points: Floats, d: int, n: int) -> None:
     for k in range(d - 1, -1, -1):
         row = after(points, k * n)
         pivot = table.root[k if table.is_diagonal else k * d + k]
@@ -210,7 +212,7 @@ def _subtract_drop(shape: float, z: Floats, n: int, out: Floats) -> None:
 
 @Routine
 def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats) -> int:
-    table, N, d = unpack(data, Table), step.past.N, step.now.d
+    table, N, d = unpack(data, AncestorLaws), step.past.N, step.now.d
     if js[0] == EVERY:
         z = np.empty(N)
         for i in range(n // N):
@@ -236,7 +238,7 @@ def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats)
 
 
 @inline
-def _row(table: Table, step: Step, target: int, out: Floats, z: Floats) -> None:
+def _row(table: AncestorLaws, step: Step, target: int, out: Floats, z: Floats) -> None:
     """Write the values of all ancestors at one target. `z` is room for N."""
     N, d = step.past.N, step.now.d
     for j in range(N):
@@ -261,7 +263,7 @@ def _row(table: Table, step: Step, target: int, out: Floats, z: Floats) -> None:
 def _ceilings(
     data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats
 ) -> int:
-    bound = unpack(data, Table).bound[0]
+    bound = unpack(data, AncestorLaws).bound[0]
     for q in range(n):
         out[q] = bound
     return DONE

@@ -57,7 +57,7 @@ class _CalledLaw(Route):
 
     def __init__(self, N: int, n: int) -> None:
         self._sizes = N, n
-        self._tables: dict[tuple[int, ...], tuple[laws.Table, Packed]] = {}
+        self._tables: dict[tuple[int, ...], tuple[laws.AncestorLaws, Packed]] = {}
 
     def address(self, thread: int) -> int:
         law = self.law

@@ -15,7 +15,7 @@ from ...base.warning import warn
 from ...results.display.tables import name_spans
 
 
-class Verdict(NamedTuple):
+class Wording(NamedTuple):
     """What coalescence is a sign of."""
 
     code: str
@@ -24,8 +24,8 @@ class Verdict(NamedTuple):
 
 
 CURE = "Call pb.smooth_series, whose filter looks ahead to the later data, or raise N."
-MISSED = Verdict("missed", "the filter missed the posterior or nearly so", CURE)
-COALESCED = Verdict(
+MISSED = Wording("missed", "the filter missed the posterior or nearly so", CURE)
+COALESCED = Wording(
     "coalesced look-ahead", "the look-ahead filter's paths have degenerated", "Raise N."
 )
 
@@ -61,7 +61,7 @@ def check_coalescence(
     M: float,
     labels: Labels | None = None,
     start: int = 0,
-    verdict: Verdict = MISSED,
+    verdict: Wording = MISSED,
 ) -> None:
     """Warn where the smoothing distribution rests on a few of the particles.
 

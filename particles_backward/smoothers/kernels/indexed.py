@@ -17,7 +17,7 @@ from ...base.structs import Floats, Ints, Routine, unpack
 from ...base.vectormath import exp_negative
 from ...reading.laws.families import GAUSSIAN
 from ..blocks.step import DONE, EVALUATIONS, RAISED, UNFINISHED, Step, must_stop
-from ..densities.laws import Table
+from ..densities.laws import AncestorLaws
 from .compiled import GIVEN_UP
 from .direct import draw_directly
 from .grid import MAX_DIMENSION, Grid, find_cells, lay_grid
@@ -44,7 +44,7 @@ class _Index(NamedTuple):
 def _draw_nearby(step: Step, start: int, stop: int) -> int:
     if not step.density.prepare:
         return UNFINISHED
-    law, N, d = unpack(step.density.values.data, Table), step.past.N, step.now.d
+    law, N, d = unpack(step.density.values.data, AncestorLaws), step.past.N, step.now.d
     if not _is_radial(law, d):
         return UNFINISHED
     grid = lay_grid(law.loc, N, d, step.ndraws * step.total)
@@ -55,7 +55,7 @@ def _draw_nearby(step: Step, start: int, stop: int) -> int:
 
 
 @inline
-def _is_radial(law: Table, d: int) -> bool:
+def _is_radial(law: AncestorLaws, d: int) -> bool:
     """Tell whether the density is a function of the distance to a whitened mean."""
     fits = law.is_shared != 0 and law.bound[0] == law.bound[1] and d <= MAX_DIMENSION
     for k in range(d):

@@ -43,7 +43,7 @@ def weigh_back(
 
 
 @struct
-class _Weights(NamedTuple):
+class _Carried(NamedTuple):
     slots: int
     lags: int
     start: int  # the model's time at the first row of the next two
@@ -64,7 +64,7 @@ def _spread(
     top: int,
     stop: int,
 ) -> int:
-    job, w = unpack(job_at, Job), unpack(at, _Weights)
+    job, w = unpack(job_at, Job), unpack(at, _Carried)
     N, S = job.n, w.slots
     for k in range(top, stop, -1):
         row, room = t + k - w.start, after(w.carried, 2 * N * S)
@@ -159,7 +159,7 @@ class _Spreading(Mode):
         self.carried = np.zeros((3, N, slots))
         self.found = np.empty((history.block_size(N), lags, N))
         tables = horizons.starts, horizons.reads, self.carried, self.found
-        self._packed = Packed(_Weights(slots, lags, history.start, *tables))
+        self._packed = Packed(_Carried(slots, lags, history.start, *tables))
         self._clouds: Clouds | None = None
 
     def over(self, before: Clouds, clouds: Clouds) -> "_Spreading":
