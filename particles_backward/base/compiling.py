@@ -3,13 +3,16 @@
 import functools
 import hashlib
 import os
-from collections.abc import Callable
+import pickle
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 R = TypeVar("R")
@@ -35,34 +38,29 @@ _MIN_SLICE_NS = 150_000
 # What a step allocates, roughly.
 _BYTES_A_PARTICLE = 128
 
-# numba's cache notices changes to a function's own file, but not to its options, to
-# NumPy or to helpers from other files. So each entry's name carries a digest of those.
-_digest = hashlib.sha256(f"{_CONFIG.BOUNDSCHECK} {np.__version__}".encode())
+
+def _digest(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:8]
+
+
+# numba's cache notices changes to a function's own file, but not to helpers from other
+# files, to its options or to NumPy. So each entry's name carries digests of those.
+_MARK = "_pb"
+_SOURCES = _digest(
+    map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
+)
 
 
 def _tag(options: dict[str, Any]) -> str:
-    """Return the digest of some options, and of the helpers so far with theirs."""
-    digest = _digest.copy()
-    for flags in options, _OPTIONS:
-        listed = [(k, sorted(v) if type(v) is set else v) for k, v in flags.items()]
-        digest.update(repr(listed).encode())
-    return "_" + digest.hexdigest()[:8]
-
-
-@functools.cache
-def _file_digest(name: str) -> bytes:
-    source = Path(name)
-    return hashlib.sha256(source.read_bytes()).digest() if source.is_file() else b""
-
-
-def depend_on(file: str) -> None:
-    """Have all that is compiled from here on be compiled anew if a file changes."""
-    _digest.update(_file_digest(file))
+    """Return what to add to the name of a function with some options."""
+    flags = [*options.items(), *_OPTIONS.items()]
+    listed = [(k, sorted(v) if type(v) is set else v) for k, v in flags]
+    setting = f"{listed} {_CONFIG.BOUNDSCHECK} {np.__version__}"
+    return _MARK + _SOURCES + _digest([setting.encode()])
 
 
 def inline(func: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper into the compiled functions that call it."""
-    depend_on(func.__code__.co_filename)
     # Unlike njit, this builds no wrapper for Python, which would double the time.
     return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(func)
 
@@ -93,9 +91,25 @@ def callback(
 
 def _cached(compiler: Any, func: Callable[..., Any], options: Any) -> Any:
     try:
-        return compiler(cache=True, **options)(func)
+        _clear_out(FunctionCache(func).cache_path)
     except RuntimeError:  # no folder is writable
         return compiler(**options)(func)
+    return compiler(cache=True, **options)(func)
+
+
+@functools.cache
+def _clear_out(folder: str) -> None:
+    """Delete our entries that are of other sources, or that a crash has cut short."""
+    for entry in Path(folder).glob(f"*{_MARK}{'[0-9a-f]' * 16}-*.nb[ic]"):
+        with suppress(OSError):  # another process may be doing the same
+            if _MARK + _SOURCES not in entry.name or not _is_whole(entry):
+                entry.unlink()
+
+
+def _is_whole(entry: Path) -> bool:
+    with entry.open("rb") as file:
+        file.seek(max(entry.stat().st_size - 1, 0))
+        return file.read() == pickle.STOP
 
 
 def is_worth_threads(nanoseconds: float) -> bool:

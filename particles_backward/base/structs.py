@@ -17,7 +17,7 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from .arrays import Array
-from .compiling import callback, depend_on
+from .compiling import callback
 
 Floats: TypeAlias = Annotated[Array, "float64"]
 Ints: TypeAlias = Annotated[Array, "int64"]
@@ -37,12 +37,10 @@ _TYPES: dict[object, types.Type] = {
     Ints: types.CPointer(types.int64),
     Indices: types.CPointer(types.int32),
 }
-depend_on(__file__)
 
 
 def struct(kind: S) -> S:
     """Mark a named tuple of integers, addresses, arrays and other structs."""
-    depend_on(inspect.getfile(kind))
     fields = [_TYPES[annotation] for annotation in kind.__annotations__.values()]
     _TYPES[kind] = types.BaseTuple.from_types(fields, kind)
     return kind

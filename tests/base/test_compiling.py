@@ -49,12 +49,42 @@ print(pb.__file__, pb.ffbs_genealogy(pf))
 """
 
 
+def copy_of_the_package(folder):
+    skip = shutil.ignore_patterns("__pycache__")
+    source = Path(pb.__file__).parent
+    return shutil.copytree(source, folder / source.name, ignore=skip)
+
+
+WEIGHING = """
+import numpy as np
+from particles_backward.filters.weights import normalise
+print(normalise(np.zeros(4), np.empty(4))[1])
+"""
+
+
+@pytest.mark.slow
+def test_the_cache_is_never_stale_or_broken(tmp_path):
+    def entries_after_a_run():
+        env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-c", WEIGHING]
+        assert float(subprocess.check_output(command, cwd=tmp_path, env=env)) == 4
+        return set(tmp_path.rglob("*.nb[ic]"))
+
+    package = copy_of_the_package(tmp_path)
+    first = entries_after_a_run()
+    for entry in first:
+        entry.write_bytes(b"")
+    assert entries_after_a_run() == first and all(e.stat().st_size for e in first)
+    with (package / "filters/pairs.py").open("a") as file:
+        file.write("# an edit elsewhere\n")
+    second = entries_after_a_run()
+    assert len(second) == len(first) > 0 and not second & first
+
+
 @pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     # Files in the place of the cache folders stop root too, as permissions would not.
-    package = tmp_path / "particles_backward"
-    skip = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(pb.__file__).parent, package, ignore=skip)
+    package = copy_of_the_package(tmp_path)
     for source in package.rglob("__init__.py"):
         source.with_name("__pycache__").touch()
     nowhere = str(package / "__pycache__")
