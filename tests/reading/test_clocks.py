@@ -64,6 +64,13 @@ def test_rows_that_are_left_out_are_gaps(name):
     assert list(found.index) == list(y.index)
 
 
+@pytest.mark.parametrize("hole", range(1, 13))
+def test_a_hole_anywhere_among_third_fridays(hole):
+    y = series(GRIDS["third Fridays"])
+    for start in range(1, len(y) - hole):
+        assert len(read(y.drop(y.index[start : start + hole]))) == len(y)
+
+
 @pytest.mark.parametrize("name", UNEVEN)
 def test_uneven_times_are_steps_but_not_of_one_dt(name):
     y = series(UNEVEN[name])

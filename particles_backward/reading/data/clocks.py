@@ -20,8 +20,9 @@ _SLACK = 0.15
 #: Times that differ by this share of a step are the same, as after sums of 0.1.
 ROUNDING = 1e-3
 
-# The mean length of a month, and how far whole months stray from it, in days.
-_MONTH, _MONTHS_STRAY = 365.25 / 12, 7
+# The mean length of a month, and how far whole months stray from it, in days: by 3 for
+# their lengths, and by 6 more within the same week.
+_MONTH, _MONTHS_STRAY = 365.25 / 12, 9
 
 #: The most open days that a holiday takes. The Lunar New Year closes exchanges for 8.
 LONGEST_HOLIDAY = 8
