@@ -10,9 +10,8 @@ from ..reading.data.times import label_at
 
 # A healthy filter of a few hundred particles has the odd step with an effective sample
 # size below 3. That is a collapse if the filter is large, if it happens at one step in
-# ten, or if one particle stands alone and the tenth best is far behind, as it is after
-# an outlier.
-LOW_ESS, _ALONE = 3.0, 2.0
+# ten, or if the tenth best particle is far behind the best, as after an outlier.
+LOW_ESS = 3.0
 _LARGE_N = 3000
 _OFTEN, _SEVERAL = 0.1, 5
 _TENTH, _FAR_BEHIND = 10, 10.0  # in log-weight
@@ -21,7 +20,7 @@ _TENTH, _FAR_BEHIND = 10, 10.0  # in log-weight
 @inline
 def stands_alone(lw: Array, ESS: float) -> bool:
     """Tell whether all but a few particles are far behind the best."""
-    if not ESS < _ALONE:
+    if not ESS < LOW_ESS:
         return False
     top, near = lw[0], 0
     for each in lw:

@@ -71,9 +71,12 @@ def test_a_collapse_is_dated(online):
     assert "At 2020-01-04 (t=3) the filter collapsed" in messages[0]
 
 
-@pytest.mark.parametrize(("survivors", "warns"), [(1, True), (2, False)])
-def test_one_bad_step_is_a_collapse_only_if_a_particle_stands_alone(survivors, warns):
-    lw = np.where(np.arange(300) < survivors, 0.0, -50.0)
+@pytest.mark.parametrize("survivors", [1, 2])
+@pytest.mark.parametrize(("behind", "warns"), [(50.0, True), (8.0, False)])
+def test_one_bad_step_is_a_collapse_if_the_rest_are_far_behind(
+    survivors, behind, warns
+):
+    lw = np.where(np.arange(300) < survivors, 0.0, -behind)
     monitor = Monitor(kernel_for("mcmc", None))
     assert bool(warned(lambda: monitor.look_at_one(3, survivors, lw, 3))) == warns
 
