@@ -152,6 +152,9 @@ class Space:
             model = None
         except (TypeError, AttributeError) as error:
             raise _misfit(error, theta, title) from error
+        except Exception as error:
+            self.blame(error, u)
+            raise
         if not isinstance(data, Panel):
             data = read_series(data, has_own_gaps(model))
         if model is not None:
