@@ -1,4 +1,3 @@
-import os
 import sys
 
 import matplotlib
@@ -7,10 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from particles_backward.base.sampling import global_stream
+from tests.tools import SEED
 
 matplotlib.use("Agg")
-
-SEED = int(os.environ.get("SEED") or 1)
 
 # No deadline, since a first example may compile.
 settings.register_profile(

@@ -39,7 +39,7 @@ MUTANTS = {
     "rejection: no weights": ("smoothers/kernels/rejection.py",
         "fill_alias(step.past.W,", "fill_alias(np.ones(N),", LAWS),
     "rejection: low bound": ("smoothers/densities/laws.py",
-        "Table).bound[0]", "Table).bound[1]", LAWS),
+        "AncestorLaws).bound[0]", "AncestorLaws).bound[1]", LAWS),
     "rejection: it accepts too often": ("smoothers/kernels/rejection.py",
         "exp_negative(logs[q])", "2 * exp_negative(logs[q])", LAWS),
     "rejection: all rounds are alike": ("smoothers/kernels/rejection.py",

@@ -233,8 +233,9 @@ def test_adjacent_resample():
 
 @covers("Panel")
 def test_a_panel():
-    paths = pb.smooth_series(AR(), pb.Panel({"a": Y, "b": DATA}), 100)
-    assert paths.loglik == pytest.approx(LOGLIK + loglik(0.8))
+    paths = pb.smooth_series(AR(), pb.Panel({"a": Y, "b": DATA}), 10_000)
+    # A unit may keep its guided filter, whose likelihood has an sd of 0.02 at most.
+    assert paths.loglik == pytest.approx(LOGLIK + loglik(0.8), abs=0.1)
 
 
 @covers("residuals")

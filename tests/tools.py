@@ -1,5 +1,6 @@
 """Running filters, and comparing Monte Carlo output with exact answers."""
 
+import os
 import warnings
 from types import SimpleNamespace
 
@@ -11,6 +12,10 @@ from particles import state_space_models as ssms
 from scipy import stats
 
 import particles_backward as pb
+from particles_backward.base.sampling import global_stream
+
+# Each test starts from this seed.
+SEED = int(os.environ.get("SEED") or 1)
 
 EXACT_SAMPLERS = [pb.ffbs_direct, pb.ffbs_reject, pb.ffbs_hybrid, pb.ffbs_indexed]
 SAMPLERS = [pb.ffbs_genealogy, pb.ffbs_mcmc, *EXACT_SAMPLERS]
@@ -43,7 +48,11 @@ def bootstrap(model, y, N=300, **options):
     return run(ssms.Bootstrap(ssm=model, data=y), N, **options)
 
 
-def simulate(model, T):
+def simulate(model, T, seed=None):
+    if seed is not None:
+        with global_stream(seed):
+            np.random.seed(seed)
+            return simulate(model, T)
     return np.concatenate(model.simulate(T)[1])
 
 

@@ -10,7 +10,7 @@ from particles_backward.base.sampling import (
     global_stream,
 )
 from particles_backward.reading.laws.dispatch import rvs
-from tests.tools import assert_law
+from tests.tools import SEED, assert_law
 
 
 def test_categorical_draws_are_independent_and_follow_the_weights():
@@ -33,7 +33,7 @@ def test_normals_tails_included():
 
 
 def test_a_seeded_block_leaves_the_global_stream_alone():
-    expected = np.random.RandomState(1).rand()
+    expected = np.random.RandomState(SEED).rand()
     with pytest.raises(KeyError), global_stream(3):
         np.random.rand()
         raise KeyError

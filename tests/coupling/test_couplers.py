@@ -84,11 +84,11 @@ def test_rejection_is_maximal_for_counts():
 def test_brownian_meeting_times_approach_the_levy_law():
     errors = []
     for h in 0.5, 0.05, 0.002:
-        a, b, met = np.zeros(20_000), np.full(20_000, 1.5), []
+        a, b, met = np.zeros(80_000), np.full(80_000, 1.5), []
         for _ in range(round(2 / h)):
             a, b = modified_lindvall_rogers(a, b, h**0.5, h**0.5)
             a, b = a[a != b], b[a != b]
-            met.append(1 - len(a) / 20_000)
+            met.append(1 - len(a) / 80_000)
         levy = stats.levy.cdf(h * np.arange(1, len(met) + 1), scale=1.5**2 / 4)
         errors.append(np.abs(met - levy).max())
     assert errors[0] > errors[1] > errors[2] and errors[2] < 0.02

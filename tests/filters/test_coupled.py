@@ -8,7 +8,7 @@ from particles import state_space_models as ssms
 from scipy import stats
 
 import particles_backward as pb
-from tests.tools import assert_agrees, assert_smooths, poor_on_purpose, run, state
+from tests.tools import SEED, assert_agrees, assert_smooths, poor_on_purpose, run, state
 from tests.zoo import AR, OU, Lagged, Y
 
 SCHEMES = pytest.mark.parametrize("scheme", ["itrc", "itr"])
@@ -57,7 +57,7 @@ def test_two_ancestors_share_a_particle_by_their_likelihoods():
 
 def test_a_plain_smc_runs_the_same_pass():
     expected = run(pb.Bootstrap(ssm=OU(), data=Y), 101, pb.CoupledSMC).hist.X
-    np.random.seed(1)
+    np.random.seed(SEED)
     pf = run(pb.CoupledBootstrap(ssm=OU(), data=Y), 101)
     np.testing.assert_array_equal(pf.hist.X, expected)
     np.testing.assert_array_equal(pb.smooth(pf, rng=1), pb.ffbs_coupled(pf, rng=1))

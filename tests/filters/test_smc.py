@@ -4,7 +4,7 @@ from particles import distributions as dists
 from particles import state_space_models as ssms
 
 import particles_backward as pb
-from tests.tools import assert_agrees, run
+from tests.tools import SEED, assert_agrees, run
 from tests.zoo import AR, Y
 
 
@@ -13,7 +13,7 @@ from tests.zoo import AR, Y
 def test_it_repeats_the_stock_filter(fk_class, options):
     fk = fk_class(ssm=AR(), data=Y)
     stock = run(fk, **options)
-    np.random.seed(1)
+    np.random.seed(SEED)
     ours = run(fk, smc=pb.SMC, **options)
     np.testing.assert_allclose(ours.hist.X, stock.hist.X)
     np.testing.assert_allclose(ours.W, stock.W)

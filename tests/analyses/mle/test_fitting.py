@@ -158,7 +158,7 @@ def test_a_filter_that_dies_implies_no_bound():
 
 
 def test_implied_bounds_hold_the_intervals():
-    y = simulate(ssms.StochVol(rho=0.99, sigma=0.3), 40)
+    y = simulate(ssms.StochVol(rho=0.99, sigma=0.3), 40, seed=1)  # its top is near 1
     table = pb.fit(ssms.StochVol, {"rho": 0.5}, y).to_pandas()
     assert table.estimate.item() + 2 * table.stderr.item() > 1 > table["97.5%"].item()
 

@@ -12,7 +12,7 @@ from scipy import stats
 import particles_backward as pb
 from particles_backward.analyses.parallel.tasks import run_tasks
 from tests.analyses.parallel import noise
-from tests.tools import bootstrap
+from tests.tools import SEED, bootstrap
 from tests.zoo import AR, Y
 
 
@@ -169,7 +169,7 @@ def test_a_dask_cluster():
 
 def test_the_global_seed():
     first, second = (pb.replicate(np.random.rand, 3).values for _ in range(2))
-    np.random.seed(1)
+    np.random.seed(SEED)
     assert list(pb.replicate(np.random.rand, 3).values) == list(first) != list(second)
 
 

@@ -13,7 +13,7 @@ from tests.zoo import Offset
 def test_steering_follows_parameters_that_move_the_states_far():
     y = simulate(Offset(offset=0.0), 100)
     filters = best_filters(*read_start(Offset, {"offset": 0.0}, None), read_series(y))
-    level, variance = filters.spread(np.array([0.6]), 500, 8)
+    level, variance = filters.spread(np.array([0.6]), 1500, 24)
     truth = exact.grid_smoother(Offset(offset=0.6), y, np.linspace(-6, 6, 300))[1]
     assert filters.twisted and variance < 0.3 and level == pytest.approx(truth, abs=0.5)
 

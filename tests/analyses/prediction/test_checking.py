@@ -59,7 +59,7 @@ LINEAR = {"vague": LocalLevel(sigma0=1e4), "trend": trend(), "seasons": seasons(
 @pytest.mark.parametrize("model", LINEAR.values(), ids=LINEAR)
 @poor_on_purpose
 def test_they_are_kalmans_innovations(model, route, monkeypatch):
-    y = simulate(model, 40)
+    y = simulate(model, 40, seed=1)  # how many times are hard depends on the data
     y[[7, 8, 30]], y[20] = np.nan, y[20] + 4
     if route == "particle filters":
         monkeypatch.setattr(checking, "read_linear", lambda *args: None)

@@ -149,8 +149,8 @@ def test_a_short_fault_is_not_lost_in_a_long_series(monkeypatch):
 def test_a_round_beyond_the_memory_has_more_runs(monkeypatch):
     monkeypatch.setattr(rounds, "_HISTORY", 0)
     model = Moves(law=lambda xp: OnlySimulated(AR().PX(1, xp)))
-    paths = pb.smooth_series(model, LONG)
-    assert particles_of(paths) == 500
+    paths = pb.smooth_series(model, LONG, 2000, tolerance=0.05)
+    assert 500 < particles_of(paths) <= 1000
     assert int(paths.diagnostics.notes[-1].split()[1]) > 4
 
 

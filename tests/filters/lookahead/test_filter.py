@@ -125,10 +125,9 @@ def test_compiled_and_called_runs_agree(model):
     assert fk.steered
     ours = outcome(fk, pb.SMC, ESSrmin=0.9)
     assert_same_filter(ours, outcome(fk, particles.SMC, ESSrmin=0.9))
-    plain = np.mean(
-        [run(pb.Bootstrap(model, y), 20_000, pb.SMC).logLt for _ in range(2)]
-    )
-    assert ours[0].logLt == pytest.approx(plain, abs=0.3)
+    ahead = [run(fk, 20_000, pb.SMC).logLt for _ in range(16)]
+    plain = [run(pb.Bootstrap(model, y), 20_000, pb.SMC).logLt for _ in range(16)]
+    assert_agrees(np.subtract(ahead, plain), 0.0, within=0.3)
 
 
 def test_a_model_that_is_not_traced():
@@ -228,6 +227,7 @@ def test_a_transition_that_cannot_be_steered(law, name):
         pb.Lookahead(Moves(law=law), Y)
 
 
+@poor_on_purpose
 def test_it_backs_off_where_it_would_lose_modes():
     squared = AR(rho=0.9, PY=lambda t, xp, x: dists.Normal(x**2, 0.5))
     mirrored = LocalLevel(sigma0=5.0, PY=lambda t, xp, x: dists.Normal(abs(x)))

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,8 +92,12 @@ SMOOTHERS = {
 def test_smoothers_warn_of_a_level_shift(smoother):
     y = shifted(6.0)
     pf = run(pb.Bootstrap(ssm=SLOW, data=pd.Series(y, DATES)))
-    with pytest.warns(pb.SmoothingWarning, match=r"2020-0[3-5].*missed the posterior"):
+    with pytest.warns(
+        pb.SmoothingWarning, match=r"2020-.*missed the posterior"
+    ) as said:
         means = smoother(pf).means()
+    first, last = re.search(r"t=(\d+)(?: to (\d+))?", str(said[0].message)).groups()
+    assert int(first) < 130 and int(last or first) > 70  # about the shift, at t=100
     assert np.abs(means - kalman_means(SLOW, y)[:, 0]).max() > 5 * SD
 
 

@@ -93,7 +93,7 @@ def seen(states):
 def test_smoothers(kind, fk_class):
     collect = [pb.IMHP(add_func=lambda t, xp, x: x["x"] if x.dtype.names else x)]
     fk, truth = fk_class(ssm=kind(), data=DATA), kind().truth()
-    filters = [run(fk, 300, pb.SMC, collect=collect) for _ in range(10)]
+    filters = [run(fk, 300, pb.SMC, collect=collect) for _ in range(24)]
     for smoother in pb.smooth, pb.ffbs_genealogy, lambda pf: pb.marginals(pf, "mcmc"):
         assert_agrees([seen(smoother(pf).means()) for pf in filters], truth, 0.35)
     assert_agrees([pf.summaries.imhp[-1] for pf in filters], truth.sum(), within=1.0)

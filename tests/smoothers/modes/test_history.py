@@ -78,7 +78,7 @@ def test_simulated_counts_need_no_coupling(hide):
     model = chain(4)
     model.PX = lambda t, xp: hide(known.PX(t, xp))
     make = partial(run, pb.Bootstrap(model, y), 300, collect=[pb.ITRC(add_func=state)])
-    filters, truth = [make() for _ in range(12)], chain_means(known, y)
+    filters, truth = [make() for _ in range(40)], chain_means(known, y)
     for smoother in pb.smooth, pb.ffbs_coupled, pb.marginals:
         assert_agrees([smoother(pf).means() for pf in filters], truth, within=0.25)
     assert_agrees([pf.summaries.itrc[-1] for pf in filters], truth.sum(), within=1.5)

@@ -8,7 +8,15 @@ from particles import collectors
 from particles import state_space_models as ssms
 
 import particles_backward as pb
-from tests.tools import COLLECTORS, bootstrap, poor_on_purpose, product, run, state
+from tests.tools import (
+    COLLECTORS,
+    SEED,
+    bootstrap,
+    poor_on_purpose,
+    product,
+    run,
+    state,
+)
 from tests.zoo import AR, OU, Y
 
 
@@ -82,7 +90,7 @@ def test_with_rng_the_filter_is_untouched_even_by_a_careless_add_func(collector)
         return x
 
     expected = bootstrap(AR(), Y).hist.X
-    np.random.seed(1)
+    np.random.seed(SEED)
     collect = [collector(add_func=careless, name="a", rng=2)]
     collect.append(collector(add_func=lambda t, xp, x: x + 1, name="b", rng=2))
     pf = bootstrap(AR(), Y, collect=collect)
@@ -95,7 +103,7 @@ def test_steps_pickling_and_the_global_seed(collector):
     template = collector(add_func=product, name="sums")
     whole = start(template)
     whole.run()
-    np.random.seed(1)
+    np.random.seed(SEED)
     pf = start(template)
     for t in range(3):
         next(pf)
@@ -234,7 +242,7 @@ def test_a_filter_carries_on_after_an_interruption(error):
         return x
 
     def build(func):
-        np.random.seed(1)
+        np.random.seed(SEED)
         first = pb.ForwardAdditive(add_func=func, rng=1)
         return start(first, collectors.Moments(), pb.IMHP(add_func=state, rng=1))
 
