@@ -72,6 +72,7 @@ def misled(model, y, teacher, data):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [AR(), Lagged(), Bumpy()], ids=type)
 @pytest.mark.parametrize("smc", [pb.SMC, particles.SMC])
+@poor_on_purpose
 def test_the_likelihood_is_unbiased_however_poor_the_approximation(model, smc):
     is_linear = type(model) is not Bumpy
     loglik = (
