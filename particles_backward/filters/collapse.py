@@ -5,8 +5,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.compiling import inline
 from ..base.interfaces import Labels
+from ..base.naming import name_span
 from ..base.warning import warn
-from ..reading.data.times import label_at
 
 # A healthy filter of a few hundred particles has the odd step with an effective sample
 # size below 3. That is a collapse if the filter is large, if it happens at one step in
@@ -40,11 +40,9 @@ def is_collapse(
 
 def warn_of_collapse(labels: Labels | None, t: int, ESS: float, N: int) -> None:
     """Warn of one at time `t`."""
-    label = str(t) if labels is None else label_at(labels, t)
-    when = f"t={t}" if label == str(t) else f"{label} (t={t})"
     warn(
         "collapse",
-        f"At {when} the filter collapsed: its effective sample size is {ESS:.1f} of "
-        f"{N} particles. No smoother can recover what it missed. Call "
+        f"At {name_span(labels, t, t)} the filter collapsed: its effective sample size "
+        f"is {ESS:.1f} of {N} particles. No smoother can recover what it missed. Call "
         "pb.smooth_series, raise N, or check that observation for an outlier.",
     )

@@ -8,7 +8,8 @@ from numpy.lib.recfunctions import unstructured_to_structured
 
 from ..base.arrays import Array, floating
 from ..base.interfaces import Labels
-from .display.tables import Table, gap_after, label, shown_rows
+from ..base.naming import label_at
+from .display.tables import Table, gap_after, shown_rows
 
 # Components in the table that a notebook shows. `to_pandas` has them all.
 _COLUMNS = 4
@@ -52,7 +53,7 @@ class Components:
         names = self.names[:_COLUMNS]
         header = [f"{k} {part}" for k in names for part in ("mean", "2.5%", "97.5%")]
         rows = [
-            [label(index, t), *figures(t).T[: len(names)].ravel()]
+            [label_at(index, t), *figures(t).T[: len(names)].ravel()]
             for t in shown_rows(T)
         ]
         return Table(title, ["", *header], rows, gap_after(T))

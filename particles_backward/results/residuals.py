@@ -8,10 +8,11 @@ from scipy import special
 
 from ..base.arrays import Array, coordinates
 from ..base.interfaces import Axes, DataFrame, Labels, Unit
+from ..base.naming import label_at
 from ..reading.data.series import Series
 from .components import Components
 from .display import plotting
-from .display.tables import Table, frame_by_time, label, name_spans
+from .display.tables import Table, frame_by_time, name_spans
 from .result import Result
 from .units import ByUnit
 from .whiteness import autocorrelations, run_tests
@@ -76,7 +77,7 @@ class Residuals(Result):
 
     def name_row(self, row: int) -> str:
         """Return the date of a row of `values`, or else its time."""
-        return f"t={row}" if self.time_index is None else label(self.time_index, row)
+        return f"t={row}" if self.time_index is None else label_at(self.time_index, row)
 
     def _where(self, rows: Array) -> str:
         return name_spans(self.time_index, rows, np.ones(len(rows)))

@@ -6,14 +6,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.interfaces import Axes, DataFrame, Labels
+from ..base.naming import label_at
 from .display import plotting
-from .display.tables import (
-    Table,
-    data_frame,
-    gap_after,
-    label,
-    shown_rows,
-)
+from .display.tables import Table, data_frame, gap_after, shown_rows
 from .report import Diagnostics
 from .result import Result
 
@@ -73,7 +68,7 @@ class Summary(list[Any], Result):
     def _table(self) -> Table:
         columns = self._columns()
         rows = [
-            [label(self.time_index, t), *(c[t] for c in columns.values())]
+            [label_at(self.time_index, t), *(c[t] for c in columns.values())]
             for t in shown_rows(len(self))
         ]
         title = "The smoothed sum up to each time, given the data up to then"

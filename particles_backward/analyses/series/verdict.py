@@ -4,8 +4,9 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Labels
+from ...base.naming import name_span
 from ...base.warning import warn
-from ...results.display.tables import name_span, name_spans
+from ...results.display.tables import name_spans
 from .rounds import LOCAL, Round
 
 

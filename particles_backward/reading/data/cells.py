@@ -11,7 +11,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Labels
-from .times import label_at
+from ...base.naming import label_at
 
 
 class Several:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import DataFrame, Labels
+from ...base.naming import label_at
 from .calendar import read_clock
 from .cells import as_given, is_pandas, read_data, without_blank_columns
 from .clocks import Clock, NoPlace
 from .series import Moved, Series
-from .times import AS_THEY_COME, Times, in_order, is_row_numbers, label_at, read_times
+from .times import AS_THEY_COME, Times, in_order, is_row_numbers, read_times
 from .timetable import Timetable
 
 #: A row may well equal the sum of fewer entries than this by chance.

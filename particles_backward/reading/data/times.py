@@ -10,6 +10,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Labels
+from ...base.naming import label_at
 from ...base.warning import held_warnings
 
 AS_THEY_COME = "To have the rows taken as they come, pass the table's to_numpy()."
@@ -140,11 +141,6 @@ def gaps_per_unit(gaps: Array, at: Array) -> float | None:
         return None
     rate = float(np.median(gaps / steps))
     return rate if np.allclose(gaps, rate * steps, rtol=1e-4, atol=0) else None
-
-
-def label_at(index: Labels, row: int) -> str:
-    """Return a label as a message shows it."""
-    return str(index[row]).removesuffix(" 00:00:00")
 
 
 def is_periods(index: Labels) -> bool:

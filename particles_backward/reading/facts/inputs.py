@@ -7,11 +7,12 @@ import numpy as np
 
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model, Unit
+from ...base.naming import label_at
 from ..data.cells import first_culprit, is_text, spells_number
 from ..data.clocks import RowNumbers
 from ..data.panel import Panel, in_unit, require_on_clock, with_inputs
 from ..data.series import Series, has_own_gaps
-from ..data.times import gaps_per_unit, label_at
+from ..data.times import gaps_per_unit
 from ..laws.substeps import count_substeps, read_gaps
 from .constructor import is_read_by_methods, require_only_stored
 from .placing import require_even, require_no_slip

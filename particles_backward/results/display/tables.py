@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import DataFrame, Labels
+from ...base.naming import name_span
 
 # A long table shows this many rows at each end.
 _ENDS = 4
@@ -24,19 +25,6 @@ def shown_rows(n: int) -> list[int]:
 def gap_after(n: int) -> int | None:
     """Return how many of the `shown_rows` come before those that are left out."""
     return None if n <= 3 * _ENDS else _ENDS
-
-
-def label(index: Labels | Sequence[Any] | None, t: int) -> str:
-    """Name a time."""
-    return str(t if index is None else index[t]).removesuffix(" 00:00:00")
-
-
-def name_span(labels: Labels | Sequence[Any] | None, start: int, stop: int) -> str:
-    """Name a span of times, by its labels too if they are not the times themselves."""
-    ends = sorted({int(start), int(stop)})
-    times, names = [str(t) for t in ends], [label(labels, t) for t in ends]
-    span = "t=" + " to ".join(times)
-    return span if names == times else f"{' to '.join(names)} ({span})"
 
 
 def name_spans(

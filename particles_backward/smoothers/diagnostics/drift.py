@@ -14,9 +14,9 @@ from scipy import special
 from ...base.arrays import Array
 from ...base.compiling import jit_sums
 from ...base.interfaces import Labels
+from ...base.naming import name_span
 from ...base.structs import unpack
 from ...base.warning import warn
-from ...results.display.tables import name_span
 from ..blocks.clouds import Cloud, Clouds, cloud_at
 from .coalescence import CURE
 

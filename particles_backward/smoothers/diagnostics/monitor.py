@@ -11,10 +11,10 @@ import numpy as np
 from ...base import legacy
 from ...base.arrays import Array
 from ...base.interfaces import Labels
+from ...base.naming import name_span
 from ...base.warning import warn
 from ...filters.collapse import LOW_ESS, is_collapse, stands_alone, warn_of_collapse
 from ...filters.rewinding import cut
-from ...results.display.tables import name_span
 from ...results.report import Diagnostics
 from ..blocks.clouds import Clouds
 from ..kernels.protocol import BackwardKernel, Info
