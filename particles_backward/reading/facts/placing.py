@@ -7,15 +7,13 @@ that move with them.
 
 import inspect
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Model
-from ...base.sampling import global_stream
-from ...base.warning import held_warnings
 from ...tracing import KEY, Noise, Untraceable, codes_in, never_names_t, trace
 from ..calls import methods, simulation
 from ..calls.joint import ASTRAY
@@ -25,6 +23,7 @@ from ..data.series import Series, has_own_gaps
 from ..data.table import read_series
 from ..data.times import AS_THEY_COME
 from ..laws.substeps import count_substeps, substeps_over, take_substep
+from .trials import trial
 
 # A time that no array of the model's own reaches.
 _FAR = 2**24
@@ -93,7 +92,7 @@ def is_steady(
 
     times = range(1, len(series) + 2)  # with one time alone, nothing could differ
     try:
-        with _trial():
+        with trial():
             for func, owners, states, calls in _parts(
                 model, series, inputs, repeated, skips_move
             ):
@@ -117,7 +116,7 @@ def runs_out(
         return np.broadcast_to(row, (_FAR**2, *row.shape[1:]))
 
     try:
-        with _trial():
+        with trial():
             for func, owners, states, calls in _parts(
                 model, series, inputs, endless, skips_move
             ):
@@ -126,12 +125,6 @@ def runs_out(
     except LookupError:
         return True
     return False
-
-
-@contextmanager
-def _trial() -> Iterator[None]:
-    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
-        yield
 
 
 def _parts(

@@ -4,6 +4,7 @@ import copy
 import inspect
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ from ..data.series import Series
 
 # States by which a change in a model is seen: enough for one in a law of counts.
 _STATES = 100
+
+
+@contextmanager
+def trial() -> Iterator[None]:
+    """Call a model without touching the user's random numbers, and in silence."""
+    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+        yield
 
 
 def try_out(model: Model, data: Series, throughout: bool = False) -> bool:
@@ -46,7 +54,7 @@ def runs_without(model: Model, name: str, data: Series) -> bool:
 
 def run_through(model: Model, times: range) -> None:
     """Call the model's methods at some `times`, and let its errors out."""
-    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+    with trial():
         for _ in _calls(model, times):
             pass
 
@@ -75,7 +83,7 @@ def unread(model: Model, names: set[str], times: range) -> set[str]:
             left.clear()
         return super(spy, self).__getattribute__(name)
 
-    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+    with trial():
         try:
             spy: Any = type(
                 type(model).__name__, (type(model),), {"__getattribute__": note}
@@ -92,7 +100,7 @@ def unread(model: Model, names: set[str], times: range) -> set[str]:
 
 def outcome(model: Model, t: int, xp: Array | None = None) -> Array | None:
     """Return draws of states and observations at `t`, by one seed; None on an error."""
-    with global_stream(0), held_warnings(), np.errstate(all="ignore"):
+    with trial():
         try:
             x = (
                 methods.move(model, None, 0, None, _STATES)
