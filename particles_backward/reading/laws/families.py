@@ -140,7 +140,7 @@ FAMILIES: dict[type | None, Family] = {
     dists.NegativeBinomial: Family(
         ("n", "p"),
         formulas.log_negative_binomial,
-        formulas.draw_in_either_order,
+        formulas.draw_checking_order,
         in_scipy=_negative_binomial,
     ),
 }

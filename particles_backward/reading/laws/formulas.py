@@ -175,12 +175,13 @@ def draw_negative_binomial(noise: Noise, n: Array, p: Array) -> Array:
     return draw_poisson(noise, noise.gamma(n) * ((1 - p) / p))
 
 
-def draw_in_either_order(noise: Noise, n: Array, p: Array) -> Array:
-    """Draw from the negative binomial law that `log_negative_binomial` reads."""
+def draw_checking_order(noise: Noise, n: Array, p: Array) -> Array:
+    """Draw from a negative binomial law, and blame a swap if that is why it fails."""
     try:
         return draw_negative_binomial(noise, n, p)
     except OutOfRange:
-        return draw_negative_binomial(noise, *checked_order(n, p))
+        checked_order(n, p)
+        raise
 
 
 def draw_poisson(noise: Noise, rate: Array) -> Array:
