@@ -22,11 +22,7 @@ def stands_alone(lw: Array, ESS: float) -> bool:
     """Tell whether all but a few particles are far behind the best."""
     if not ESS < LOW_ESS:
         return False
-    top, near = lw[0], 0
-    for each in lw:
-        top = max(top, each)
-    for each in lw:
-        near += each >= top - _FAR_BEHIND
+    near = np.sum(lw >= lw.max() - _FAR_BEHIND)
     return near < min(_TENTH, len(lw))
 
 
