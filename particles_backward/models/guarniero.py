@@ -28,11 +28,8 @@ class Guarniero(kalman.MVLinearGauss):
     def __init__(self, dim: int = 2, alpha: float = 0.4, obs_var: float = 0.5) -> None:
         if not obs_var > 0:
             raise ValueError(f"obs_var must be positive, not {obs_var!r}.")
-        self.dim, self.alpha, self.obs_var = (
-            count("dim", dim, most=MOST_COORDINATES),
-            alpha,
-            obs_var,
-        )
+        self.dim = count("dim", dim, most=MOST_COORDINATES)
+        self.alpha, self.obs_var = alpha, obs_var
         axis, identity = np.arange(self.dim), np.eye(self.dim)
         F = alpha ** (1.0 + np.abs(axis[:, None] - axis))
         super().__init__(F=F, G=identity, covX=identity, covY=obs_var * identity)

@@ -140,9 +140,8 @@ class Smoothed(Result):
         data = self._data if observations is True else observations
         if isinstance(observations, bool) and not isinstance(data, Series | None):
             data = as_they_come(data)  # those of a filter of particles
-        for own_gaps in False, True:  # the model may have been told those of its rows
-            if data is not None and len(seen := read_series(data, own_gaps)) == len(
-                self
-            ):
-                return coordinates(seen.values)
+        if data is not None:
+            for own_gaps in False, True:  # the model may have been told those
+                if len(seen := read_series(data, own_gaps)) == len(self):
+                    return coordinates(seen.values)
         raise ValueError(f"Pass the {len(self)} observations to draw: observations=y.")

@@ -200,21 +200,11 @@ def lift(tape: Tape, value: Any) -> Symbol:
         return _uniform(tape, tape.scalar(value), FLOAT, None)
     if kind in (list, tuple) and has_stand_in(value):
         return RULES[np.stack](tape, value)
-    plain = kind in (
-        Timed,
-        IndexableArray,
-        IndexableList,
-        np.ndarray,
-        list,
-        tuple,
-    ) or np.isscalar(value)
+    is_unseen = kind in (Timed, IndexableArray, IndexableList)  # by any journal
+    plain = is_unseen or kind in (np.ndarray, list, tuple) or np.isscalar(value)
     if not plain or (kind is not Timed and isinstance(value, StandIn)):
         tape.refuse(f"arithmetic with a {kind.__name__} is not traced")
-    tape.reusable &= kind not in (
-        Timed,
-        IndexableArray,
-        IndexableList,
-    )  # no journal has seen it
+    tape.reusable &= not is_unseen
     if kind is Timed:
         _ = value.__class__  # times whose types differ must part
     values = np.array(value.each if kind is Timed else [value])
