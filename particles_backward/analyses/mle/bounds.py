@@ -6,7 +6,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.warning import held_warnings
-from ...reading.calls.joint import ASTRAY
+from ...reading.calls.joint import TRIAL_FAULTS
 from ...reading.data.series import Series
 from ..parameters.likelihood import Died, plain_filters
 from ..parameters.space import Space
@@ -38,7 +38,9 @@ def with_implied_bounds(space: Space, u: Array, data: Series) -> tuple[Space, Ar
         try:
             with held_warnings():
                 filters.run(np.where(np.arange(len(u)) == k, value, u), 50)
-        except ASTRAY:  # as by an assert, at a value that the search need never take
+        except (
+            TRIAL_FAULTS
+        ):  # as by an assert, at a value that the search need never take
             return True
         return filters.fault is not None and type(filters.fault) is not Died
 

@@ -18,7 +18,7 @@ from ...filters.smc import SMC
 from ...filters.stacked import Stacked
 from ...reading.calls import methods
 from ...reading.calls.chained import model_for
-from ...reading.calls.joint import ASTRAY, INVALID
+from ...reading.calls.joint import INVALID, TRIAL_FAULTS
 from ...reading.data.series import Series, series_of
 from ...reading.laws.moves import CannotSteer
 from ...tracing import reusing_traces
@@ -102,7 +102,11 @@ class Filters:
             else:
                 found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
             return twisted_by(lineariser, found)
-        except (*ASTRAY, IndexError, CannotSteer):  # the plain filter is not at fault
+        except (
+            *TRIAL_FAULTS,
+            IndexError,
+            CannotSteer,
+        ):  # the plain filter is not at fault
             return twisted_by(lineariser, None)
 
     def run(
@@ -182,6 +186,6 @@ def best_filters(space: Space, u: Array, data: Series) -> Filters:
             for _ in range(_TRIES):
                 if not (choice := choose_filter(plain.like)).by_pilots:
                     break
-    except ASTRAY:
+    except TRIAL_FAULTS:
         return plain
     return plain if choice.name == "coupled" else Filters(space, choice.fk)

@@ -10,7 +10,7 @@ from ...base.arrays import Array, coordinates, joined, take
 from ...base.interfaces import Model
 from ...base.sampling import global_stream, stream_mark
 from ...reading.calls import simulation
-from ...reading.calls.joint import ASTRAY
+from ...reading.calls.joint import TRIAL_FAULTS
 from ...reading.data.cells import read_input
 from ...reading.data.panel import with_inputs
 from .scenarios import by_time
@@ -79,7 +79,7 @@ class Feedback:
         low[first:t], high[first:t] = new.min(axis=-1), new.max(axis=-1)
         try:
             found = self._trial(t, xp, low, high)
-        except ASTRAY:  # no path has all those extremes, and the model may mind
+        except TRIAL_FAULTS:  # no path has all those extremes, and the model may mind
             order = np.argsort(new.reshape(-1, new.shape[-1]).sum(axis=0))
             low, high = self.rows[..., order[0]], self.rows[..., order[-1]]
             found = self._trial(t, xp, low, high)

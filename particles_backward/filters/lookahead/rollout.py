@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.arrays import Array, plain
 from ...base.compiling import jit
-from ...reading.calls.joint import ASTRAY
+from ...reading.calls.joint import TRIAL_FAULTS
 from ...tracing.program import Program, load, play, store
 from .dynamics import GaussianMoves, NoisyMoves
 from .linearisation import Lineariser
@@ -66,7 +66,7 @@ def cheapest(lineariser: Lineariser, plans: Plans) -> Path | None:
         noise, states, lost = _roll_out(lineariser.moves, plans)
         x = states[:: lineariser.nsteps]
         logs = lineariser.likelihood(0, np.dstack([np.concatenate([x[:1], x[:-1]]), x]))
-    except (*ASTRAY, IndexError):  # one wild plan must not spoil the others
+    except (*TRIAL_FAULTS, IndexError):  # one wild plan must not spoil the others
         if plans.noise.shape[1] == 1:
             return None
         halves = np.array_split(plans.noise, 2, axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...base.arrays import Array
-from ...reading.calls.joint import ASTRAY
+from ...reading.calls.joint import TRIAL_FAULTS
 from ...reading.data.series import series_of
 from ..feynman_kac import Bootstrap
 from .approximation import solved
@@ -41,7 +41,11 @@ def steer_stretches(
         with np.errstate(all="ignore"):
             guess = _with_noise(lineariser, guess_of(mean, variance, T))
             return guess and _without_harm(lineariser, guess, pilot, hard)
-    except (*ASTRAY, IndexError, TypeError):  # at states that no particle would visit
+    except (
+        *TRIAL_FAULTS,
+        IndexError,
+        TypeError,
+    ):  # at states that no particle would visit
         return None
 
 

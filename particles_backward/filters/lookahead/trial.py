@@ -9,7 +9,7 @@ from ...base.arrays import Array, as_states, common_type, converted, coordinates
 from ...base.checks import require_memory
 from ...base.interfaces import Model
 from ...base.warning import warn
-from ...reading.calls.joint import ASTRAY
+from ...reading.calls.joint import TRIAL_FAULTS
 from ...reading.calls.noises import require_steerable
 from ...reading.data.series import Series
 from ...reading.laws.substeps import count_substeps
@@ -78,7 +78,7 @@ def try_twisting(ssm: Model, data: Series, earlier: Sequence[Trial] = ()) -> Tri
         twisted = known.fk if known else twisted_by(lineariser, found)
         pilot = (known and known.pilot) or Pilot(twisted, store_history=False)
     except (
-        *ASTRAY,
+        *TRIAL_FAULTS,
         IndexError,
         TypeError,
     ) as error:  # at states that no particle would visit

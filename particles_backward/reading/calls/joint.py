@@ -21,7 +21,7 @@ MakeModel = Callable[[Array], Model]
 INVALID = (ValueError,)
 
 #: What it may also raise in a trial, at states or times that no filter would reach.
-ASTRAY = (ValueError, ArithmeticError, AssertionError)
+TRIAL_FAULTS = (ValueError, ArithmeticError, AssertionError)
 
 
 def read_theta(theta: ArrayLike) -> Array:

@@ -16,7 +16,7 @@ from ...base.arrays import Array
 from ...base.interfaces import Model
 from ...tracing import KEY, Noise, Untraceable, codes_in, never_names_t, trace
 from ..calls import methods, simulation
-from ..calls.joint import ASTRAY
+from ..calls.joint import TRIAL_FAULTS
 from ..data.cells import is_pandas
 from ..data.panel import with_inputs
 from ..data.series import Series, has_own_gaps
@@ -102,7 +102,7 @@ def is_steady(
                 rows = np.hstack([program.spans, program.table]).reshape(len(times), -1)
                 if (rows != rows[0]).any():
                     return False
-    except (Untraceable, LookupError, NotImplementedError, *ASTRAY):
+    except (Untraceable, LookupError, NotImplementedError, *TRIAL_FAULTS):
         return False
     return not runs_out(model, series, inputs, skips_move)
 
@@ -120,7 +120,7 @@ def runs_out(
             for func, owners, states, calls in _parts(
                 model, series, inputs, endless, skips_move
             ):
-                with suppress(NotImplementedError, *ASTRAY):
+                with suppress(NotImplementedError, *TRIAL_FAULTS):
                     func(*owners, _FAR * calls, *states)
     except LookupError:
         return True

@@ -15,7 +15,7 @@ from ...base.sampling import global_stream
 from ...base.users import is_users
 from ...base.warning import held_warnings
 from ..calls import methods, simulation
-from ..calls.joint import ASTRAY
+from ..calls.joint import TRIAL_FAULTS
 from ..data.panel import with_inputs
 from ..data.series import Series
 
@@ -39,7 +39,7 @@ def try_out(model: Model, data: Series, throughout: bool = False) -> bool:
             for t in range(1, len(data) if throughout else min(2, len(data))):
                 methods.move(model, None, t, x, 2)
                 methods.observation(model, t, x, x)
-        except (*ASTRAY, NotImplementedError):
+        except (*TRIAL_FAULTS, NotImplementedError):
             return False
     return True
 
