@@ -22,8 +22,8 @@ def stands_alone(lw: Array, ESS: float) -> bool:
     """Tell whether all but a few particles are far behind the best."""
     if not ESS < LOW_ESS:
         return False
-    near = np.sum(lw >= lw.max() - _FAR_BEHIND)
-    return near < min(_TENTH, len(lw))
+    near = lw[lw >= lw[lw.argmax()] - _FAR_BEHIND]
+    return len(near) < min(_TENTH, len(lw))
 
 
 def is_collapse(
