@@ -38,9 +38,7 @@ def with_implied_bounds(space: Space, u: Array, data: Series) -> tuple[Space, Ar
         try:
             with held_warnings():
                 filters.run(np.where(np.arange(len(u)) == k, value, u), 50)
-        except (
-            TRIAL_FAULTS
-        ):  # as by an assert, at a value that the search need never take
+        except TRIAL_FAULTS:  # as by an assert, where the search need never go
             return True
         return filters.fault is not None and type(filters.fault) is not Died
 

@@ -102,11 +102,7 @@ class Filters:
             else:
                 found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
             return twisted_by(lineariser, found)
-        except (
-            *TRIAL_FAULTS,
-            IndexError,
-            CannotSteer,
-        ):  # the plain filter is not at fault
+        except (*TRIAL_FAULTS, IndexError, CannotSteer):  # no fault of a plain filter
             return twisted_by(lineariser, None)
 
     def run(

@@ -41,11 +41,7 @@ def steer_stretches(
         with np.errstate(all="ignore"):
             guess = _with_noise(lineariser, guess_of(mean, variance, T))
             return guess and _without_harm(lineariser, guess, pilot, hard)
-    except (
-        *TRIAL_FAULTS,
-        IndexError,
-        TypeError,
-    ):  # at states that no particle would visit
+    except (*TRIAL_FAULTS, IndexError, TypeError):  # where no particle would go
         return None
 
 
