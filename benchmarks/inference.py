@@ -108,14 +108,17 @@ def gibbs():
 def width_of(problem, seed):
     """Return the draws' sd over the true one, and the codes of any warnings."""
     with held_warnings() as held:
-        post = pb.sample_posterior(*problem[:3], chains=2, n_jobs=1, rng=seed)
+        try:
+            post = pb.sample_posterior(*problem[:3], chains=2, n_jobs=1, rng=seed)
+        except RuntimeError as refusal:
+            return problem.width(refusal.result), {"refused"}
     return problem.width(post), {warning.code for warning in held}
 
 
 def widths():
     """the sd of a log scale over the true one: two chains of 1000, and 20 seeds"""
     table(
-        *("posterior", "median", "least", "warned of the filter", "told to draw more"),
+        *("posterior", "median", "least", "refused", "told to draw more"),
         "silently over 15% too narrow",
     )
     for family in narrow.FAMILIES:
@@ -123,7 +126,7 @@ def widths():
         ratios, codes = zip(*[width_of(problem, seed) for seed in range(20)])
         row(
             *(family.__name__, np.median(ratios), min(ratios)),
-            sum("blind filter" in each for each in codes),
+            sum("refused" in each for each in codes),
             sum(bool({"unmixed chains", "uncertain width"} & each) for each in codes),
             sum(ratio < 0.85 and not each for ratio, each in zip(ratios, codes)),
         )

@@ -29,7 +29,7 @@ def in_sd(errors, sd):
 
 def no_steering():
     refusal = choice.CannotSteer("Steering is withheld.")
-    return mock.patch.object(choice, "try_twisting", side_effect=refusal)
+    return mock.patch.object(choice, "Search", side_effect=refusal)
 
 
 class Two(pb.Simulator):

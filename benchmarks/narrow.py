@@ -36,6 +36,11 @@ class Unsteerable(LocalLevel):
         return unsteerable(super().PX(t, xp))
 
 
+class Mixed(LocalLevel):
+    def PX(self, t, xp):
+        return dists.Mixture([0.5, 0.5], *[super().PX(t, xp)] * 2)
+
+
 def _level(kind, name, prior, y, **fixed):
     def loglik(value):
         return exact.kalman_smoother(y, *kind(**fixed, **{name: value}).matrices())[2]
@@ -53,15 +58,19 @@ def no_noise(kind=LocalLevel, T=60):
     return _level(kind, "noise", dists.LogNormal(-4.0, 3.0), _walk(T, 0.0), sigma=1.0)
 
 
-def no_noise_unsteered():
-    """The same, with a plain filter, which cannot see the likelihood there."""
-    return no_noise(Unsteerable, 15)
+def no_noise_mixed():
+    """The same, written as a `Mixture`."""
+    return no_noise(Mixed, 15)
 
 
 def some_noise(kind=LocalLevel):
     """The posterior has a peak that a plain filter sees, and a shelf that it cannot."""
     prior = dists.LogNormal(-2.0, 2.0)
     return _level(kind, "noise", prior, _walk(30, 0.7), sigma=1.0)
+
+
+def some_noise_mixed():
+    return some_noise(Mixed)
 
 
 def some_noise_unsteered():
@@ -122,8 +131,9 @@ def funnel_of_six():
 
 FAMILIES = (
     no_noise,
-    no_noise_unsteered,
+    no_noise_mixed,
     some_noise,
+    some_noise_mixed,
     some_noise_unsteered,
     clear_noise_unsteered,
     still_level,

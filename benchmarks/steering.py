@@ -132,7 +132,9 @@ def learning(families=vague.FAMILIES):
         row(
             family.__name__,
             sum(paths.method.startswith("look-ahead") for paths in found),
-            max((fk.approximation.rounds for fk in filters if fk.steered), default=0),
+            max(
+                (g.approximation.rounds for fk in filters for g in fk.learnt), default=0
+            ),
             rms(case, [paths.means() for paths in found]),
             max(case.error(paths.means()) for paths in found),
             max(abs(paths.loglik - case.loglik) for paths in found),

@@ -157,7 +157,18 @@ def chain(K):
 
 def unsteerable(law):
     """Return the same law, in a form that the look-ahead filter does not take."""
-    return dists.Mixture([0.5, 0.5], law, law)
+    return Wrapped(law)
+
+
+class Wrapped(dists.ProbDist):
+    def __init__(self, law):
+        self.law = law
+
+    def rvs(self, size=None):
+        return self.law.rvs(size=size)
+
+    def logpdf(self, x):
+        return self.law.logpdf(x)
 
 
 class OnlySimulated(dists.ProbDist):

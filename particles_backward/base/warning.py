@@ -42,6 +42,13 @@ def warn(code: str, message: str) -> None:
     Held(code, message).issue()
 
 
+def refusal(reason: str, result: object) -> RuntimeError:
+    """Return the error for a `result` that cannot be trusted, which it holds."""
+    error = RuntimeError(f"{reason} What was found is this error's attribute result.")
+    vars(error)["result"] = result
+    return error
+
+
 @contextmanager
 def held_warnings() -> Iterator[list[Held]]:
     """Hold warnings back. They are in the list on leaving."""

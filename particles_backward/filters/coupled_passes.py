@@ -102,6 +102,7 @@ class CoupledPass(Pass):
 def pass_of(move: Move, times: range, X: Array, observed: bool = True) -> Pass:
     """Return the pass of any filter, coupled or not, or raise `Untraceable`."""
     kind = CoupledPass if isinstance(move.guide, InPairs) else Pass
+    kind = move.guide.pass_class or kind
     return kind(move, times, X, observed)
 
 

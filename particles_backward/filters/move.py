@@ -3,9 +3,9 @@
 It is written once, in code that can be traced, for all filters and both routes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Guide:
 
     #: Whether `substep` can make a simulator's move piece by piece.
     takes_substeps = True
+    #: The kind of `Pass` that makes its compiled steps, if the usual one cannot.
+    pass_class: Any = None
 
     def draw(
         self, ssm: Model, data: Series, t: int, xp: Array, key: int, pin: Pin
@@ -109,23 +111,29 @@ class Move(NamedTuple):
     def traced(self, times: range, X: Array) -> Programs:
         """Return it for some `times`, given a few states, or raise `Untraceable`."""
         if not (nsteps := self.nsteps):
-            whole = self._trace(_step, times, X)
+            whole = traced_states(_step, self, times, X)
             return Programs(whole, whole, 0)
         zeros = np.zeros(len(X))
-        substep = self._trace(_substep, substeps_over(times, nsteps), X, zeros)
+        substep = traced_states(_substep, self, substeps_over(times, nsteps), X, zeros)
         return Programs(self.traced_finish(times, X), substep, nsteps)
 
     def traced_finish(self, times: range, X: Array) -> Program:
         """Return what follows the sub-steps of a move."""
-        return self._trace(_finish, times, X, X, np.zeros(len(X)))
+        return traced_states(_finish, self, times, X, X, np.zeros(len(X)))
 
-    def _trace(
-        self, func: Callable[..., Draw], times: range, X: Array, *more: Array
-    ) -> Program:
-        program, (new, _) = trace(func, self, times, [X, *more])
-        if (new.dtype, new.shape[1:]) != (X.dtype, X.shape[1:]):
-            raise ChangesType("the states change type or shape", ())
-        return program
+
+def traced_states(
+    func: Callable[..., Draw],
+    owners: Sequence[Any],
+    times: range,
+    X: Array,
+    *more: Array,
+) -> Program:
+    """Trace a function that returns states like `X`, and their weights."""
+    program, (new, _) = trace(func, owners, times, [X, *more])
+    if (new.dtype, new.shape[1:]) != (X.dtype, X.shape[1:]):
+        raise ChangesType("the states change type or shape", ())
+    return program
 
 
 def _step(

@@ -50,8 +50,8 @@ def _traced_move(smc: Filter, times: range) -> Pass | None:
     except Untraceable:
         return None
     pays = move.nsteps or len(forward.programs.last.code) >= _FEW_LINES
-    # The shares of partners need PY within the step.
-    return forward if pays and not forward.has_partners else None
+    needs_weights = forward.has_partners or forward.weighs_whole_cloud
+    return forward if pays and not needs_weights else None
 
 
 def _step(smc: Filter, forward: Pass, like: Array) -> None:

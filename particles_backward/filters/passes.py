@@ -59,6 +59,8 @@ class Pass:
 
     #: Whether its blocks hold second ancestors.
     has_partners = False
+    #: Whether a step uses its own new weights, and so cannot leave ``PY`` for later.
+    weighs_whole_cloud = False
 
     def __init__(self, move: Move, times: range, X: Array, observed: bool) -> None:
         """Trace a move. Unless it is `observed`, the programs leave out ``PY``."""
@@ -266,9 +268,19 @@ def take_substeps(
     inner = substep.registers
     copy_rows(outer, 0, 0, inner, 0, 0, d, n)
     inner[d, :n] = 0.0
+    if not play_substeps(substep, nsteps, t, n, key, first, d + 1):
+        return False
+    copy_rows(inner, 0, 0, outer, d, 0, d + 1, n)
+    return True
+
+
+@inline
+def play_substeps(
+    substep: Program, nsteps: int, t: int, n: int, key: int, first: int, width: int
+) -> bool:
+    """Play those that lead to `t`. Each one's `width` outputs replace its inputs."""
     for j in range(nsteps):
         if not play(substep, (t - 1) * nsteps + 1 + j, n, key + j, first):
             return False
-        copy_rows(inner, d + 1, 0, inner, 0, 0, d + 1, n)
-    copy_rows(inner, 0, 0, outer, d, 0, d + 1, n)
+        copy_rows(substep.registers, width, 0, substep.registers, 0, 0, width, n)
     return True

@@ -12,10 +12,13 @@ from ..base.interfaces import Axes, DataFrame, Model
 from ..base.sampling import Seed, global_stream
 from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
-from .accuracy import Basis
+from ..reading.data.series import series_of
+from .accuracy import Basis, ExactLaw
+from .filtered import Filtered
 from .functions import StateFunc, values_of
 from .report import Diagnostics
 from .smoothed import Smoothed
+from .viterbi import best_path
 
 
 class Trajectories(Smoothed):
@@ -52,6 +55,8 @@ class Trajectories(Smoothed):
     _stderr: Array | None = None
     _basis: Basis | None = None
     source: Any = None  # from smooth_series: the model and its data, for a forecast
+    #: From smooth_series: returns the filtering laws, given the `source`.
+    filterer: Callable[[Any], Filtered] | None = None
     #: Returns the model of all paths, or one for each. A pickle does not hold it.
     models: Callable[[], list[Any]] | None = None
 
@@ -167,6 +172,40 @@ class Trajectories(Smoothed):
         paths.method = self.method
         return paths
 
+    def filtered(self) -> Filtered:
+        """Return the law of each state given only the data up to its time.
+
+        These are the estimates that could have been made in real time. They are exact
+        if the states are few. Otherwise new filters run until they agree, as those of
+        `smooth_series` did, with its ``N``, ``tolerance`` and ``rng``.
+
+        Returns
+        -------
+        Filtered
+            With ``means``, ``mc_stderr``, ``quantiles``, ``apply``, ``to_pandas`` and
+            ``plot``.
+        """
+        if self.filterer is None:
+            raise _not_of_a_series("filtered")
+        return self.filterer(self.source)
+
+    def most_probable(self) -> "Trajectories":
+        """Return the one path of highest density, given all the data.
+
+        If the states are few, it is exact. Otherwise it is the best path through the
+        states that were drawn, so a larger ``N`` brings it nearer to the mode. The
+        transition must have a density.
+        """
+        if self.source is None:
+            raise _not_of_a_series("most_probable")
+        is_exact = isinstance(self._basis, ExactLaw)
+        states = self._basis.samples[0] if self._basis and is_exact else self._states
+        path = best_path(self.source.ssm, series_of(self.source), states, not is_exact)
+        report = Diagnostics.blank(len(path), self.time_index)
+        best = Trajectories(path[:, None], None, report, self._data)
+        best.method = "Viterbi's recursion"
+        return best
+
     def observations(
         self, ssm: Model | None = None, *, rng: Seed = None
     ) -> "Trajectories":
@@ -250,3 +289,10 @@ class Trajectories(Smoothed):
                 f"npaths must be a whole number, 0 or more, not {npaths!r}."
             )
         return self._plot(ax, component, level, int(npaths), observations, style)
+
+
+def _not_of_a_series(method: str) -> ValueError:
+    return ValueError(
+        f"{method} needs the model and its data, which these paths do not hold. Call "
+        "it on a new result of pb.smooth_series, before any apply."
+    )

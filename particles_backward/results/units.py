@@ -1,6 +1,6 @@
 """The results of a panel's units."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from ..base.arrays import Array, coordinates
 from ..base.interfaces import Axes, DataFrame, Unit
 from ..base.sampling import Seed, global_stream
+from ..reading.data.panel import in_unit
 from .display import plotting
+from .filtered import Filtered
 from .functions import StateFunc
+from .smoothed import Smoothed
 from .trajectories import Trajectories
 
 Item = TypeVar("Item")
@@ -41,6 +44,13 @@ class ByUnit(Mapping[Unit, Item]):
     def __repr__(self) -> str:
         kind = type(next(iter(self.values()))).__name__
         return f"{kind} for each of {len(self)} units: {self._few()}"
+
+    def _each(self, func: Callable[[Item], Any]) -> dict[Unit, Any]:
+        found = {}
+        for name, result in self.items():
+            with in_unit(name):
+                found[name] = func(result)
+        return found
 
     def _few(self) -> str:
         return ", ".join(map(repr, list(self)[:5])) + ", ..." * (len(self) > 5)
@@ -89,11 +99,19 @@ class ByUnit(Mapping[Unit, Item]):
 
 def _count_panels(result: Any, component: Any) -> int:
     """Return how many axes a unit's plot takes in a sequence; 0 for a lone one."""
-    if not isinstance(result, Trajectories):
+    if not isinstance(result, Smoothed):
         return 2
     if component is None:
         return coordinates(result.means()).shape[1]
     return len(component) if isinstance(component, list | tuple | range) else 0
+
+
+class PanelFiltered(ByUnit[Filtered]):
+    """The filtering laws of each unit."""
+
+    def apply(self, func: StateFunc) -> "PanelFiltered":
+        """Return `Filtered.apply` of each unit."""
+        return PanelFiltered(self._each(lambda laws: laws.apply(func)), self.by)
 
 
 class PanelPaths(ByUnit[Trajectories]):
@@ -108,6 +126,14 @@ class PanelPaths(ByUnit[Trajectories]):
     def apply(self, func: StateFunc) -> "PanelPaths":
         """Return `Trajectories.apply` of each unit."""
         return PanelPaths({k: v.apply(func) for k, v in self.items()}, self.by)
+
+    def filtered(self) -> PanelFiltered:
+        """Return `Trajectories.filtered` of each unit."""
+        return PanelFiltered(self._each(Trajectories.filtered), self.by)
+
+    def most_probable(self) -> "PanelPaths":
+        """Return `Trajectories.most_probable` of each unit."""
+        return PanelPaths(self._each(Trajectories.most_probable), self.by)
 
     def observations(self, *, rng: Seed = None) -> "PanelPaths":
         """Return `Trajectories.observations` of each unit."""

@@ -51,6 +51,10 @@ class Noise:
         u = 2 * (self.uniform() + 2.0**-53) - 1
         return np.sign(u), np.log1p(-abs(u))
 
+    def outcome(self, p: Any, edges: Any, total: Any) -> Any:
+        """Draw by chances `p`, given their cumulative sums and their total."""
+        return (edges <= (self.uniform() * total)[:, None]).sum(axis=1)
+
     def student(self, df: Any) -> Any:
         """Draw from Student's laws."""
         return self.normal() * np.sqrt(df / 2 / self.gamma(df / 2))

@@ -91,7 +91,8 @@ def test_other_parameters_and_data(name, records):
     smoothed(make(0.55), other)
     records.clear()
     assert smoothed(make(0.6), y) == new
-    assert not records or name in ("Lagged", "Inputs")  # those branch on t
+    # The first two branch on t. The last has as many guides as its data need.
+    assert not records or name in ("Lagged", "Inputs", "levels")
 
 
 @pytest.mark.parametrize("kind", [pb.Bootstrap, pb.GuidedPF])

@@ -11,7 +11,7 @@ from ...base.checks import MOST_RUNS, count, require_memory
 from ...base.interfaces import ModelClass
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
-from ...base.warning import held_warnings, release, warn
+from ...base.warning import held_warnings, refusal, release, warn
 from ...reading.calls import chained
 from ...reading.data.panel import Panel, read_units
 from ...reading.data.series import Series
@@ -146,7 +146,7 @@ class Posterior(Draws):
         return self
 
     def _review_edges(self) -> None:
-        """Warn if the draws may end where a filter fails, and not the posterior."""
+        """Refuse if the draws may end where a filter fails, and not the posterior."""
         u, space = self._u.reshape(-1, self._u.shape[2]), self._prior.space
         if len(u) < _FEWEST:
             return
@@ -171,12 +171,12 @@ class Posterior(Draws):
             kind, cure = "plain", "Other chains were steered, so try another rng."
         else:
             kind, cure = "plain", "Otherwise use laws that pb.Lookahead can steer."
-        warn(
-            "blind filter",
+        raise refusal(
             f"The posterior of {name} may be too narrow. The {kind} filter of "
             f"{poorest.N} particles cannot estimate the likelihood for {name} {where}, "
             "so the chains stay away, and more draws will not help. If such values are "
             f"implausible, give a prior that rules them out. {cure}",
+            self,
         )
 
     def _review_widths(self) -> None:

@@ -83,5 +83,5 @@ def _with_signs_of(start: Array, u: Array, surface: Surface, noise: float) -> Ar
 
 
 def _guides(surface: Surface) -> list[Surface]:
-    steered = any(part.filters.twisted for part in surface.parts)
+    steered = any(part.filters.has_linear_model for part in surface.parts)
     return [surface.but(linear=True)] * steered + [surface]

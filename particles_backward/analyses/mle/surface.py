@@ -15,10 +15,9 @@ import numpy as np
 from ...base.arrays import Array
 from ...filters.exact import ExactFilter
 from ...filters.lookahead.approximation import ROUGH, SETTLED
-from ...filters.lookahead.guess import Guess
 from ...reading.data.series import Series, series_of
 from ..parallel.units import map_parts
-from ..parameters.likelihood import SMOOTHLY, Filters
+from ..parameters.likelihood import SMOOTHLY, Filters, Start, starts_of
 from ..parameters.space import Space
 from .ledger import Ledger
 
@@ -138,8 +137,8 @@ class Surface:
         """Return it with filters that have learnt at `u`, and go on smoothly."""
         parts = [part._replace(filters=copy.copy(part.filters)) for part in self.parts]
         if any(part.filters.twisted for part in parts):
-            for part, guess in zip(parts, self.map(_learn, u)):
-                part.filters.guess = guess
+            for part, starts in zip(parts, self.map(_learn, u)):
+                part.filters.starts = starts
         return self.but(parts=parts, settled=SMOOTHLY)
 
     def rises(self, u: Array, points: Array, within: float) -> tuple[Array, float]:
@@ -169,7 +168,8 @@ def _mean_rises(runs: Array) -> tuple[Array, float]:
 def _terms(u: Array, N: int, linear: bool, settled: float, part: Part) -> Array:
     """Return each time's term, given the earlier data. Steered filters have but one."""
     if part.filters.twisted:
-        return np.array([part.run(u, 0 if linear else N, settled)[0]])
+        is_linear = linear and part.filters.has_linear_model
+        return np.array([part.run(u, 0 if is_linear else N, settled)[0]])
     loglik, pf = part.run(u, N, settled, collect=None)
     if pf is None:
         return np.array([loglik])
@@ -177,7 +177,7 @@ def _terms(u: Array, N: int, linear: bool, settled: float, part: Part) -> Array:
     return np.diff(logLts, prepend=0.0)
 
 
-def _learn(u: Array, part: Part) -> Guess | None:
+def _learn(u: Array, part: Part) -> list[Start]:
     filters = part.filters
     fk = filters.run(u, 0, SETTLED)[1] if filters.twisted else None
-    return fk.approximation.guess if fk else filters.guess
+    return starts_of(fk) if fk else filters.starts

@@ -26,13 +26,14 @@ class AnchoredFilters(Filters):
 
     def __init__(self, filters: Filters, draws: Array) -> None:
         super().__init__(filters.space, filters.like)
-        assert filters.guess is not None
+        self.starts, self.hints = filters.starts, filters.hints
+        floats = sum(start.guess.cov.size for start in self.starts)
         root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
         self.whiten, self.anchors = np.linalg.inv(root).T, draws[:0]
         self.lenders: list[TwistedFK] = []
-        for u in draws[: np.clip(_FLOATS // filters.guess.cov.size, 1, _ANCHORS)]:
+        for u in draws[: np.clip(_FLOATS // floats, 1, _ANCHORS)]:
             if fk := filters.run(u, 0)[1]:
-                fk.approximation = None  # it is large
+                fk.learnt = ()  # it is large
                 self.anchors = np.vstack([self.anchors, u])
                 self.lenders.append(fk)
         nearest = [self._distances(u).min(initial=np.inf) for u in draws[_ANCHORS:]]

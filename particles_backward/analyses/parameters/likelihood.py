@@ -1,6 +1,6 @@
 """Filters for any value of the parameters, and their estimates of the likelihood."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,17 @@ from ...base.warning import held_warnings
 from ...filters.coupled import CoupledBootstrap
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
-from ...filters.lookahead.approximation import ROUGH, approximate, approximate_nearby
+from ...filters.lookahead.approximation import (
+    ROUGH,
+    Approximation,
+    approximate,
+    approximate_nearby,
+)
+from ...filters.lookahead.dynamics import Outcomes
 from ...filters.lookahead.guess import Guess
-from ...filters.lookahead.linearisation import Lineariser
-from ...filters.lookahead.twisted import TwistedFK, twisted_by
+from ...filters.lookahead.linearisation import Hints, Lineariser
+from ...filters.lookahead.search import FOR_LIKELIHOODS
+from ...filters.lookahead.twisted import Learnt, TwistedFK
 from ...filters.smc import SMC
 from ...filters.stacked import Stacked
 from ...reading.calls import methods
@@ -32,10 +39,6 @@ _MAX_ROUNDS = 12
 
 #: In the place of `settled`: learn in a way that is smooth in the parameters.
 SMOOTHLY = 0.0
-
-# A plain filter's pilot run may beat a steered one that is ten times steadier. These
-# filters will run many times, so steering gets several tries.
-_TRIES = 4
 
 
 class Died(ValueError):
@@ -57,10 +60,26 @@ class _Brief(SMC):
             raise Died(f"At t={self.t}, no particle fits the observation.")
 
 
+class Start(NamedTuple):
+    """Where a guide's learning begins, under any parameters."""
+
+    guess: Guess
+    outcomes: Outcomes = ()
+    foresight: Array | float = 1.0
+
+
+def starts_of(fk: Bootstrap) -> list[Start]:
+    """Return those of a filter's guides, if it has any."""
+    return [
+        Start(found.guess, lineariser.moves.outcomes, foresight)
+        for lineariser, found, foresight in getattr(fk, "learnt", ())
+    ]
+
+
 class Filters:
     """Filters of one kind for all parameters: that of `like`.
 
-    A twisted one learns anew for each, starting from `guess`. For as long as that stays
+    A twisted one learns anew for each, from its `starts`. For as long as those stay
     fixed, the estimate is unbiased, and a function of the parameters and seed alone.
 
     Attributes
@@ -72,14 +91,27 @@ class Filters:
     def __init__(self, space: Space, like: Bootstrap) -> None:
         self.space, self.like = space, like
         self.fault: Exception | None = None
-        self.guess: Guess | None = None
-        if isinstance(like, TwistedFK) and like.approximation:
-            self.guess = like.approximation.guess
+        self.starts = starts_of(like)
+        self.hints: Hints | None = None
+        if isinstance(like, TwistedFK) and like.learnt:
+            self.hints = like.learnt[0].lineariser.hints()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "guess" in state:  # formats 1 to 4
+            guess = state.pop("guess")
+            state["starts"] = [] if guess is None else [Start(guess)]
+            state["hints"] = getattr(state["like"], "hints", None)
+        vars(self).update(state)
 
     @property
     def twisted(self) -> bool:
         """Whether these are look-ahead filters."""
-        return self.guess is not None
+        return bool(self.starts)
+
+    @property
+    def has_linear_model(self) -> bool:
+        """Whether a guide's linear model stands for the whole of the true one."""
+        return self.twisted and not self.starts[0].outcomes
 
     @property
     def surcharge(self) -> work.Surcharge:
@@ -93,17 +125,25 @@ class Filters:
     def at(self, u: Array, settled: float = ROUGH) -> Bootstrap:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""
         model, series = self.model(u), series_of(self.like)
-        if self.guess is None:
+        if not self.starts:
             return type(self.like)(model, series)
-        lineariser = Lineariser(model, series, self.like.states, self.like.hints)
-        try:
-            if settled == SMOOTHLY:
-                found = approximate_nearby(lineariser, self.guess)
-            else:
-                found = approximate(lineariser, self.guess, _MAX_ROUNDS, settled)
-            return twisted_by(lineariser, found)
-        except (*TRIAL_FAULTS, IndexError, CannotSteer):  # no fault of a plain filter
-            return twisted_by(lineariser, None)
+        fk = TwistedFK(model, series)
+        fk.states, fk.has_dirac = self.like.states, self.like.has_dirac
+        linearisers = {
+            outcomes: Lineariser(model, series, fk.states, self.hints, outcomes)
+            for outcomes in {start.outcomes for start in self.starts}
+        }
+        found = {  # guides that differ only in foresight share a guess
+            id(guess): (linearisers[outcomes], guess)
+            for guess, outcomes, _ in self.starts
+        }
+        learnt = {key: _learn(*each, settled) for key, each in found.items()}
+        guides = [
+            Learnt(linearisers[outcomes], approximation, foresight)
+            for guess, outcomes, foresight in self.starts
+            if (approximation := learnt[id(guess)])
+        ]
+        return fk.guided_by(guides, alone=not self.like.has_several_guides)
 
     def run(
         self,
@@ -121,8 +161,8 @@ class Filters:
             with np.errstate(all="ignore"), reusing_traces():
                 fk = self.at(u, settled)
                 if not N:
-                    found = fk.approximation
-                    return _if_finite(found.solution.loglik if found else -np.inf, fk)
+                    modes = [each.approximation.solution.loglik for each in fk.learnt]
+                    return _if_finite(max(modes, default=-np.inf), fk)
                 pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
                 pf.hist = Stacked(fk) if stacked else pf.hist
                 pf.run_quietly()
@@ -161,6 +201,17 @@ class ExactFilters(Filters):
         return super().run(u, N, *args, **options)  # it also finds the fault
 
 
+def _learn(
+    lineariser: Lineariser, guess: Guess, settled: float
+) -> Approximation | None:
+    try:
+        if settled == SMOOTHLY:
+            return approximate_nearby(lineariser, guess)
+        return approximate(lineariser, guess, _MAX_ROUNDS, settled)
+    except (*TRIAL_FAULTS, IndexError, CannotSteer):  # no fault of a plain filter
+        return None
+
+
 def _if_finite(loglik: float, source: Any) -> tuple[float, Any]:
     return (float(loglik), source) if np.isfinite(loglik) else (-np.inf, None)
 
@@ -179,9 +230,7 @@ def best_filters(space: Space, u: Array, data: Series) -> Filters:
         with held_warnings(), np.errstate(all="ignore"), reusing_traces():
             if exact := exact_filter(plain.like):
                 return ExactFilters(space, plain.like, exact.states)
-            for _ in range(_TRIES):
-                if not (choice := choose_filter(plain.like)).by_pilots:
-                    break
+            choice = choose_filter(plain.like, FOR_LIKELIHOODS)
     except TRIAL_FAULTS:
         return plain
     return plain if choice.name == "coupled" else Filters(space, choice.fk)

@@ -24,7 +24,7 @@ from ...results.residuals import PanelResiduals, Residuals
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
 from ..parallel.units import map_units, new_seed
-from .clouds import Predictor, exact_steps
+from .clouds import exact_steps, filtered_steps
 from .kalman import kalman_steps
 
 # The least that a particle takes: a state, a weight, and its tails and draws.
@@ -110,7 +110,7 @@ def _of_series(N: int, unit: tuple[Model, Series]) -> Residuals:
         elif (pf := exact_filter(Bootstrap(ssm, data))) and np.isfinite(pf.logLt):
             found, method = exact_steps(pf, data, N), "the exact filter"
         else:
-            found, method = Predictor(ssm, data, N).run(), "particle filters"
+            found, method = filtered_steps(ssm, data, N), "particle filters"
     if len(times := np.flatnonzero(found.unreliable)):
         warn(
             "unreliable residuals",

@@ -1,26 +1,19 @@
 """One-step laws from clouds of particles, whose errors independent runs measure.
 
-Plain filters run side by side. They go astray on trends, vague priors and jumps. When
-they disagree, a look-ahead filter of the data so far gives each a new cloud: its last
-one is a filtering law.
+They are draws from the filtering laws, which the model's own move takes a step on.
 """
 
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from particles import resampling
 from scipy import special
 
-from ...base.arrays import Array, converted, coordinates, floating, joined, take
+from ...base.arrays import Array, converted, coordinates, floating
 from ...base.interfaces import Law, Model
-from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.feynman_kac import Bootstrap
-from ...filters.smc import SMC
-from ...filters.weights import resample
 from ...reading.calls import methods, simulation
-from ...reading.calls.forward import is_twisted
 from ...reading.calls.observations import OnSurvivors, given_gaps, without_gaps
 from ...reading.data.series import Series
 from ...reading.facts.pairs import all_pairs
@@ -30,31 +23,24 @@ from ...reading.laws.tails import Row, Tails, sizes_of, tails_by_column
 from ...results.components import BAND
 from ...results.residuals import OneStep
 from ...tracing import reusing_traces
-from ..series import work
-from ..series.choice import choose_filter
+from ..series.filtering import draw_filtered
+from ..series.rounds import RUNS
 
-# Independent runs: the fewest whose spread is a usable estimate of the error.
-_RUNS = 4
+# A residual is unreliable with more error than this, or its time's log-likelihood.
+_ERROR, _LOGLIK_ERROR = 0.15, 0.45
 
-# The errors in a residual and in a time's log-likelihood that call for new clouds.
-# A residual is unreliable with three times as much, and its log-likelihood too.
-_ERROR, _LOGLIK_ERROR, _UNRELIABLE = 0.05, 0.15, 3
+# The error that the means of the clouds may have, in standard deviations.
+_TOLERANCE = 0.05
 
-# After a residual beyond this, runs may all lag behind alike. Without new clouds, they
-# are doubted until their weights have been even at so many times.
-_SURPRISE, _RECOVERY = 3.0, 3
-
-# With an effective sample size below this, runs may agree by chance.
-_FEW = 50
+# After a poor cloud, all runs may lag behind alike. They are doubted for so many times.
+_RECOVERY = 3
 
 # A chance that is not so many times its largest term lies beyond the particles' reach.
 _TAIL = 5
 
-# The work that new clouds may take in all: about half a minute.
-_BUDGET = 1.5e9
-
-# If a model cannot be steered so many times in a row, no more is tried.
-_PATIENCE = 3
+# The clouds of all times are kept. Beyond this many floats each has fewer draws, which
+# are used again, but no fewer than the second figure.
+_FLOATS, _FEWEST = 2**24, 1000
 
 
 class _OneTime(NamedTuple):
@@ -65,13 +51,12 @@ class _OneTime(NamedTuple):
     loglik: float
     loglik_error: float
     predictions: Array
-    lw: Array  # (runs, n): the particles' log-weights once it is seen
 
-    def is_within(self, times: float) -> bool:
+    def is_reliable(self) -> bool:
         """Tell whether its errors are small. Far out, a residual's may be larger."""
-        allowed = times * _ERROR * np.maximum(1, np.abs(self.values).clip(0, 6) / 2)
+        allowed = _ERROR * np.maximum(1, np.abs(self.values).clip(0, 6) / 2)
         precise = not np.any(self.errors > allowed)
-        return precise and self.loglik_error <= times * _LOGLIK_ERROR
+        return precise and self.loglik_error <= _LOGLIK_ERROR
 
 
 class _Judge:
@@ -104,7 +89,7 @@ class _Judge:
                 lw = lw + np.broadcast_to(logs, lw.size).reshape(lw.shape)
                 values[k], errors[k] = _residual(lw, tails)
                 logs = tails.log_density
-        return _OneTime(values, errors, loglik, _error(logliks), predictions, after)
+        return _OneTime(values, errors, loglik, _error(logliks), predictions)
 
     def _draws(self, law: Law, n: int) -> Array:
         """Return observations, with any named columns in the order of the data's."""
@@ -115,7 +100,7 @@ class _Judge:
         found = self.found
         found.values[t], found.errors[t] = step.values, step.errors
         found.logliks[t], found.predictions[t] = step.loglik, step.predictions
-        found.unreliable[t] = not step.is_within(_UNRELIABLE)
+        found.unreliable[t] = not step.is_reliable()
 
 
 def _error(runs: Array) -> float:
@@ -178,93 +163,32 @@ def exact_steps(pf: ExactFilter, data: Series, N: int) -> OneStep:
     return judge.found
 
 
-class Predictor:
-    """`_RUNS` filters with `N` particles in all, and a budget for new clouds."""
-
-    def __init__(self, ssm: Model, data: Series, N: int) -> None:
-        self.ssm, self.data, self.n = ssm, data, -(-N // _RUNS)
-        self.judge, self.even = _Judge(ssm, data), np.zeros((_RUNS, self.n))
-        self.left, self.failures = _BUDGET, 0
-        self.slack = np.clip(np.sqrt(10_000 / N), 1, _UNRELIABLE)  # for their own noise
-
-    def run(self) -> OneStep:
-        """Return the one-step laws at all times."""
-        found, xp, is_fresh, lagging = self.judge.found, None, True, 0
-        for t in range(len(self.data)):
-            x, step = self._step(t, xp)
-            is_sound = is_fresh or step.is_within(self.slack)
-            if not is_sound and (new := self._anew(t, x)):
-                (x, step), lagging = self._step(t, new[0]), 0
-            self.judge.keep(t, step)
-            found.unreliable[t] |= lagging > 0
-
-            ESS = _least_ess(step.lw)
-            is_uneven = not self.n / 10 < ESS
-            is_shaken = is_uneven and np.any(np.abs(step.values) > _SURPRISE)
-            is_noisy = not (
-                ESS > _FEW and step.loglik_error <= self.slack * _LOGLIK_ERROR
-            )
-            new = self._anew(t + 1, x) if is_shaken or is_noisy else None
-            if new:
-                found.logliks[t] = new[1] - found.logliks[:t].sum()
-                is_precise = step._replace(loglik_error=0).is_within(_UNRELIABLE)
-                found.unreliable[t] = lagging > 0 or not is_precise
-                xp, lagging = new[0], 0
-            else:
-                xp = self._resampled(t, x, step.lw)
-                lagging = _RECOVERY if is_shaken else max(lagging - (not is_uneven), 0)
-            is_fresh = bool(new)
-        return found
-
-    def _step(self, t: int, xp: Array | None) -> tuple[Array, _OneTime]:
-        if xp is None:
-            x = methods.move(self.ssm, None, 0, None, self.even.size)
+def filtered_steps(ssm: Model, data: Series, N: int) -> OneStep:
+    """Return the one-step laws at all times, from about `N` particles."""
+    plain, judge, n = Bootstrap(ssm, data), _Judge(ssm, data), -(-N // RUNS)
+    M = min(N, max(_FLOATS // (plain.T * plain.du), _FEWEST))
+    with reusing_traces():
+        draws, _ = draw_filtered(plain, M, max(_TOLERANCE, 2 / np.sqrt(M)))
+    each, even = draws.states.shape[1] // RUNS, np.zeros((RUNS, n))
+    rows = (np.arange(n) % each + each * np.arange(RUNS)[:, None]).ravel()
+    if draws.logLts[-1] == -np.inf:
+        raise ValueError(
+            f"At t={np.argmin(draws.logLts)}, no particle fits the observation, so "
+            "there are no one-step laws from then on. Check the data and PY at that "
+            "time, or raise N."
+        )
+    is_poor, total = draws.errors().by_time > 2 * _ERROR, 0.0
+    for t in range(len(data)):
+        if t:
+            x = simulation.move(ssm, t, xp := draws.states[t - 1, rows])
         else:
-            x = simulation.move(self.ssm, t, xp)
-        return x, self.judge.step(t, xp, x, self.even)
-
-    def _resampled(self, t: int, x: Array, lw: Array) -> Array:
-        """Resample each run. One that has died starts again from another."""
-        alive = np.flatnonzero(lw.max(axis=1) > -np.inf)
-        if not len(alive):
-            raise ValueError(
-                f"At t={t}, no particle fits the observation, so there are no one-step "
-                "laws from then on. Check the data and PY at that time, or raise N."
-            )
-        runs = [k if k in alive else alive[0] for k in range(_RUNS)]
-        draws = [
-            self._draw(resampling.exp_and_normalise(lw[k])) + k * self.n for k in runs
-        ]
-        return take(x, np.concatenate(draws))
-
-    def _draw(self, W: Array) -> Array:
-        return resample("systematic", W, self.n)
-
-    def _anew(self, stop: int, like: Array) -> tuple[Array, float] | None:
-        """Return clouds of the time before `stop`, and the log-likelihood up to it."""
-        moves = work.count_moves(self.ssm, stop, coordinates(like[:1]).size)
-        cost = work.of_new_filter(moves, self.even.size)
-        if cost > self.left or self.failures >= _PATIENCE:
-            return None
-        self.left -= cost
-        given = None if self.data.given is None else self.data.given[:stop]
-        plain = Bootstrap(self.ssm, Series(self.data.values[:stop], given))
-        with held_warnings(), reusing_traces():
-            choice = choose_filter(plain)
-            self.failures = (
-                0 if choice.by_pilots or is_twisted(choice.fk) else self.failures + 1
-            )
-            if choice.name not in ("look-ahead", "guided"):
-                return None
-            runs = [SMC(fk=choice.fk, N=self.n, collect="off") for _ in range(_RUNS)]
-            for pf in runs:
-                pf.run_quietly()
-        self.left -= work.CALLS * stop * bool(runs[0].obstacle)
-        if not all(pf.wgts.ESS > 0 for pf in runs):
-            return None
-        loglik = special.logsumexp([pf.logLt for pf in runs]) - np.log(_RUNS)
-        return joined([take(pf.X, self._draw(pf.W)) for pf in runs]), float(loglik)
-
-
-def _least_ess(lw: Array) -> float:
-    return 1 / (special.softmax(lw, axis=1) ** 2).sum(axis=1).max()
+            xp, x = None, methods.move(ssm, None, 0, None, even.size)
+        step = judge.step(t, xp, x, even)
+        # Plain moves may all miss an observation that the filters were steered to.
+        gap = abs(total + step.loglik - draws.logLts[t])
+        if not is_poor[t] and not max(step.loglik_error, gap) < _LOGLIK_ERROR / 3:
+            step = step._replace(loglik=draws.logLts[t] - total, loglik_error=0.0)
+        judge.keep(t, step)
+        judge.found.unreliable[t] |= is_poor[max(t - _RECOVERY, 0) : t].any()
+        total += step.loglik
+    return judge.found

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
+from ...filters.lookahead.audition import LOCAL
 from ...reading.data.series import Series
 from ...results.accuracy import Moments, PooledRuns, moments, pooled_stderr
 from ...results.components import Components
@@ -33,6 +34,10 @@ _KEPT_BYTES, _FEWEST = 2**24, 100
 # An error is counted up to this many sd. Runs that have each collapsed have no sd.
 _HUGE = 10.0
 
+# With an error of so many sd, or twice that at one time, a run misses most of the mass
+# that the others find. All may then have missed the rest.
+_APART = 0.3
+
 
 class Errors(NamedTuple):
     """The Monte Carlo errors of pooled runs. They are infinite if a run died."""
@@ -42,6 +47,16 @@ class Errors(NamedTuple):
     by_coordinate: Array  # (d,)
     overall: float
     loglik: float
+
+    @property
+    def worst(self) -> float:
+        """The figure that must be under the tolerance."""
+        return max(self.overall, self.by_time.max() / LOCAL)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the runs overlap enough for their spread to measure their error."""
+        return bool(self.overall <= _APART and self.by_time.max() <= 2 * _APART)
 
     @staticmethod
     def of(stderr: Array, in_sd: Array, loglik: float) -> "Errors":
@@ -65,6 +80,7 @@ class Pool:
         self.lagged: LaggedRuns | None = None  # if its runs are weighed over lags too
         self._moments: list[Moments] = []
         self._kept: list[Array] = []
+        self._variances: list[float] = []
 
     @property
     def loglik(self) -> float:
@@ -92,8 +108,11 @@ class Pool:
         self.logliks.append(-np.inf)
         self.deaths.append(t)
 
-    def add(self, run: Trajectories) -> None:
-        """Take a run's share of the paths, in the places of some that are there."""
+    def add(self, run: Trajectories, variance: float = 0.0) -> None:
+        """Take a run's share of the paths, in the places of some that are there.
+
+        Its weights show some `variance` of its log-likelihood.
+        """
         assert run.loglik is not None
         states, indices = np.asarray(run), run.indices + self.N * len(self.logliks)
         if self._moments:
@@ -111,6 +130,7 @@ class Pool:
             most = max(_KEPT_BYTES // states[:, 0].nbytes, _FEWEST)
             self._kept.append(states[:, :most].copy())
         self.logliks.append(run.loglik)
+        self._variances.append(variance)
 
     def errors(self, by_lags: bool = False) -> Errors:
         """Return the errors of the likelihood, and of the means by paths or by lags."""
@@ -119,7 +139,9 @@ class Pool:
             unknown = np.full(shape, np.inf)
             return Errors(unknown, unknown[:, 0], unknown[0], np.inf, np.inf)
 
-        loglik = float(np.sqrt(self._concentration * np.var(self.logliks, ddof=1)))
+        # A few runs may agree by luck, though each one's weights show more noise.
+        variance = max(np.var(self.logliks, ddof=1), np.mean(self._variances))
+        loglik = float(np.sqrt(self._concentration * variance))
         if (found := self.over_lags) and by_lags:
             return Errors.of(found.stderr, found.errors, loglik)
         stderr = pooled_stderr(self._moments, self._concentration, self.M)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...base.checks import MOST_COORDINATES, count
-from ...base.interfaces import Model
-from ...base.sampling import Seed, global_stream
-from ...base.warning import held_warnings, release
+from ...base.interfaces import Model, Unit
+from ...base.sampling import Seed, global_stream, new_key
+from ...base.warning import held_warnings, refusal, release
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
 from ...reading.data.panel import Panel, with_inputs
@@ -22,16 +22,19 @@ from ...smoothers.diagnostics.coalescence import Wording, check_coalescence, coa
 from ...tracing import reusing_traces
 from ..parallel.units import map_units, new_seed
 from .choice import choose_filter
+from .filtering import filter_series
 from .rounds import Rounds
 from .runs import run_exact, run_filter, run_smoother
 from .verdict import describe, judge
+
+_TOLERANCE = 0.1
 
 
 def smooth_series(
     ssm: Model,
     data: Any,
     N: int = 1000,
-    tolerance: float | None = 0.1,
+    tolerance: float | None = _TOLERANCE,
     *,
     n_jobs: int | None = None,
     rng: Seed = None,
@@ -39,12 +42,11 @@ def smooth_series(
 ) -> Any:
     """Draw smoothed trajectories, by the method that suits the model and the data.
 
-    Short pilot runs choose among the look-ahead, guided, plain and coupled filters, and
-    then the kernel. Independent runs are compared, with more particles until they
-    agree. If whole paths would take too long for that, each coordinate is weighed over
-    a lag. If runs still disagree after some tens of seconds' work, it warns.
-    A model with few states is smoothed exactly. ``print(paths.diagnostics)``
-    says what was done, and why.
+    It looks for every mode that matters, and steers a filter through all of them. Where
+    that cannot help, the filter is guided, plain or coupled. Independent runs are
+    compared, with more particles until they agree. If whole paths would take too long
+    for that, each coordinate is weighed over a lag. A model with few states is smoothed
+    exactly. ``print(paths.diagnostics)`` says what was done, and why.
 
     Parameters
     ----------
@@ -65,16 +67,38 @@ def smooth_series(
     Trajectories
         With ``loglik``, ``method``, ``lags``, ``mc_stderr`` and ``loglik_stderr``. For
         a panel, a mapping with those of each unit.
+
+    Raises
+    ------
+    RuntimeError
+        If after some tens of seconds' work the runs are too far apart for their error
+        to be measured. Its attribute ``result`` has what was found. An error that is
+        known, but over the tolerance, gets a warning instead.
     """
     N = count("N", N)
     tolerance = None if tolerance is None else _read_tolerance(tolerance)
     if not isinstance(data, Panel):
-        return _smooth(ssm, N, tolerance, data, rng, progress)
+        paths, reason = _smooth(ssm, N, tolerance, data, rng, progress)
+        if reason:
+            raise refusal(reason, paths)
+        return paths
     data = read_panel_for(ssm, data)
     with global_stream(rng):
         job, seed = partial(_smooth, ssm, N, tolerance), new_seed()
         found = map_units(job, data.units, seed, n_jobs, progress)
-    return PanelPaths(found, data.by)
+    panel = PanelPaths({name: paths for name, (paths, _) in found.items()}, data.by)
+    return _unless_refused(
+        panel, {name: why for name, (_, why) in found.items() if why}
+    )
+
+
+def _unless_refused(panel: PanelPaths, reasons: dict[Unit, str]) -> PanelPaths:
+    for name, reason in reasons.items():
+        others = f" {len(reasons) - 1} more units have such a fault." * (
+            len(reasons) > 1
+        )
+        raise refusal(f"In unit {name!r}: {reason}{others}", panel)
+    return panel
 
 
 def _smooth(
@@ -84,7 +108,8 @@ def _smooth(
     data: Any,
     rng: Seed = None,
     progress: bool | None = False,
-) -> Trajectories:
+) -> tuple[Trajectories, str | None]:
+    """Return the paths, and why they cannot be trusted if they cannot."""
     inputs = data.inputs if isinstance(data, Series) else {}
     plain = Bootstrap(with_inputs(ssm, inputs), data)
     if plain.du > MOST_COORDINATES:
@@ -93,15 +118,17 @@ def _smooth(
             f"most {MOST_COORDINATES}. Smooth its independent parts as a Panel, or run "
             "a filter of your own choice with pb.SMC."
         )
+    reason = None
     with global_stream(rng), reusing_traces():
         if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
             paths = run_exact(exact, N, progress)
         elif tolerance is None:
             paths = _one_run(plain, N, progress)
         else:
-            paths = _checked_runs(plain, N, tolerance, progress)
+            paths, reason = _checked_runs(plain, N, tolerance, progress)
+        paths.filterer = partial(filter_series, N, tolerance or _TOLERANCE, new_key())
     paths.source = plain
-    return paths
+    return paths, reason
 
 
 def _read_tolerance(tolerance: Any) -> float:
@@ -118,13 +145,13 @@ def _read_tolerance(tolerance: Any) -> float:
 
 def _checked_runs(
     plain: Bootstrap, N: int, tolerance: float, progress: bool | None
-) -> Trajectories:
+) -> tuple[Trajectories, str | None]:
     found = Rounds(plain, N, tolerance, progress).run()
-    judge(found, tolerance, plain.time_index)
+    reason = judge(found, tolerance, plain.time_index)
     release(found.warnings)
     paths = found.pool.paths(N, series_of(plain).part(), found.by_lags)
     paths.diagnostics.notes += (describe(found),)
-    return paths
+    return paths, reason
 
 
 def _one_run(plain: Bootstrap, N: int, progress: bool | None) -> Trajectories:

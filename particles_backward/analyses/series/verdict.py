@@ -1,13 +1,15 @@
-"""Tell the user how far the runs of `smooth_series` can be trusted."""
+"""Tell the user how far some runs can be trusted, or refuse their result."""
 
 import numpy as np
 
-from ...base.arrays import Array
 from ...base.interfaces import Labels
 from ...base.naming import name_span
 from ...base.warning import warn
+from ...filters.lookahead.audition import LOCAL
 from ...results.display.tables import name_spans
-from .rounds import LOCAL, Round
+from .choice import Choice
+from .pooling import Errors
+from .rounds import Round
 
 
 def describe(found: Round) -> str:
@@ -20,9 +22,9 @@ def describe(found: Round) -> str:
     )
 
 
-def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
-    """Raise if every run died, and warn if the runs disagree."""
-    pool, errors = found.pool, found.errors
+def judge(found: Round, tolerance: float, labels: Labels | None) -> str | None:
+    """Return why a round must be refused, if it must. Raise if every run died."""
+    pool = found.pool
     if pool.deaths:
         t = max(pool.deaths)
         fact = (
@@ -32,39 +34,42 @@ def judge(found: Round, tolerance: float, labels: Labels | None) -> None:
         cure = "Check the data and PY at that time."
         if len(pool.deaths) == len(pool.logliks):
             raise ValueError(f"{fact}. {cure}")
-        warn(
-            "dead runs",
-            f"{fact}, so the result could not be checked. {cure} {_advice(found)}",
-        )
-    elif errors.overall <= tolerance and (biased := _biased(found, tolerance)):
-        times, bias = biased
-        warn(
-            "common bias",
-            f"Around {name_spans(labels, times, bias)}, each run rests on a few "
-            "particles that the later data pulled far. All runs may then fall short "
-            f"alike, by some {bias.max():.1f} posterior sd, which mc_stderr includes. "
-            f"{_advice(found)}",
-        )
-    elif found.error > tolerance:
-        worst = errors.by_time.max()
-        times = np.flatnonzero(errors.by_time >= min(worst / 2, LOCAL * tolerance))
-        warn(
-            "runs disagree",
-            f"The budget of work is spent, and {_runs(found)} still disagree, most "
-            f"around {name_spans(labels, times, errors.by_time[times])}. The error of "
-            f"the means is {errors.overall:.2g} posterior sd on average and up to "
-            f"{worst:.2g}, for a tolerance of {tolerance:g}. {_by_coordinate(found)}It "
-            f"may be far more, if all runs missed the posterior. {_advice(found)}",
-        )
+        return f"{fact}, so the result cannot be checked. {cure}"
+    errors, detail = found.errors, _by_coordinate(found)
+    return judge_errors(errors, tolerance, _runs(found), found.choice, labels, detail)
 
 
-def _biased(found: Round, tolerance: float) -> tuple[Array, Array] | None:
-    """Return the times at which all runs have too large a bias, and that bias."""
-    if found.pool.over_lags is None:
+def judge_errors(
+    errors: Errors,
+    tolerance: float,
+    runs: str,
+    choice: Choice,
+    labels: Labels | None,
+    detail: str = "",
+) -> str | None:
+    """Do the same for the errors of some `runs`. Warn if they are only too large."""
+    if errors.is_trusted and errors.worst <= tolerance:
         return None
-    bias = found.pool.over_lags.common.max(axis=1)
-    times = np.flatnonzero(bias > LOCAL * tolerance)
-    return (times, bias[times]) if len(times) else None
+    worst = errors.by_time.max()
+    times = np.flatnonzero(errors.by_time >= min(worst / 2, LOCAL * tolerance))
+    where = name_spans(labels, times, np.minimum(errors.by_time[times], 1e3))
+    advice = (
+        f"{detail}The filter is {choice.name}, since {choice.reason}. Check that the "
+        "model can explain the data there, or give it a proposal or a "
+        "coupled_transition."
+    )
+    if not errors.is_trusted:
+        return (
+            f"The budget of work is spent, and {runs} are still too far apart for "
+            f"their error to be measured, most around {where}. {advice}"
+        )
+    warn(
+        "over the tolerance",
+        f"The budget of work is spent. After {runs}, the error of the means is "
+        f"{errors.overall:.2g} posterior sd on average, for a tolerance of "
+        f"{tolerance:g}. It is up to {worst:.2g} around {where}. {advice}",
+    )
+    return None
 
 
 def _by_coordinate(found: Round) -> str:
@@ -82,11 +87,3 @@ def _by_coordinate(found: Round) -> str:
 
 def _runs(found: Round) -> str:
     return f"{len(found.pool.logliks)} independent runs of {found.pool.N} particles"
-
-
-def _advice(found: Round) -> str:
-    choice = found.choices[0]
-    return (
-        f"The filter is {choice.name}, since {choice.reason}. Check that the model can "
-        "explain the data there, or give it a proposal or a coupled_transition."
-    )

@@ -7,13 +7,19 @@ that it is set against, so to change one changes the results of a seed.
 
 from typing import NamedTuple
 
-from ...base.arrays import Array
+from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
+from ...filters.lookahead.guides import Guides
+from ...filters.smc import SMC
+from ...reading.calls.forward import twisting_of
 from ...reading.laws.substeps import count_substeps
 
 # In a long run with its smoother, a weight costs so many moves. A model that is called
 # from Python costs about so many times a traced one.
 _WEIGHT, _UNTRACED = 2.0, 3
+
+# Each guide but the first adds this share.
+_GUIDE = 0.5
 
 # To weigh a particle by a ladder of lags costs so many moves, and more by coordinate.
 _LADDER, _LADDER_EACH = 7.0, 0.5
@@ -22,12 +28,6 @@ _LADDER, _LADDER_EACH = 7.0, 0.5
 TRACE = 55_000
 # If it is not traced, each sub-step costs this instead.
 _CALL = 5000
-
-# To choose a filter costs as much as so many particles, and to set it up with no
-# template so many moves.
-_CHOICE, _SETUP = 3000, 1e6
-#: If its model is not traced, the calls of all its runs cost this at each time.
-CALLS = 1e5
 
 
 class Surcharge(NamedTuple):
@@ -49,9 +49,13 @@ def count_moves(ssm: Model, T: int, d: int = 1) -> int:
     return T * d * max(count_substeps(ssm), 1)
 
 
-def of_smoothing(moves: int, T: int, N: int, traced: bool) -> float:
+def of_run(pf: SMC) -> float:
     """Price a filter and its smoother. They are large, so the set-up is left out."""
-    return N * (moves + _WEIGHT * T) * (1 if traced else _UNTRACED)
+    twisting, T = twisting_of(pf.fk), pf.t
+    further = len(twisting.members) if isinstance(twisting, Guides) else 0
+    moves = count_moves(pf.fk.ssm, T, coordinates(pf.X).shape[1])
+    work = pf.N * (moves + _WEIGHT * T) * (1 + _GUIDE * further)
+    return _UNTRACED * work if pf.obstacle else work
 
 
 def of_lags(T: int, N: int, d: int) -> float:
@@ -63,8 +67,3 @@ def of_likelihood(moves: int, N: Array, traced: bool, surcharge: Surcharge) -> A
     """Price a sampler's filter at sizes `N`. They are small, so the set-up counts."""
     setup = TRACE if traced else _CALL * moves
     return surcharge.setup * setup + surcharge.move * N * moves
-
-
-def of_new_filter(moves: int, N: int) -> float:
-    """Price a filter that must first be chosen, as if it will be traced."""
-    return moves * (N + _CHOICE) + _SETUP

@@ -10,6 +10,7 @@ so learning has two stages, each with an objective that none of its rounds can w
    next step, as in Deuflhard's natural monotonicity test.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,9 @@ _BOLD = 1.0
 # In the second stage, shorter steps than this share would not settle in `MAX_ROUNDS`.
 _MOST_DAMPED = 0.25
 
+# Rounds in which the states are held, while the noise finds the steps between them.
+_HELD_ROUNDS = 4
+
 
 class Approximation(NamedTuple):
     """A linear `model` of offsets from `centre`, its `solution`, the next `guess`."""
@@ -68,15 +72,21 @@ def approximate(
     rounds: int = MAX_ROUNDS,
     settled: float = SETTLED,
     rival: Path | None = None,
+    until: Callable[[Guess], bool] = lambda guess: False,
 ) -> Approximation | None:
     """Improve a guess for up to `rounds` rounds. Return None if no fit succeeds.
 
-    If a `rival` path clearly beats the first step's, learning goes on from that.
+    If a `rival` path clearly beats the first step's, learning goes on from that. It
+    stops early at a guess that passes `until`.
     """
+
+    def is_done(last: _Round) -> bool:
+        is_over = last.step <= settled or last.number >= rounds
+        return is_over or bool(last.found and until(last.found.guess))
+
     with np.errstate(all="ignore"):
-        first = _play(lineariser, guess, 1)
-        near = _descend(lineariser, first, rounds, settled, rival)
-        return _settle(lineariser, near, rounds, settled)
+        near = _descend(lineariser, _play(lineariser, guess, 1), is_done, rival)
+        return _settle(lineariser, near, is_done)
 
 
 def _play(lineariser: Lineariser, guess: Guess, number: int) -> _Round:
@@ -88,13 +98,12 @@ def _play(lineariser: Lineariser, guess: Guess, number: int) -> _Round:
 def _descend(
     lineariser: Lineariser,
     last: _Round,
-    rounds: int,
-    settled: float,
+    is_done: Callable[[_Round], bool],
     rival: Path | None,
 ) -> _Round:
     """Lower the cost of a path until it is at a mode. Return the last sound round."""
     sound, path, narrow = last, None, False
-    while last.step > settled and last.number < rounds:
+    while not is_done(last):
         new, earned = _line_search(lineariser, last.guess, last.found, path)
         is_false = not earned and last.step > _BOLD
         if rival and (new is None or rival.cost.is_well_below(new.cost)):
@@ -113,11 +122,11 @@ def _descend(
 
 
 def _settle(
-    lineariser: Lineariser, best: _Round, rounds: int, settled: float
+    lineariser: Lineariser, best: _Round, is_done: Callable[[_Round], bool]
 ) -> Approximation | None:
     """Keep a step if the one after it would be shorter, and else halve it."""
     share, number = 1.0, best.number
-    while best.found and best.step > settled and number < rounds:
+    while best.found and not is_done(best._replace(number=number)):
         number += 1
         new = _play(lineariser, best.guess.towards(best.found.guess, share), number)
         if new.step < best.step:
@@ -144,27 +153,40 @@ def _line_search(
     return path, False
 
 
-def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
-    """Make two full rounds, from the guess of a model that is nearly the same.
+def through(lineariser: Lineariser, observed: Guess) -> Guess:
+    """Fill in the sub-steps and the noise that lead to a guess at the observed states.
+
+    About zero noise, a step with heavy tails would seem unable to reach them.
+    """
+    guess, d, nsteps = lineariser.moves.start(observed), lineariser.d, lineariser.nsteps
+    for _ in range(0 if guess.noise is None else _HELD_ROUNDS):
+        with np.errstate(all="ignore"):
+            found = _linearise_and_solve(lineariser, guess, 1)
+        if found is None or found.guess.noise is None:
+            break
+        states = found.guess.mean[:, d:].copy()
+        states[::nsteps] = observed.mean[:, d:]
+        guess = guess.along(states, found.guess.noise[:, 0], narrow=False)
+    return guess
+
+
+def approximate_nearby(
+    lineariser: Lineariser, guess: Guess, foresight: Array | float = 1.0
+) -> Approximation | None:
+    """Make two full rounds, from a guess that is nearly right.
 
     The first follows the states, and the second the curvature where they have gone.
     """
     with np.errstate(all="ignore"):
-        first = _linearise_and_solve(lineariser, guess, 1)
-        return first and _linearise_and_solve(lineariser, first.guess, 2)
+        first = _linearise_and_solve(lineariser, guess, 1, foresight)
+        return first and _linearise_and_solve(lineariser, first.guess, 2, foresight)
 
 
 def _linearise_and_solve(
-    lineariser: Lineariser, guess: Guess, rounds: int
+    lineariser: Lineariser, guess: Guess, rounds: int, foresight: Array | float = 1.0
 ) -> Approximation | None:
-    return solved(lineariser, lineariser.fit(guess), guess, rounds)
-
-
-def solved(
-    lineariser: Lineariser, model: Linear, guess: Guess, rounds: int
-) -> Approximation | None:
-    """Solve a model that was fitted about a guess. Return None if that fails."""
-    solution = solve(model)
+    model = lineariser.fit(guess)
+    solution = solve(model, foresight)
     if not (all_finite(solution.mean) and all_finite(solution.cov)):
         return None
     if not lineariser.complete:  # it can still twist, but has left out some data

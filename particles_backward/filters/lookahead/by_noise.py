@@ -23,8 +23,8 @@ from .approximation import Approximation
 from .dynamics import NoisyMoves
 from .twisting import Psi
 
-# The branch of a key that z comes from. A simulator's own calls count up from zero.
-_BRANCH = 2**30
+#: The branch of a key that z comes from. A simulator's own calls count up from zero.
+BRANCH = 2**30
 
 # In the linear model the feedback has an sd of at most 1. With heavy tails and no
 # limit, each correction of a stray particle would overshoot by more.
@@ -33,6 +33,9 @@ _REACH = 6.0
 
 class NoiseTwisting(Psi):
     """A sub-step's noise is its usual value, a feedback on the state, and a spread."""
+
+    #: Those that it insists on, at each `Mixture` or `Categorical` of a move.
+    outcomes: tuple[int, ...] = ()
 
     def __init__(self, moves: NoisyMoves, approximation: Approximation) -> None:
         super().__init__(approximation, moves.nsteps)
@@ -45,6 +48,12 @@ class NoiseTwisting(Psi):
         self.spread = solution.spread[:, :r, :r]
         self.log_det = np.log(np.einsum("tii->ti", self.spread)).sum(axis=1)
         self.first = solution.gain[0, :first, -1:], solution.spread[0, :first, :first]
+        self.factor = solution.factor[:, :r, :r].transpose(0, 2, 1)
+        self.outcomes = moves.outcomes
+
+    def outline(self) -> tuple[Any, ...]:
+        """See `Tables.outline`."""
+        return *super().outline(), self.outcomes
 
     def suits(self, ssm: Any, X: Any) -> bool:
         """Tell whether a model has as many sub-steps. Its draws may be any."""
@@ -60,18 +69,48 @@ class NoiseTwisting(Psi):
     def start(self, ssm: Any, n: int, key: int) -> tuple[Any, Any]:
         """Return initial states, and their log-density over that of the proposal."""
         shift, spread = self.first
-        e = Noise(n, key).branch(_BRANCH).normal(len(shift) + 1)[1:]
+        e = Noise(n, key).branch(BRANCH).normal(len(shift) + 1)[1:]
         x, log_ratio = _move(ssm, 0, None, shift + spread @ e, e, n, key)
         return x, log_ratio + np.log(np.diag(spread)).sum()
 
     def substep(self, ssm: Any, s: Any, x: Any, key: int) -> tuple[Any, Any]:
         """Do the same for sub-step `s`."""
         n = x.shape[0]
-        e = Noise(n, key).branch(_BRANCH).normal(self.spread.shape[1])
-        feedback = self.gain[s] @ np.stack(rows_of(x)) + self.offset[s]
-        z = self.usual[s] + np.clip(feedback, -_REACH, _REACH) + self.spread[s] @ e
+        e = Noise(n, key).branch(BRANCH).normal(self.spread.shape[1])
+        z = self._mean(s, x) + self.spread[s] @ e
         x, log_ratio = _move(ssm, s, x, z, e, n, key)
         return x, log_ratio + self.log_det[s]
+
+    def law(self, s: Any, x: Any) -> "NoiseLaw":
+        """Return that of z in sub-step `s`, or in the initial law if `x` is None."""
+        if x is not None:
+            mean = self._mean(s, x)
+            return NoiseLaw(mean, self.spread[s], self.factor[s], self.log_det[s])
+        mean, spread = self.first
+        log_det = np.log(np.diag(spread)).sum()
+        return NoiseLaw(mean, spread, np.linalg.inv(spread), log_det)
+
+    def _mean(self, s: Any, x: Any) -> Any:
+        feedback = self.gain[s] @ np.stack(rows_of(x)) + self.offset[s]
+        return self.usual[s] + np.clip(feedback, -_REACH, _REACH)
+
+
+class NoiseLaw(NamedTuple):
+    """A normal law. Its `spread` has the inverse `factor`, and a log-determinant."""
+
+    mean: Any
+    spread: Any
+    factor: Any
+    log_det: Any
+
+    def noise(self, e: Any) -> Any:
+        """Return the z that standard normals give."""
+        return self.mean + self.spread @ e
+
+    def log_ratio_at(self, z: Any) -> Any:
+        """Return the log of the standard normal density over this one."""
+        e = self.factor @ (z - self.mean)
+        return 0.5 * (e * e - z * z).sum(axis=0) + self.log_det
 
 
 def _move(
@@ -85,7 +124,7 @@ def _move(
 class NoiseMove(NamedTuple):
     """A steered move to time `t`, which can be drawn but has no density."""
 
-    twisting: NoiseTwisting
+    twisting: Any  # it makes the `start` and each `substep`
     ssm: Any
     t: Any
     xp: Any
@@ -107,7 +146,12 @@ class NoiseMove(NamedTuple):
 
     def log_ratio(self, x: Any) -> Any:
         """Refuse, since states do not tell their noise."""
-        raise CannotSteer(
-            "This look-ahead filter can weigh only the moves that it has just made, so "
-            "it cannot be conditioned on a path. Use pb.Bootstrap or pb.GuidedPF."
-        )
+        raise cannot_condition()
+
+
+def cannot_condition() -> CannotSteer:
+    """Return the error for weighing a move that was not drawn."""
+    return CannotSteer(
+        "This look-ahead filter can weigh only the moves that it has just made, so "
+        "it cannot be conditioned on a path. Use pb.Bootstrap or pb.GuidedPF."
+    )

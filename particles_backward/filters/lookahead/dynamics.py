@@ -4,6 +4,7 @@ Any move is a function of the state and of normal noise z, and is fitted in both
 Gaussian one is linear in z already, so its mean and its root are read off its law.
 """
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -37,15 +38,32 @@ _PROBES, _MOST_DRAWS = 5, 100
 _FIRST_DRAWS = 500
 
 
+# A move's choices are steered to so many sets of outcomes at most: the likeliest.
+_MOST_OUTCOMES = 8
+
+#: An outcome for each `Mixture` or `Categorical` of a move, in the order of drawing.
+Outcomes = tuple[int, ...]
+
+
+def likely_outcomes(ssm: Any, T: int, X: Array) -> list[Outcomes]:
+    """Return those of the moves from some states; only () if they make no choice."""
+    best: dict[Outcomes, float] = {(): 1.0}
+    for p, _ in _probe(ssm, 1, X).choices if T > 1 else []:
+        chances = np.atleast_2d(p).mean(axis=0).tolist()
+        more = {(*k, j): a * b for k, a in best.items() for j, b in enumerate(chances)}
+        best = dict(collections.Counter(more).most_common(_MOST_OUTCOMES))
+    return list(best)
+
+
 def read_dynamics(
-    ssm: Any, T: int, X: Array, draws: int | None = None
+    ssm: Any, T: int, X: Array, draws: int | None = None, outcomes: Outcomes = ()
 ) -> "GaussianMoves | NoisyMoves":
     """Return a model's moves, given a few finite states, or raise `CannotSteer`.
 
     If they are known to be noisy ones with so many `draws`, that is not tried again.
     """
-    if draws:
-        return NoisyMoves(ssm, T, X, draws)
+    if draws or outcomes:
+        return NoisyMoves(ssm, T, X, draws, outcomes)
     if T > 1:
         require_steerable(ssm, X)
     try:
@@ -95,6 +113,7 @@ class GaussianMoves:
     """
 
     nsteps = 1
+    outcomes: Outcomes = ()
 
     def __init__(self, ssm: Any, T: int, X: Array) -> None:
         self.first, self.noisy = first_moves(ssm, T, X)
@@ -145,13 +164,21 @@ class GaussianMoves:
         return drift, root
 
 
-def _smooth_move(ssm: Any, s: Any, x: Any, z: Any) -> list[Any]:
-    noise = Smooth(z.shape[0], 0, rows_of(z))
-    return [row.astype(float) for row in rows_of(move_by(ssm, s, x, noise))]
+@functools.cache
+def _smooth_mover(*outcomes: int) -> Callable[..., list[Any]]:
+    """Return a sub-step as a function of its normals, one that can be reused."""
+
+    def move(ssm: Any, s: Any, x: Any, z: Any) -> list[Any]:
+        noise = Smooth(z.shape[0], 0, rows_of(z), outcomes)
+        return [row.astype(float) for row in rows_of(move_by(ssm, s, x, noise))]
+
+    return move
 
 
 class NoisyMoves:
     """The moves of any model that draws from our noise. Each sub-step is a time.
+
+    Its choices always have the same `outcomes`.
 
     Attributes
     ----------
@@ -160,12 +187,22 @@ class NoisyMoves:
         is a law of the user's own.
     width : int
         See `GaussianMoves`.
+    labels : (d,) bool array
+        The coordinates that may be outcomes, and so have no values in between.
     batch : Batch
         From a state and the normals of a sub-step to the next state.
     """
 
-    def __init__(self, ssm: Any, T: int, X: Array, draws: int | None = None) -> None:
+    def __init__(
+        self,
+        ssm: Any,
+        T: int,
+        X: Array,
+        draws: int | None = None,
+        outcomes: Outcomes = (),
+    ) -> None:
         self.ssm, self.nsteps = ssm, max(count_substeps(ssm), 1)
+        self.outcomes = outcomes
         self.states, times = X, substeps_over(range(1, T), self.nsteps)
         probes = list(times[:: max(1, len(times) // _PROBES)])
         if restart := first_restart(ssm):
@@ -173,11 +210,13 @@ class NoisyMoves:
         self.draws = draws or max([1, *(_count_draws(ssm, s, X) for s in probes)])
         if self.draws > _MOST_DRAWS:
             raise CannotSteer(f"A step of the model makes over {_MOST_DRAWS} draws.")
-        steerable = is_steerable(methods.transition(ssm, 0, None))
+        steerable = is_steerable(methods.transition(ssm, 0, None), bool(outcomes))
         self.first_draws = _count_draws(ssm, 0, None) if steerable else 0
         self._starts_known = steerable and not self.first_draws
-        samples = [converted(X, floating(X.dtype)), np.zeros((len(X), self.draws))]
-        self.batch = Batch(_smooth_move, (ssm,), times, samples)
+        states = X if outcomes else converted(X, floating(X.dtype))
+        samples = [states, np.zeros((len(X), self.draws))]
+        self.batch = Batch(_smooth_mover(*outcomes), (ssm,), times, samples)
+        self.labels = whole_coordinates(X) & bool(outcomes)
         self.width = max(self.draws, self.first_draws or coordinates(X).shape[1])
 
     def is_rigid(self) -> bool:
@@ -194,15 +233,20 @@ class NoisyMoves:
 
     def begin(self, z: Array) -> Array:
         """See `GaussianMoves.begin`."""
-        if not self.first_draws:
+        if not (self.first_draws or self._starts_known):
             mean, root = self._first_moments
             return mean + z[:, : root.shape[1]] @ root.T
-        noise = Smooth(len(z), 0, z[:, : self.first_draws].T)
+        noise = Smooth(len(z), 0, z[:, : self.first_draws].T, self.outcomes)
         return self._coordinates(move_by(self.ssm, 0, None, noise))
 
     def step(self, t: int, xp: Array, z: Array) -> Array:
         """See `GaussianMoves.step`."""
-        return self.batch(t, np.hstack([xp, z[:, : self.draws]])[None])[0]
+        return self._moved(t, np.hstack([xp, z[:, : self.draws]])[None])[0]
+
+    def _moved(self, first: int, points: Array) -> Array:
+        labels = np.flatnonzero(self.labels)
+        points[..., labels] = points[..., labels].round()
+        return self.batch(first, points)
 
     def fit(self, guess: Guess) -> tuple[Array, Array]:
         """See `GaussianMoves.fit`."""
@@ -221,7 +265,7 @@ class NoisyMoves:
             steps = np.zeros((rows.stop - rows.start, d + r, d + r))
             steps[:, :d, :d] = SIGMA_POINT * factor[times]
             steps[:, range(d, d + r), range(d, d + r)] = SIGMA_POINT * spread[times]
-            moves = functools.partial(self.batch, times.start)
+            moves = functools.partial(self._moved, times.start)
             centre = np.hstack([guess.mean[times, :d], z[times]])
             fitted = _affine(around(moves, centre, steps, axes, slice(None)), steps)
             drift[times, :, :d], root[times, :, :r] = fitted[..., :d], fitted[..., d:-1]
@@ -235,6 +279,8 @@ class NoisyMoves:
 
     def _fit_first(self, z: Array, spread: Array) -> tuple[Array, Array]:
         """Return the initial states' mean when their noise is at z, and the root."""
+        if self._starts_known:
+            return self.begin(np.empty((1, 0)))[0], np.zeros((len(self.labels), 0))
         if not len(z):
             return self._first_moments
         steps = np.diag(SIGMA_POINT * spread)
@@ -250,10 +296,7 @@ class NoisyMoves:
 
     @functools.cached_property
     def _first_moments(self) -> tuple[Array, Array]:
-        n = 1 if self._starts_known else _FIRST_DRAWS
-        x = self._coordinates(methods.move(self.ssm, None, 0, None, n))
-        if self._starts_known:
-            return x[0], np.zeros((x.size, 0))
+        x = self._coordinates(methods.move(self.ssm, None, 0, None, _FIRST_DRAWS))
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
         return x.mean(axis=0), axes * np.sqrt(variances.clip(0))
 
@@ -261,10 +304,20 @@ class NoisyMoves:
         return coordinates(converted(x, floating(self.states.dtype)))
 
 
-def _count_draws(ssm: Any, s: int, X: Array | None) -> int:
+def whole_coordinates(X: Array) -> Array:
+    """Tell which coordinates are whole numbers in all of some states."""
+    points = coordinates(X)
+    return (points == points.round()).all(axis=0)
+
+
+def _probe(ssm: Any, s: int, X: Array | None) -> Given:
     noise = Given(1 if X is None else len(X), 0)
     move_by(ssm, s, X, noise)
-    return len(noise.places)
+    return noise
+
+
+def _count_draws(ssm: Any, s: int, X: Array | None) -> int:
+    return len(_probe(ssm, s, X).places)
 
 
 def _affine(values: Array, steps: Array) -> Array:

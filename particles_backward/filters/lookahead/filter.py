@@ -4,8 +4,9 @@ from typing import Any
 
 from ...base.interfaces import Model
 from ...base.sampling import Seed, global_stream
+from ...tracing import reusing_traces
 from ..feynman_kac import Bootstrap
-from .trial import try_twisting
+from .search import Search
 from .twisted import TwistedFK
 
 
@@ -42,9 +43,10 @@ class Lookahead(TwistedFK):
         self, ssm: Model | None = None, data: Any = None, *, rng: Seed = None
     ) -> None:
         super().__init__(ssm=ssm, data=data)
-        with global_stream(rng):
-            chosen, self.reason, *_ = try_twisting(self.ssm, self._series)
-        self.twisting, self.approximation = chosen.twisting, chosen.approximation
+        with global_stream(rng), reusing_traces():
+            search = Search(self.ssm, self._series)
+        chosen, self.reason = search.fk, search.reason
+        self.twisting, self.learnt = chosen.twisting, chosen.learnt
         self.states, self.has_dirac = chosen.states, chosen.has_dirac
 
     @property

@@ -71,6 +71,21 @@ class Guess(NamedTuple):
         noise = np.tile([[0.0], [1.0]], (len(places), 1, r))
         return Guess(between(self.mean[:, d:]), cov, self.unit, noise)
 
+    def delayed(self, steps: int) -> "Guess":
+        """Return it with all but the first move made so many `steps` later."""
+        rows = np.clip(np.arange(len(self.mean)) - steps, 1, len(self.mean) - 1)
+        rows[0] = 0
+        noise = None if self.noise is None else self.noise[rows]
+        return Guess(self.mean[rows], self.cov[rows], self.unit, noise)
+
+    def memory(self) -> int:
+        """Return the most times over which the states' errors hang together."""
+        d = len(self.unit)
+        variances = np.einsum("tii->ti", self.cov)[1:]
+        lagged = np.einsum("tii->ti", self.cov[1:, :d, d:])
+        rho = np.nan_to_num(lagged / np.sqrt(variances[:, :d] * variances[:, d:]))
+        return round(1 / (1 - min(rho.max(), 1 - 4 / len(self.mean))))
+
     def towards(self, other: "Guess", share: float) -> "Guess":
         """Return the guess that lies some `share` of the way to another."""
         mean = self.mean + share * (other.mean - self.mean)

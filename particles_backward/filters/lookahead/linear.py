@@ -43,11 +43,14 @@ class Solution(NamedTuple):
         return np.stack([mean, np.sqrt(variance)], axis=1)
 
 
-def solve(model: Linear) -> Solution:
-    """Return the posterior. It holds NaN if a precision is not positive."""
+def solve(model: Linear, foresight: Array | float = 1.0) -> Solution:
+    """Return the posterior. It holds NaN if a precision is not positive.
+
+    At each time, the likelihood of later potentials is raised to the power `foresight`.
+    """
     T, d, r = model.root.shape
     ahead, rows = np.zeros((T + 1, d + 1, d + 1)), np.zeros((T, r, r + d + 1))
-    _backward(*map(plain, model), ahead, rows)
+    _backward(*map(plain, model), np.full(T, foresight, float), ahead, rows)
     factor = rows[:, :, :r].transpose(0, 2, 1)
     spread = inverse_transposed(factor)
     noise = model.root @ spread
@@ -79,7 +82,12 @@ def _invert(L: Array, out: Array) -> None:
 
 @jit
 def _backward(
-    drift: Array, root: Array, potential: Array, ahead: Array, rows: Array
+    drift: Array,
+    root: Array,
+    potential: Array,
+    foresight: Array,
+    ahead: Array,
+    rows: Array,
 ) -> None:
     """Write each step as a quadratic in ``[z, u[t-1], 1]``, and integrate z out."""
     T, d, r = root.shape
@@ -89,6 +97,9 @@ def _backward(
     M = np.zeros((width, width))
     J[size - 1, width - 1] = 1.0
     for t in range(T - 1, -1, -1):
+        for i in range(d + 1):
+            for j in range(d + 1):
+                ahead[t + 1, i, j] *= foresight[t]
         for i in range(d):
             J[i, r + i] = 1.0
             for j in range(width):

@@ -11,7 +11,7 @@ from ...base.interfaces import Model
 from ...reading.calls import methods
 from ...reading.data.series import Series
 from ...tracing import Batch
-from .dynamics import NoisyMoves, read_dynamics
+from .dynamics import NoisyMoves, Outcomes, read_dynamics, whole_coordinates
 from .guess import SIGMA_POINT, Guess, around, chunks
 from .linear import Linear, inverse_transposed
 
@@ -38,23 +38,28 @@ class Lineariser:
     ----------
     moves : GaussianMoves or NoisyMoves
     whole : (2d,) bool array
-        The coordinates of ``(xp, x)`` that are counts. PY gets them whole.
+        The coordinates of ``(xp, x)`` that are counts or outcomes. PY gets them whole.
     complete : bool
         Whether the last fit found the likelihood defined at every time.
     """
 
     def __init__(
-        self, ssm: Model, data: Series, X: Array, hints: Hints | None = None
+        self,
+        ssm: Model,
+        data: Series,
+        X: Array,
+        hints: Hints | None = None,
+        outcomes: Outcomes = (),
     ) -> None:
         self.ssm, self.data, self.states = ssm, data, X
         self.complete = True
-        points = coordinates(X)
-        self.T, self.d = len(data), points.shape[1]
+        self.T, self.d = len(data), coordinates(X).shape[1]
         used, draws = hints or Hints()
-        self.moves = read_dynamics(ssm, self.T, X, draws)
+        self.moves = read_dynamics(ssm, self.T, X, draws, outcomes)
         self.nsteps = self.moves.nsteps
-        whole = (points == points.round()).all(axis=0)
-        self.whole = np.tile(whole & isinstance(self.moves, NoisyMoves), 2)
+        whole = whole_coordinates(X) & isinstance(self.moves, NoisyMoves)
+        self.whole = np.tile(whole, 2)
+        self._counts = self.whole & (not outcomes)
         self._likelihoods = Batch(_likelihood, (ssm, data), range(1, self.T), [X, X])
         #: The coordinates of ``(xp, x)`` on which the observations depend.
         #: Those `used` under other parameters are kept if they are all of x.
@@ -99,10 +104,10 @@ class Lineariser:
         steps, places = SIGMA_POINT * guess.factor(used), np.append(used, size)
         k, self.complete = len(used), True
         offsets = np.vstack([stencil(k), 2 * stencil(k)[1 : 2 * k + 1]])
-        whole = np.flatnonzero(self.whole[used]) if self.whole.any() else None
+        whole = np.flatnonzero(self._counts[used]) if self._counts.any() else None
         # A stencil about a count of zero would reach below it.
         centre = np.where(
-            self.whole & (abs(guess.mean) < 1), 1.0, self.rounded(guess.mean)
+            self._counts & (abs(guess.mean) < 1), 1.0, self.rounded(guess.mean)
         )
         for rows in chunks(T, len(offsets) * size):
             at = functools.partial(self.likelihood, rows.start)
@@ -117,7 +122,7 @@ class Lineariser:
         """Tell which coordinates matter. A mistake would only steer worse."""
         size = 2 * self.d
         steps = np.sqrt(np.einsum("tii->ti", guess.cov)) + 1e-3 * np.tile(guess.unit, 2)
-        steps = np.maximum(steps, self.whole)
+        steps = np.maximum(steps, self.whole) * (self._counts | ~self.whole)
         matters = np.zeros(size, bool)
         for rows in chunks(self.T, (size + 1) * size):
             # Not the mean itself, where a product of coordinates may vanish.

@@ -1,6 +1,8 @@
 """The twisted Feynman-Kac model (Whiteley and Lee, 2014), for a psi that is given."""
 
-from typing import Any
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,10 +14,33 @@ from ..feynman_kac import Bootstrap
 from ..move import Guide
 from .approximation import Approximation
 from .by_noise import NoiseTwisting
-from .dynamics import GaussianMoves, NoisyMoves
-from .linearisation import Hints, Lineariser
+from .dynamics import GaussianMoves
+from .guides import Guides
+from .linear import solve
+from .linearisation import Lineariser
 from .masking import mask_early_values
 from .twisting import Twisting
+
+
+class Learnt(NamedTuple):
+    """A guide: an approximation about one mode, and its `foresight` for `solve`."""
+
+    lineariser: Lineariser
+    approximation: Approximation
+    foresight: Array | float = 1.0
+
+    def twisting(self) -> Twisting | NoiseTwisting:
+        """Return its psi and its move."""
+        moves, found = self.lineariser.moves, self.approximation
+        if np.any(self.foresight != 1):
+            found = found._replace(solution=solve(found.model, self.foresight))
+        if isinstance(moves, GaussianMoves):
+            return Twisting(moves, found)
+        return NoiseTwisting(moves, found)
+
+    def variance(self) -> Array:
+        """Return that of the states at the observations."""
+        return self.approximation.guess.observed(self.lineariser.nsteps).sd() ** 2
 
 
 class TwistedFK(Twistable, Bootstrap):
@@ -23,7 +48,7 @@ class TwistedFK(Twistable, Bootstrap):
 
     Attributes
     ----------
-    approximation : Approximation or None
+    learnt : sequence of Learnt
         What the twisting was made from. It is large, and is not pickled.
     states : array
         A few finite states, of a type that holds those of all times.
@@ -32,17 +57,30 @@ class TwistedFK(Twistable, Bootstrap):
         density and no equal states, so that paths must come from the genealogy.
     """
 
-    twisting: Twisting | NoiseTwisting | None = None
-    approximation: Approximation | None = None
+    twisting: Twisting | NoiseTwisting | Guides | None = None
+    learnt: Sequence[Learnt] = ()
     states: Array
     has_dirac = False
-    hints: Hints | None = None
+    #: Whether runs with several guides keep their `Guides.log_proposals`.
+    keeps_proposals = False
     _drawn: tuple[int, Array, Array] | None = None  # the last move, and its log-ratio
+    _carried: Array | float = 0.0  # the log-weights that the next step starts with
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("approximation", "_drawn")
-        }
+        return {k: v for k, v in vars(self).items() if k not in ("learnt", "_drawn")}
+
+    @property
+    def has_several_guides(self) -> bool:
+        """Whether it has the plain move and others."""
+        return isinstance(self.twisting, Guides)
+
+    def guided_by(self, learnt: Sequence[Learnt], alone: bool = False) -> "TwistedFK":
+        """Return it with some guides beside the plain move, or with one `alone`."""
+        fk, members = copy.copy(self), [each.twisting() for each in learnt]
+        fk.learnt = learnt
+        if members:
+            fk.twisting = members[0] if alone else Guides(members)
+        return fk
 
     @property
     def guide(self) -> Guide:  # type: ignore[override]
@@ -62,7 +100,20 @@ class TwistedFK(Twistable, Bootstrap):
         """See `Bootstrap.done`."""
         if smc.t == 0 and self.twisting:
             mask_early_values(smc)
+        if smc.t == 0 and isinstance(self.twisting, Guides):
+            # Their psi depends on the run, and its smoothers will need it.
+            smc.fk = own = copy.copy(self)
+            own.twisting = self.twisting.for_run(smc.N * self.keeps_proposals)
+            if hasattr(smc.hist, "fk"):
+                smc.hist.fk = own
         return super().done(smc)
+
+    def time_to_resample(self, smc: Any) -> bool:
+        """See `Bootstrap.time_to_resample`."""
+        is_time = super().time_to_resample(smc)
+        if self.has_several_guides:
+            self._carried = 0.0 if is_time else smc.wgts.lw
+        return is_time
 
     def M0(self, N: int) -> Array:
         """Draw `N` initial states."""
@@ -90,7 +141,7 @@ class TwistedFK(Twistable, Bootstrap):
         """Turn uniforms into states at time `t`, for SQMC."""
         if self.twisting is None:
             return super().Gamma(t, xp, u)
-        if isinstance(self.twisting, NoiseTwisting):  # it takes more normals than that
+        if not isinstance(self.twisting, Twisting):  # it takes more normals than that
             return self._sample(t, xp, len(u))
         move = self.twisting.move(self.ssm, t, xp, len(u))
         normals = special.ndtri(u.reshape(len(u), -1).T[: move.r])
@@ -103,7 +154,10 @@ class TwistedFK(Twistable, Bootstrap):
         time, states, ratio = self._drawn or (None, x, None)
         if not (time == t and states.shape == x.shape and same_states(states, x).all()):
             ratio = self.twisting.move(self.ssm, t, xp, len(x)).log_ratio(x)
-        return self.twisting.log_weight(self.ssm, self._series, t, xp, (x, ratio))
+        if not isinstance(self.twisting, Guides):
+            return self.twisting.log_weight(self.ssm, self._series, t, xp, (x, ratio))
+        logs = super().logG(t, xp, x) + ratio
+        return logs + self.twisting.balanced(t, x, logs + self._carried)
 
     @follows("PX")
     def logpt(self, t: int, xp: Array, x: Array) -> Array:
@@ -116,16 +170,3 @@ class TwistedFK(Twistable, Bootstrap):
         if self.twisting:
             raise NotImplementedError("Smooth a look-ahead filter with pb.ffbs_hybrid.")
         return super().upper_bound_trans(t)
-
-
-def twisted_by(lineariser: Lineariser, found: Approximation | None) -> TwistedFK:
-    """Return the filter of a lineariser's model, twisted by an approximation if any."""
-    fk, moves = TwistedFK(lineariser.ssm, lineariser.data), lineariser.moves
-    fk.states, fk.approximation = lineariser.states, found
-    fk.hints = lineariser.hints()
-    fk.has_dirac = fk.T > 1 and moves.is_rigid()
-    if found and isinstance(moves, GaussianMoves):
-        fk.twisting = Twisting(moves, found)
-    elif found and isinstance(moves, NoisyMoves):
-        fk.twisting = NoiseTwisting(moves, found)
-    return fk

@@ -39,6 +39,8 @@ class SteeredMove(Protocol):
 class Psi(Tables, Guide):
     """The likelihood of later data, as arrays by time. Offsets are from `centre`."""
 
+    is_known_ahead = True
+
     def __init__(self, approximation: Approximation, nsteps: int = 1) -> None:
         d, ahead = approximation.centre.shape[1], approximation.solution.ahead[::nsteps]
         self.centre = approximation.centre[::nsteps, :, None]
@@ -116,37 +118,26 @@ class Twisting(Psi):
 
         That holds up to a factor in x alone. Unlike p over psi, it has a tight bound.
         """
-        move, d = read_move(law, Xp.shape[0], Xp), self.centre.shape[1]
-        if len(move.noisy) < d:
-            return None
-        # The factor is exp(b @ u - u @ A @ u / 2), for the offset u of x.
-        gradient, mean = self.gradient[t], np.stack(move.mean)
-        A, b, u = -gradient[:, d:-1], gradient[:, -1:], mean - self.centre[t]
-        root = move.root()[: 1 if move.shared and not is_traced(Xp) else None]
-        across, slope = np.swapaxes(root, 1, 2), b - A @ u
-        factor = np.linalg.cholesky(np.eye(d) + across @ (A @ root))
-        # The new covariance is the square of `half`, which has the axes (d, d, n).
-        half, log_det = gaussian.whiten(factor, root.transpose(2, 1, 0))
-        pull = (half * slope).sum(axis=1)
-        cov = (half[:, :, None] * half[:, None]).sum(axis=0).transpose(2, 0, 1)
-        log_mass = (u * (b + slope) + pull * pull).sum(axis=0) / 2 - log_det
-        return LocScale(
-            loc=mean + (half * pull[:, None]).sum(axis=0),
-            root=np.linalg.cholesky(cov).transpose(1, 2, 0),
-            shapes=[GAUSSIAN] * d,
-            is_diagonal=False,
-            is_shared=move.shared,
-            log_weight=log_mass - self.log_psi(t - 1, Xp),
-        )
+        return tilt(law, Xp, self.log_psi(t - 1, Xp), self.gradient[t], self.centre[t])
 
     def move(self, ssm: Model, t: int, xp: Array | None, n: int) -> "TwistedMove":
         """See `Psi.move`."""
+        return self.steered(self.read(ssm, t, xp, n), t, xp, n)
+
+    def read(self, ssm: Model, t: int, xp: Array | None, n: int) -> NoisyMean:
+        """Return the model's own move."""
         with dated(t, "PX"):
             move = read_move(methods.transition(ssm, t, xp), n, xp)
         if move.noisy != (self.first_noisy if xp is None else self.noisy):
             raise CannotSteer(
                 "Other coordinates have noise than when the filter was made."
             )
+        return move
+
+    def steered(
+        self, move: NoisyMean, t: int, xp: Array | None, n: int
+    ) -> "TwistedMove":
+        """Return the proposal that takes its place."""
         if not move.noisy:
             return TwistedMove(move, n)
         if xp is None:
@@ -178,6 +169,34 @@ class Twisting(Psi):
         factor = _cholesky(np.eye(len(move.noisy)) + across @ (curvature @ root))
         shift, log_det = gaussian.whiten(factor, times(across, gradient))
         return TwistedMove(move, n, shift, np.swapaxes(factor, 1, 2), None, log_det)
+
+
+def tilt(
+    law: Law, Xp: Array, log_psi: Array, gradient: Array, centre: Array
+) -> LocScale | None:
+    """Do `Twisting.tilted`, given those of its tables at one time."""
+    move, d = read_move(law, Xp.shape[0], Xp), centre.shape[0]
+    if len(move.noisy) < d:
+        return None
+    # The factor is exp(b @ u - u @ A @ u / 2), for the offset u of x.
+    mean = np.stack(move.mean)
+    A, b, u = -gradient[:, d:-1], gradient[:, -1:], mean - centre
+    root = move.root()[: 1 if move.shared and not is_traced(Xp) else None]
+    across, slope = np.swapaxes(root, 1, 2), b - A @ u
+    factor = np.linalg.cholesky(np.eye(d) + across @ (A @ root))
+    # The new covariance is the square of `half`, which has the axes (d, d, n).
+    half, log_det = gaussian.whiten(factor, root.transpose(2, 1, 0))
+    pull = (half * slope).sum(axis=1)
+    cov = (half[:, :, None] * half[:, None]).sum(axis=0).transpose(2, 0, 1)
+    log_mass = (u * (b + slope) + pull * pull).sum(axis=0) / 2 - log_det
+    return LocScale(
+        loc=mean + (half * pull[:, None]).sum(axis=0),
+        root=np.linalg.cholesky(cov).transpose(1, 2, 0),
+        shapes=[GAUSSIAN] * d,
+        is_diagonal=False,
+        is_shared=move.shared,
+        log_weight=log_mass - log_psi,
+    )
 
 
 def _cholesky(matrices: Any) -> Any:
@@ -213,13 +232,16 @@ class TwistedMove:
         """Return the states that (r, n) normals give, and their `log_ratio`."""
         if not self.r:
             return self.move.states(None, self.n), 0.0
-        if self.spread is not None:
-            z = self.spread @ (self.shift + e)
-        else:  # read backward, the system is lower triangular
-            lower, target = self.factor[:, ::-1, ::-1], (self.shift + e)[::-1]
-            backward, _ = gaussian.whiten(lower, target)
-            z = backward[::-1]
+        z = self.noise(e)
         return self.move.states(z, self.n), self._log_ratio(z, e)
+
+    def noise(self, e: Any) -> Any:
+        """Return the z that they give."""
+        if self.spread is not None:
+            return self.spread @ (self.shift + e)
+        # Read backward, the system is lower triangular.
+        lower, target = self.factor[:, ::-1, ::-1], (self.shift + e)[::-1]
+        return gaussian.whiten(lower, target)[0][::-1]
 
     def sample(self, key: int) -> tuple[Any, Any]:
         """Do as `draw` does, with the normals of a key."""
@@ -227,9 +249,10 @@ class TwistedMove:
 
     def log_ratio(self, x: Any) -> Any:
         """Return the log-density of the model's move over that of this one."""
-        if not self.r:
-            return 0.0
-        z = self.move.noise(x)
+        return self.log_ratio_at(self.move.noise(x)) if self.r else 0.0
+
+    def log_ratio_at(self, z: Any) -> Any:
+        """Do the same, given its noise."""
         return self._log_ratio(z, times(self.factor, z) - self.shift)
 
     def _log_ratio(self, z: Any, e: Any) -> Any:

@@ -42,6 +42,9 @@ def followed(fk: FeynmanKac, name: str) -> str | None:
 class Twist(Protocol):
     """The function psi by which a look-ahead filter's law differs from the true one."""
 
+    #: Whether it can be traced for times that the filter has yet to reach.
+    is_known_ahead: bool
+
     def log_psi(self, t: int, x: Array) -> Array:
         """Return its logarithm."""
 

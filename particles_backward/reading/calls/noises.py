@@ -14,18 +14,21 @@ from scipy import special
 
 from ...base.arrays import Array, floating
 from ...base.interfaces import Law, Model
-from ...tracing import Noise
+from ...tracing import Noise, spread
 from ..laws import gaussian
+from ..laws.chances import chance_of
 from ..laws.dispatch import draw, parts
 from ..laws.families import FAMILIES
 from ..laws.moves import CannotSteer, in_order, refusal
 from ..laws.parameters import density_family, sampler_family
+from ..laws.ranges import TINY
 from ..laws.substeps import count_substeps, is_stepwise, take_substep
 from . import methods
 from .errors import dated
 
 _STEERABLE = {kind for kind, rules in FAMILIES.items() if rules.draw}
 _STEERABLE |= {*gaussian.NORMALS, dists.Dirac, dists.IndepProd, dists.StructDist}
+_CHOICES = {dists.Mixture, dists.Categorical}
 
 # Below this variance a count is mostly zero, and a normal law's skewness is no guide.
 _FEW = 0.5
@@ -34,19 +37,31 @@ _FEW = 0.5
 class Given(Noise):
     """Noise whose first normals are the rows of `z`. All else comes from the key.
 
+    Each `Mixture` or `Categorical` in turn takes the outcome that it `aims` at, if that
+    has any chance, and else is drawn.
+
     Attributes
     ----------
     places : dict
         The row of `z` that each stream has taken, in the order of the first use.
     log_weights : list
         The log-density of each draw's true law over that of the one it was given.
+    choices : list
+        The chances and the outcome of each such choice.
     """
 
-    def __init__(self, n: int, key: int, z: Array | Sequence[Array] = ()) -> None:
+    def __init__(
+        self,
+        n: int,
+        key: int,
+        z: Array | Sequence[Array] = (),
+        aims: Sequence[Any] = (),
+    ) -> None:
         super().__init__(n, key)
-        self.z = z
+        self.z, self.aims = z, aims
         self.places: dict[int, int] = {}
         self.log_weights: list[Array] = []
+        self.choices: list[tuple[Array, Array]] = []
 
     def normal(self, d: int | None = None) -> Array:
         """See `Noise.normal`."""
@@ -54,16 +69,35 @@ class Given(Noise):
             return np.stack([self.normal() for _ in range(d)])
         row = self.places.setdefault(self._streams, len(self.places))
         if row >= len(self.z):
-            return self._beyond()
+            return self.beyond()
         self._streams += 1
         return self.z[row].copy()
 
-    def _beyond(self) -> Array:
+    def beyond(self) -> Array:
+        """Return a normal for which `z` has no row."""
         return super().normal()
 
     def uniform(self) -> Array:
         """See `Noise.uniform`."""
         return np.minimum(special.ndtr(self.normal()), 1 - 2.0**-53)
+
+    def outcome(self, p: Array, edges: Array, total: Array) -> Array:
+        """See `Noise.outcome`. It takes no z."""
+        chosen = (edges <= (super().uniform() * total)[:, None]).sum(axis=1)
+        if len(self.choices) < len(self.aims):
+            aim = spread(self.aims[len(self.choices)], self.n)
+            chosen = np.where(chance_of(aim, p) > 0, aim, chosen)
+        self.choices.append((p, chosen))
+        return chosen
+
+    def log_insistence(self, aims: Sequence[int]) -> Array | float:
+        """Return the log-chance of its outcomes under some `aims`, over their own."""
+        total: Array | float = 0.0
+        for aim, (p, chosen) in zip(aims, self.choices):
+            chance = chance_of(spread(aim, self.n), p)
+            log = np.where(chosen == aim, -np.log(np.maximum(chance, TINY)), -np.inf)
+            total = total + np.where(chance > 0, log, 0.0)
+        return total
 
     def tail(self) -> tuple[Array, Array]:
         """See `Noise.tail`. It is accurate however far out z lies."""
@@ -101,7 +135,8 @@ class Smooth(Given):
 
     exact = False
 
-    def _beyond(self) -> Array:
+    def beyond(self) -> Array:
+        """Refuse, since a random one would make the move rough."""
         raise CannotSteer("The number of the model's draws is not fixed.")
 
     def gamma(self, shape: Array) -> Array:
@@ -122,13 +157,22 @@ class Smooth(Given):
         return mean + np.sqrt(variance) * z + share * skew * (z * z - 1) / 6
 
     def empty(self, dtype: DTypeLike) -> Array:
-        """See `Noise.empty`."""
-        return super().empty(floating(np.dtype(dtype)))
+        """See `Noise.empty`. An outcome may serve as an index, so it stays whole."""
+        return super().empty(dtype if self.aims else floating(np.dtype(dtype)))
+
+    def outcome(self, p: Array, edges: Array, total: Array) -> Array:
+        """Return the aim, whatever its chance."""
+        if len(self.choices) == len(self.aims):
+            return self.beyond()
+        aim = min(self.aims[len(self.choices)], p.shape[-1] - 1)
+        self.choices.append((p, aim + 0 * self.numbers()))
+        return self.choices[-1][1]
 
 
-def is_steerable(law: Law) -> bool:
-    """Tell whether all of a law's draws come from the noise that it is given."""
-    return _stranger(law, None) is None
+def is_steerable(law: Law, choices: bool) -> bool:
+    """Tell whether all of a law's draws come from our noise; its `choices` too."""
+    chooses = any(density_family(part) in _CHOICES for part in parts(law))
+    return _stranger(law, None) is None and (choices or not chooses)
 
 
 def _stranger(law: Law, x: Array | None) -> Law | None:
@@ -136,7 +180,7 @@ def _stranger(law: Law, x: Array | None) -> Law | None:
         family = density_family(part)
         conditional = isinstance(part, dists.Cond)  # it is read once there are states
         if not conditional and (
-            family is not sampler_family(part) or family not in _STEERABLE
+            family is not sampler_family(part) or family not in _STEERABLE | _CHOICES
         ):
             return part
     return None

@@ -38,8 +38,13 @@ def choose(p: Array, noise: Noise) -> Array:
     elif (p < -_ROUNDING).any():  # the samplers of particles would take it for zero
         raise ValueError(f"A chance is {np.nanmin(p):g}. Keep all between 0 and 1.")
     edges = p.cumsum(axis=-1)
-    level = noise.uniform() * require(edges[..., -1], 1 - _SLACK, 1 + _SLACK)
-    return (edges <= level[:, None]).sum(axis=1)
+    return noise.outcome(p, edges, require(edges[..., -1], 1 - _SLACK, 1 + _SLACK))
+
+
+def chance_of(k: Array, p: Array) -> Array:
+    """Return that of outcome `k`, which is one number or one for each particle."""
+    chosen = (k[:, None] if k.ndim else k) == np.arange(p.shape[-1])
+    return np.where(chosen, p, 0.0).sum(axis=-1)
 
 
 def check_law(law: Law) -> None:

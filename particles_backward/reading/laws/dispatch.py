@@ -169,9 +169,8 @@ def _ruled_logpdf(dist: Law, family: type | None, x: Array, n: int) -> Array:
     if family is dists.Dirac:
         return np.where(fitted(x, n, dtype=None) == _place(dist, n), 0.0, -np.inf)
     if family is dists.Categorical:
-        p, k = chances.read(dist.p, n), fitted(x, n)
-        chosen = (k[:, None] if k.ndim else k) == np.arange(p.shape[-1])
-        return np.log(np.where(chosen, p, 0.0).sum(axis=-1))
+        p = chances.read(dist.p, n)
+        return np.log(chances.chance_of(fitted(x, n), p))
     if family is dists.Mixture:
         return _mixture_logpdf(dist, x, n)
     if family is dists.IndepProd:

@@ -149,9 +149,9 @@ def refusal(law: Law, detail: str = "") -> CannotSteer:
     return CannotSteer(
         f"The look-ahead filter cannot steer a {type(law).__name__} law{detail}. It "
         "takes a pb.Simulator, and the normal, Student, Laplace, Logistic, Gamma, "
-        "Beta, LogNormal, TruncNormal, Uniform, Poisson, Binomial, NegativeBinomial "
-        "and Dirac families, alone or in an IndepProd or a StructDist. Use "
-        "pb.Bootstrap, pb.GuidedPF or pb.smooth_series."
+        "Beta, LogNormal, TruncNormal, Uniform, Poisson, Binomial, NegativeBinomial, "
+        "Categorical and Dirac families, alone or in a Mixture, an IndepProd or a "
+        "StructDist. Use pb.Bootstrap, pb.GuidedPF or pb.smooth_series."
     )
 
 

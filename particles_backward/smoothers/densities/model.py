@@ -195,7 +195,7 @@ class BackwardModel:
                 "uses xp), and has no known bound"
             )
         if self.twisting:
-            return "the look-ahead filter has no bound for a named state"
+            return "the look-ahead filter has a bound only for plain Gaussian states"
         for owner, name in (
             (self.fk, "upper_bound_trans"),
             (self.ssm, "upper_bound_log_pt"),

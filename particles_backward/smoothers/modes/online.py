@@ -30,7 +30,7 @@ from ...filters.passes import Figures
 from ...filters.rewinding import cut, depth_of
 from ...filters.smc import SMC
 from ...reading.calls.additive import AddFunc, Additive
-from ...reading.calls.forward import collectors_of
+from ...reading.calls.forward import collectors_of, twisting_of
 from ...reading.data.series import time_index_of
 from ...reading.facts.placing import require_no_own_rows
 from ...reading.facts.record import Facts
@@ -233,6 +233,8 @@ class OnlineSmoother(collectors.Collector):
         """Return what absorbs the compiled blocks of `times`, given some states."""
         if not self._is_level_with(smc):
             raise Untraceable("a collector has steps to make up", ())
+        if (twisting := twisting_of(smc.fk)) and not twisting.is_known_ahead:
+            return lambda block, figures: None
         assert self._carried
         carrier = self._new_carrier(smc, self._add_func_for(smc.fk), self._carried[0])
         carrier.trace(times, X)

@@ -60,13 +60,16 @@ def sample(family, **options):
     return problem, pb.sample_posterior(*problem[:3], chains=1, rng=0, **options)
 
 
-def test_a_filter_that_cannot_see_small_noise_is_named():
-    with pytest.warns(pb.SmoothingWarning, match="plain filter .* for noise below"):
+def test_a_filter_that_cannot_see_small_noise_is_refused():
+    with pytest.raises(RuntimeError, match=r"plain filter .* noise below") as caught:
         sample(narrow.some_noise_unsteered, draws=500)
+    assert len(caught.value.result) == 500
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [narrow.funnel, narrow.still_level])
+@pytest.mark.parametrize(
+    "family", [narrow.funnel, narrow.still_level, narrow.no_noise_mixed]
+)
 def test_the_posterior_has_its_true_width(family):
     problem, post = sample(family, draws=1500)
     assert problem.width(post) == pytest.approx(1, abs=0.15)

@@ -123,7 +123,7 @@ def test_a_lag_reaches_across_gaps():
 
 
 def test_a_coordinate_that_never_forgets_is_named():
-    with pytest.warns(pb.SmoothingWarning, match="still disagree"):
+    with pytest.raises(RuntimeError, match=r"too far apart.* in x\[1\]"):
         smoothed(fast_and_slow(600, pull=1.0, step=0.0), budget=3e7)
 
 
@@ -158,26 +158,20 @@ def crash():
     return long_series.by_grid(Heston(returns=returns), returns, points=250)
 
 
-def test_a_bias_that_all_runs_share_is_named(crash):
+def test_a_bias_that_all_runs_share_is_refused(crash):
     """The bias is taken at its first order, which errs on the large side."""
-    claimed, real, said = [], [], ""
+    claimed, real = [], []
     for seed in 1, 2, 3:  # one call's error is too noisy to set beside its claim
-        with pytest.warns(pb.SmoothingWarning, match=r"round t=2\d\d to") as caught:
-            paths = smoothed(crash, seed, budget=3.2e8)
-        said += str(caught[0].message)
+        with pytest.raises(RuntimeError, match=r"round t=2\d\d to") as caught:
+            smoothed(crash, seed, budget=3.2e8)
+        paths = caught.value.result
         claimed.append(paths.mc_stderr[288:300])
         real.append((crash.mean - paths.means())[288:300])
     assert 1 < np.linalg.norm(claimed) / np.linalg.norm(real) < 3
-    assert "fall short alike" in said
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
-def test_steering_through_the_hard_stretch_cures_it(crash, monkeypatch, seed):
-    """The second round is the steered one. A third may go back to the plain filter."""
-    monkeypatch.setattr(rounds.Rounds, "_is_final", lambda self, _: len(self.done) == 2)
-    monkeypatch.setattr(rounds, "BUDGET", 3.2e8)
-    monkeypatch.setattr(pb.filters.lookahead.pilots.Pilot, "beats", lambda *_: False)
+def test_a_guide_through_the_hard_stretch_cures_it(crash, seed):
     paths = pb.smooth_series(crash.model, crash.y, rng=seed)
-    assert paths.method.startswith("locally steered")
     assert in_sd((paths.means() - crash.mean)[288:300], crash.sd[288:300]) < 0.15

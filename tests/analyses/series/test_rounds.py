@@ -120,20 +120,39 @@ def test_runs_that_lose_a_chaotic_state_are_dropped():
     assert max(np.std(run.means() - np.concatenate(x)) for run in runs) < 1
 
 
-def test_steered_runs_that_share_one_mode_give_way_to_the_plain_filter():
+def test_a_state_may_be_in_either_of_two_wells():
     fk, mean, sd = misses.problem(misses.two_wells, 3)
     for seed in range(6):
         paths = pb.smooth_series(fk.ssm, fk.data, rng=seed)
         assert in_sd(paths.means() - mean[:, 0], sd[:, 0]) < 0.1
 
 
-def test_it_warns_when_the_budget_is_spent(monkeypatch):
+def test_runs_that_stay_far_apart_are_refused(monkeypatch):
     monkeypatch.setattr(rounds, "BUDGET", 3e7)
     y = pd.Series(np.repeat([0.0, 6.0], 50), pd.date_range("2024-01-01", periods=100))
-    told = r"still disagree, most around 2024-.*cannot steer a Mixture"
-    with pytest.warns(pb.SmoothingWarning, match=told) as caught:
-        paths = pb.smooth_series(STIFF, y, 100)
-    assert len(caught) == 1 and np.shape(paths) == (100, 100)
+    told = r"too far apart.* around 2024-.*cannot steer a Wrapped.*attribute result"
+    with pytest.raises(RuntimeError, match=told) as caught:
+        pb.smooth_series(STIFF, y, 100)
+    assert np.shape(caught.value.result) == (100, 100)
+
+
+def test_a_refusal_keeps_every_unit_of_a_panel(monkeypatch):
+    monkeypatch.setattr(rounds, "BUDGET", 3e7)
+    units = {"calm": np.zeros(5), "shifted": np.repeat([0.0, 6.0], 50)}
+    with pytest.raises(RuntimeError, match=r"In unit 'shifted'.*too far") as caught:
+        pb.smooth_series(STIFF, pb.Panel(units), 100)
+    assert [len(paths) for paths in caught.value.result.values()] == [5, 100]
+
+
+def test_an_error_that_is_known_but_too_large_is_warned_of(monkeypatch):
+    monkeypatch.setattr(rounds, "BUDGET", 0)
+    model = Moves(law=lambda xp: OnlySimulated(AR().PX(1, xp)))
+    y = np.tile(Y, 50)
+    with pytest.warns(pb.SmoothingWarning, match="for a tolerance of 0.02"):
+        paths = pb.smooth_series(model, y, tolerance=0.02)
+    grid = np.linspace(-8, 8, 400)
+    W, _ = exact.grid_smoother(Moves(law=lambda xp: AR().PX(1, xp)), y, grid)
+    assert 0.7 < in_sd(paths.means() - W @ grid, 1) / in_sd(paths.mc_stderr, 1) < 1.4
 
 
 def test_a_short_fault_is_not_lost_in_a_long_series(monkeypatch):
@@ -141,8 +160,7 @@ def test_a_short_fault_is_not_lost_in_a_long_series(monkeypatch):
     model = Moves(law=lambda xp: unsteerable(dists.Logistic(0.5 * xp, 0.5)))
     y = np.zeros(2000)
     y[1500:1502] = 10.0
-    told = r"around t=1(49|50)\d to 150\d\. The error of the means is 0\.[0-4]"
-    with pytest.warns(pb.SmoothingWarning, match=told):
+    with pytest.raises(RuntimeError, match=r"around t=1(49|50)\d( to 150\d)?\. "):
         pb.smooth_series(model, y, 200, tolerance=0.5)
 
 

@@ -54,7 +54,7 @@ def test_a_proposal_is_used_if_it_helps(noise, name):
     model, mixed = Heavy(noise=noise), Mixed(noise=noise)
     paths = pb.smooth_series(mixed, LONG, 2000)
     assert paths.method == f"{name} filter, 1 MCMC step"
-    assert "cannot steer a Mixture" in repr(paths.diagnostics)
+    assert "cannot steer a Wrapped" in repr(paths.diagnostics)
     grid = np.linspace(-15, 15, 1000)
     W, loglik = exact.grid_smoother(model, LONG, grid)
     assert np.abs(paths.means() - W @ grid).max() < 0.2 * min(noise, 1)
@@ -87,6 +87,6 @@ def test_its_warnings_do_not_point_back_to_it():
     with pytest.warns(pb.SmoothingWarning, match="missed the posterior") as caught:
         pb.smooth_series(model, np.repeat([0.0, 6.0], 100), tolerance=None)
     assert not [w for w in caught if "smooth_series" in str(w.message)]
-    assert "since the look-ahead filter cannot steer a Mixture" in str(
+    assert "since the look-ahead filter cannot steer a Wrapped" in str(
         caught[0].message
     )

@@ -36,12 +36,16 @@ def test_no_round_raises_the_cost(monkeypatch):
     costs, search = [], approximation._line_search
 
     def noted(lineariser, guess, fit, path):
-        costs.extend([path.cost] if path else [])
+        if path:
+            costs[-1].append(path.cost)
+        else:  # learning starts anew
+            costs.append([])
         return search(lineariser, guess, fit, path)
 
     monkeypatch.setattr(approximation, "_line_search", noted)
     assert pb.Lookahead(*hard.case(vague.large_counts)[:2], rng=0).steered
-    assert len(costs) > 3 and all(b <= a for a, b in itertools.pairwise(costs))
+    assert len(costs[0]) > 3
+    assert all(b <= a for each in costs for a, b in itertools.pairwise(each))
 
 
 def follow(model, y, noise, gain=0.0, traced=True):

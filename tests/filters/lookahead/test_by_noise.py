@@ -13,7 +13,7 @@ from benchmarks.misses import Scalar
 from particles_backward.filters.lookahead.approximation import approximate
 from particles_backward.filters.lookahead.guess import Guess, pairs_of
 from particles_backward.filters.lookahead.linearisation import Lineariser
-from particles_backward.filters.lookahead.twisted import twisted_by
+from particles_backward.filters.lookahead.twisted import Learnt, TwistedFK
 from particles_backward.reading.data.series import Series
 from tests import exact
 from tests.simulators import HERD, Herd, simulator
@@ -124,11 +124,10 @@ def poorly_steered(model, y, wrong):
     states = np.full((T, 1), np.nanmean(y))
     lineariser = Lineariser(wrong, Series(y + 1.0), X)
     guess = Guess(pairs_of(states), np.tile(np.eye(2), (T, 1, 1)), np.ones(1))
-    fk = twisted_by(
-        lineariser, approximate(lineariser, lineariser.moves.start(guess), 1)
-    )
-    fk.ssm, fk.data = model, y
-    return fk
+    found = approximate(lineariser, lineariser.moves.start(guess), 1)
+    fk = TwistedFK(model, y)
+    fk.states = X
+    return fk.guided_by([Learnt(lineariser, found)], alone=True)
 
 
 def heavy(df, scale):

@@ -215,7 +215,7 @@ def test_units_do_not_matter(units):
 @pytest.mark.parametrize(
     ("law", "name"),
     [
-        (lambda xp: unsteerable(dists.Normal(xp)), "Mixture"),
+        (lambda xp: unsteerable(dists.Normal(xp)), "Wrapped"),
         (lambda xp: dists.IndepProd(dists.Normal(xp), dists.Geometric()), "Geometric"),
         (
             lambda xp: type("Own", (dists.Normal,), {"rvs": lambda s, size: xp})(xp),

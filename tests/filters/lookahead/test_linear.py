@@ -13,7 +13,7 @@ def test_a_linear_model_is_learnt_exactly(sd):
     y = simulate(model, 30)
     y[[0, 7, 8]] = np.nan
     mean, sd, loglik = exact.kalman_smoother(y, *model.matrices())
-    approximation = pb.Lookahead(model, y).approximation
+    approximation = pb.Lookahead(model, y).learnt[0].approximation
     assert approximation.rounds == 2 and approximation.solution.loglik == pytest.approx(
         loglik
     )
@@ -25,8 +25,10 @@ def test_a_linear_model_is_learnt_exactly(sd):
 def test_an_observation_of_two_states_is_learnt_exactly():
     mean, cov, loglik = Lagged().posterior(Y)
     fk = pb.Lookahead(Lagged(), Y)
-    np.testing.assert_allclose(fk.approximation.guess.cov[3], cov[2:4, 0, 2:4, 0])
-    np.testing.assert_allclose(fk.approximation.guess.mean[:, 1:], mean)
+    np.testing.assert_allclose(
+        fk.learnt[0].approximation.guess.cov[3], cov[2:4, 0, 2:4, 0]
+    )
+    np.testing.assert_allclose(fk.learnt[0].approximation.guess.mean[:, 1:], mean)
     pf = pb.SMC(fk, 5)
     pf.run()
     assert pf.logLt == pytest.approx(loglik)
