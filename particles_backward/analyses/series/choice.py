@@ -56,7 +56,7 @@ def choose_again(plain: Bootstrap, earlier: Choice) -> Choice:
     """Return the best filter after a further search for guides."""
     if earlier.search is None:
         return earlier
-    earlier.search.go_on()
+    earlier.search.try_harder()
     return _after(earlier.search, plain, earlier.has_density)
 
 

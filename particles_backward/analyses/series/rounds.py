@@ -122,7 +122,9 @@ class Rounds:
             left = self._left(1.0 if best.pool.loglik > -np.inf else WHILE_DEAD)
             if (growth := min(self._growth(last), left / last.work)) < 2:
                 break
-            if last.error > 2 * self.tolerance and not last.pool.lagged:
+            # One round may be merely too small. A long series' lags need no guides.
+            is_stuck = len(self.done) > 1 or not last.errors.is_trusted
+            if is_stuck and not last.pool.lagged:
                 choice = choose_again(self.plain, choice)
             self._play(choice, int(growth * last.size))
         return best._replace(warnings=held + best.warnings)

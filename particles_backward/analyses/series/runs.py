@@ -1,10 +1,11 @@
 """One run: a chosen filter, and then the backward kernel that suits it."""
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import is_whole
+from ...base.arrays import is_whole, quiet
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
 from ...filters.smc import SMC
@@ -13,7 +14,6 @@ from ...reading.calls.forward import is_twisted
 from ...results.accuracy import ExactLaw
 from ...results.trajectories import Trajectories
 from ...smoothers.kernels import BackwardKernel
-from ...smoothers.modes.ffbs import ffbs_mcmc
 from ...smoothers.modes.history import History
 from ...smoothers.modes.marginal import marginals
 from ...smoothers.modes.offline import sample_paths
@@ -41,7 +41,9 @@ class Run(NamedTuple):
 def run_filter(choice: Choice, N: int) -> SMC:
     """Run a chosen filter with `N` particles, and keep its history."""
     pf = SMC(fk=choice.fk, N=N, store_history=True)
-    pf.run_quietly()
+    # Beside other guides, the plain move goes where the model may overflow.
+    with quiet() if is_twisted(choice.fk) else nullcontext():
+        pf.run_quietly()
     if not np.isfinite(pf.logLt):
         refuse_exact_observation(pf)
     return pf
@@ -97,9 +99,10 @@ def _choose_kernel(choice: Choice, pf: SMC) -> _Kernel:
 
     pilot = choice.pilot
     nsteps, reason = 1, "the filter resampled, and one step undoes that"
-    if pilot and pilot.pf.hist is not None and pilot.loglik > -np.inf and pf.t > 1:
-        with held_warnings():
-            rate = ffbs_mcmc(pilot.pf, progress=False).diagnostics.move_rate[1:].mean()
+    if pilot and pilot.loglik > -np.inf and pf.t > 1:
+        if pilot.move_rate is None:
+            pilot.smooth("mcmc", pilot.pf.N)
+        rate = pilot.move_rate or 0.0
         nsteps = _MORE_STEPS if 0 < rate < _SLOW else 1
         reason = f"one step moved {rate:.0%} of a pilot's paths"
     name = "1 MCMC step" if nsteps == 1 else f"{nsteps} MCMC steps"

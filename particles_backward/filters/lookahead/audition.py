@@ -11,12 +11,7 @@ import numpy as np
 from scipy import special
 
 from ...base.arrays import Array
-from ...base.sampling import make_rng
-from ...base.warning import held_warnings
 from ...smoothers.diagnostics.coalescence import coalescence
-from ...smoothers.diagnostics.monitor import Monitor
-from ...smoothers.modes.history import History
-from ...smoothers.modes.offline import draw_paths
 from .pilots import Pilot
 from .twisted import TwistedFK
 
@@ -26,6 +21,9 @@ _EACH, _PATHS = 150, 200
 # Mass that a set cannot reach costs no more than a bias, which is as much as this ratio
 # would cost a usual number of particles.
 _OUT_OF_REACH = 2000.0
+
+# Where all paths share one particle, its ratio counts for only this share.
+_LONE_DRAW = 0.02
 
 #: The error at any one time may be this many times the root mean square over all times.
 LOCAL = 4
@@ -53,7 +51,11 @@ class Audition(NamedTuple):
     def loss(self, chosen: list[int]) -> float:
         """Return the factor by which they need more particles."""
         losses = self.losses(chosen)
-        return max(losses.mean(), losses.max() / LOCAL**2)
+        # Even under the best guide, one draw in 50 may have a ratio of 50. But a state
+        # that is really missed shows in the move to it, and again in the move from it.
+        local = losses * np.maximum(1 - self.shared, _LONE_DRAW)
+        local[:-1] = np.minimum(local[:-1], local[1:])
+        return max(losses.mean(), local.max() / LOCAL**2)
 
     def has_many_modes(self) -> bool:
         """Tell whether the plain move often finds mass that the guides miss."""
@@ -87,16 +89,8 @@ def audition(fk: TwistedFK, has_density: bool) -> Audition | None:
     pilot = Pilot(fk, _EACH * (len(fk.learnt) + 1))
     if pilot.loglik == -np.inf:
         return None
-    history, method = History(pilot.pf), "mcmc" if has_density else "genealogy"
-    with held_warnings():
-        kernel = history.kernel(method, method, {})
-        monitor = Monitor(kernel)
-        monitor.keep_quiet()
-        _, rows = draw_paths(history, kernel, _PATHS, make_rng(None), monitor)
-    times = np.arange(len(rows))[:, None]
-    logs = pilot.pf.fk.twisting.log_proposals.transpose(1, 0, 2)[:, times, rows]
-    states, (_, shared) = (
-        pilot.pf.hist.whole.X[times, rows],
-        coalescence(rows, history.N),
-    )
-    return Audition(pilot, states, special.softmax(logs, axis=0), shared)
+    rows = pilot.smooth("mcmc" if has_density else "genealogy", _PATHS)
+    pf, times = pilot.pf, np.arange(len(rows))[:, None]
+    logs = pf.fk.twisting.log_proposals.transpose(1, 0, 2)[:, times, rows]
+    parts, (_, shared) = special.softmax(logs, axis=0), coalescence(rows, pf.N)
+    return Audition(pilot, pf.hist.whole.X[times, rows], parts, shared)

@@ -31,6 +31,10 @@ from ..passes import (
     weigh_step,
 )
 
+#: Each log psi is clipped to this. It cancels from the weights, and a guide that has
+#: learnt nonsense must not swamp them with its rounding.
+MOST_LOG_PSI = 1e9
+
 
 class Balance(NamedTuple):
     """The tables of `Guides`. The first three leave out the plain move."""
@@ -145,6 +149,8 @@ def balance(tables: Balance, t: int, X: Array, lw: Array, shares: Array) -> Arra
             logs[i] = 0.0
         if k:
             _add_quadratic(tables, t, k - 1, X, logs)
+        for i in range(N):
+            logs[i] = min(max(logs[i], -MOST_LOG_PSI), MOST_LOG_PSI)
         log_mass = _log_mass(lw, logs, scratch)
         of_plain = log_mass if k == 0 else of_plain
         tables.offsets[t, k, 0] = offset = of_plain - log_mass - math.log(K)

@@ -23,7 +23,7 @@ from ...reading.laws.moves import rows_of
 from ...reading.laws.substeps import count_substeps, finish_move, substeps_to
 from ...tracing import KEY, Noise, Tables
 from ..move import Guide
-from .balance import Balance, BalancedPass, balance, log_sum
+from .balance import MOST_LOG_PSI, Balance, BalancedPass, balance, log_sum
 from .by_noise import BRANCH, NoiseTwisting, cannot_condition
 from .twisting import Twisting, tilt
 
@@ -90,7 +90,7 @@ class Guides(Tables, Guide):
         for k in range(len(self.members)):
             u = point - centre[k]
             logs.append((u * (slope[k] - bend[k] @ u)).sum(axis=0))
-        return np.stack(logs) + self.offsets[t]
+        return np.clip(np.stack(logs), -MOST_LOG_PSI, MOST_LOG_PSI) + self.offsets[t]
 
     def log_psi(self, t: int, x: Any) -> Any:
         """See `Psi.log_psi`."""

@@ -4,7 +4,11 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac
+from ...base.sampling import make_rng
 from ...base.warning import held_warnings
+from ...smoothers.diagnostics.monitor import Monitor
+from ...smoothers.modes.history import History
+from ...smoothers.modes.offline import draw_paths
 from ..smc import SMC
 from ..stacked import Stacked
 from .guess import Guess, unit_of
@@ -24,7 +28,11 @@ class Pilot:
         Its estimate; -inf if they were.
     variance : float
         That estimate's variance, as far as the weights show it.
+    move_rate : float or None
+        Once it is smoothed, the share of backward draws that left their own ancestor.
     """
+
+    move_rate: float | None = None
 
     def __init__(self, fk: FeynmanKac, N: int = N_PILOT) -> None:
         self.pf = pf = SMC(fk=fk, N=N)
@@ -45,6 +53,18 @@ class Pilot:
         gain = self.loglik - other.loglik
         clear = abs(gain) > 1 + 3 * np.sqrt(self.variance + other.variance)
         return gain > 0 if clear else self.variance < other.variance
+
+    def smooth(self, method: str, M: int) -> Array:
+        """Return the (T, M) particles of some paths, and note the `move_rate`."""
+        history = History(self.pf)
+        with held_warnings():
+            kernel = history.kernel(method, method, {})
+            monitor = Monitor(kernel)
+            monitor.keep_quiet()
+            _, rows = draw_paths(history, kernel, M, make_rng(None), monitor)
+        if history.T > 1:
+            self.move_rate = history.diagnostics(monitor).move_rate[1:].mean()
+        return rows
 
     def clouds(self) -> tuple[Array, Array]:
         """Return the (T, N, d) particles and their weights, up to any total loss."""

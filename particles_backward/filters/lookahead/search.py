@@ -41,8 +41,8 @@ MAX_DIMENSION = 50
 #: pilot sees too little of rare modes. A likelihood learns each guide again and again.
 FOR_PATHS, FOR_LIKELIHOODS = 0.1, 0.5
 
-# With modes at many times, the plain move stays alone unless it loses more than this.
-# Guides would make each particle some three times as dear, and take long to learn.
+# The plain move does fairly well if it needs under so many times the particles. Several
+# guides would make each of them some three times as dear.
 _FAIR_LOSS = 5.0
 
 # Where two paths of a pilot share a particle this often, their extremes tell nothing.
@@ -50,6 +50,9 @@ _COALESCED = 0.5
 
 # A further start is near a mode, or else of little use, so it gets fewer rounds.
 _FEW_ROUNDS = 15
+
+# Learning has gone astray if it loses this much log-likelihood at each time.
+_ABSURD = 1000.0
 
 # States that show a model's types, and that a trace is checked on.
 _FEW_STATES = 8
@@ -91,7 +94,7 @@ class Search:
     """
 
     def __init__(self, ssm: Model, data: Series, price: float = FOR_PATHS) -> None:
-        self._price = price
+        self._price, self._may_be_alone = price, True
         self.fk = self.untwisted = _read_model(ssm, data)
         self.found: list[Learnt] = []
         self.pilot: Pilot | None = None
@@ -110,20 +113,38 @@ class Search:
         self._choose(self.found)
         heard = self._heard
         if not (heard and heard.has_many_modes()):
-            self.go_on(widely=not heard or heard.shared.mean() < _COALESCED)
+            self._explore()
         elif heard.loss([0]) < _FAIR_LOSS:
             self.fk, self.pilot = self.untwisted, self._plain
             self.reason = "it finds modes at many times, which a guide would miss"
 
-    def go_on(self, widely: bool = True) -> None:
-        """Look for more modes: where scouts go, and if `widely` beside those found."""
+    def try_harder(self) -> None:
+        """Search again after a filter has done badly, and trust no lone guide."""
+        self._may_be_alone = False
+        self._explore()
+
+    def _explore(self) -> None:
+        """Look for more modes: where scouts go, and then beside those found."""
         if not self.linearisers or self.fk.T == 1:
             return
         with np.errstate(all="ignore"), suppress(*FAULTS):
             self._choose(self._scout())
-            for _ in range(_WIDENINGS * widely):
-                if not self._choose(self._look_beside()):
+            for _ in range(_WIDENINGS):
+                if not (self._may_be_ridge() and self._choose(self._look_beside())):
                     break
+
+    def _may_be_ridge(self) -> bool:
+        """Tell whether to look beside the paths that the latest pilot drew."""
+        if not (self._heard and self.fk.learnt):
+            return False
+        if not self._may_be_alone:
+            return True
+        # A linear model is learnt in one round, and the second confirms it.
+        is_bent = self.found[0].approximation.rounds > 2
+        has_shift = is_bent and self._heard.loss([0]) > _FAIR_LOSS
+        return (
+            has_shift or len(self.found) > 1
+        ) and self._heard.shared.mean() < _COALESCED
 
     @property
     def foresight(self) -> float:
@@ -149,8 +170,7 @@ class Search:
 
         The posterior is then a ridge, so learning stops before it slides back.
         """
-        if not (self._heard and self.fk.learnt):
-            return []
+        assert self._heard
         states, lineariser = self._heard.states, self.linearisers[0]
         variance = np.min([each.variance() for each in self.fk.learnt], axis=0)
         low, high = states.min(axis=1), states.max(axis=1)
@@ -164,8 +184,7 @@ class Search:
         best = self.fk.learnt[0].approximation.guess
         # Heavy tails may put all of a shift into one step.
         delays = [] if best.noise is None else [lineariser.nsteps]
-        if len(self.found) > 1:
-            delays.append(math.ceil(_DELAY * best.memory()))
+        delays.append(math.ceil(_DELAY * best.memory()))
         starts += [best.delayed(side * steps) for steps in delays for side in (-1, 1)]
         return self._add(partial(approximate_nearby, lineariser), starts)
 
@@ -197,9 +216,17 @@ class Search:
         lineariser, known = self.linearisers[0], len(self.found)
         for start in starts:
             with suppress(*FAULTS):
-                if (found := learn(start)) and not self._is_known(found.guess):
+                found = learn(start)
+                if found and self._is_sane(found) and not self._is_known(found.guess):
                     self.found.append(Learnt(lineariser, found, self.foresight))
         return self.found[known:]
+
+    def _is_sane(self, found: Approximation) -> bool:
+        known = self.pilot.loglik if self.pilot else -np.inf
+        gap = found.solution.loglik - known
+        return (
+            not (np.isfinite(gap) and gap < -_ABSURD * self.fk.T) or self.foresight < 1
+        )
 
     def _is_known(self, guess: Guess) -> bool:
         return any(
@@ -223,7 +250,9 @@ class Search:
             self.reason = "no particle of its guides fitted the data"
             return False
         self._heard = heard
-        chosen = heard.cheapest(self._price, not self.linearisers[0].moves.outcomes)
+        # A guide that insists on an outcome would leave out the others.
+        may_be_alone = self._may_be_alone and not self.linearisers[0].moves.outcomes
+        chosen = heard.cheapest(self._price, may_be_alone)
         learnt = [guides[k - 1] for k in chosen if k]
         self.fk = self.untwisted.guided_by(learnt, alone=len(chosen) == 1)
         self.pilot = heard.pilot if learnt else self._plain
