@@ -1,6 +1,5 @@
 """Whether the check of `smooth_series` is right about its errors, and what it costs."""
 
-import time
 from collections import namedtuple
 from functools import partial
 
@@ -11,7 +10,7 @@ import particles_backward as pb
 
 from . import hard, misses, rough
 from .lag import messages
-from .tools import best_times, row, table
+from .tools import best_times, outcome, row, table
 
 SEEDS = range(2000, 2020)  # none was used to choose a constant
 TUNED_ON = (*misses.TUNED_ON, *misses.HELD_OUT, *rough.TUNED_ON)
@@ -22,15 +21,17 @@ Run = namedtuple("Run", "family seed real claimed warned seconds")
 
 def attempt(family, seed):
     fk, mean, sd = misses.problem(family, seed)
-    start = time.perf_counter()
-    paths, said = messages(partial(pb.smooth_series, fk.ssm, fk.data))
-    seconds, random = time.perf_counter() - start, sd > 1e-6 * sd.max(axis=0)
+    job = partial(pb.smooth_series, fk.ssm, fk.data)
+    (paths, refused, seconds), said = messages(partial(outcome, job))
+    random = sd > 1e-6 * sd.max(axis=0)
 
     def in_sd(errors):
         return np.sqrt(np.mean((errors.reshape(sd.shape)[random] / sd[random]) ** 2))
 
     real = in_sd(paths.means().reshape(mean.shape) - mean)
-    return Run(family, seed, real, in_sd(paths.mc_stderr), bool(said), seconds)
+    return Run(
+        family, seed, real, in_sd(paths.mc_stderr), refused or bool(said), seconds
+    )
 
 
 def summary(runs):
@@ -51,7 +52,7 @@ def check():
     jobs = [(f, seed) for seed in SEEDS for f in (*TUNED_ON, *rough.HELD_OUT)]
     runs = Parallel(2)(delayed(attempt)(*job) for job in jobs)
     table(
-        *("models", "runs", "warned", f"over {WRONG} sd and silent"),
+        *("models", "runs", "warned or refused", f"over {WRONG} sd and silent"),
         *(f"under {RIGHT} sd and warned", "real error over claimed"),
         *("median seconds", "most"),
     )

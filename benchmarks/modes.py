@@ -1,6 +1,5 @@
 """The default call on series with several modes, against grids."""
 
-import time
 from collections import namedtuple
 from functools import partial
 
@@ -10,21 +9,11 @@ from joblib import Parallel, delayed
 import particles_backward as pb
 
 from . import shifts
-from .tools import best_times, row, table
+from .tools import best_times, outcome, row, table
 
 SEEDS = range(2000, 2020)  # none was used to choose a constant
 
 Run = namedtuple("Run", "family real claimed worst loglik_is_right refused seconds")
-
-
-def outcome(job):
-    """Return a result, whether it was refused, and its seconds."""
-    start = time.perf_counter()
-    try:
-        found, refused = job(), False
-    except RuntimeError as refusal:
-        found, refused = refusal.result, True
-    return found, refused, time.perf_counter() - start
 
 
 def errors(found, mean, sd):
@@ -57,9 +46,9 @@ def summary(runs):
     )
 
 
-def report(filtered):
+def report(seeds, filtered):
     families = *shifts.TUNED_ON, *shifts.HELD_OUT
-    jobs = [(family, seed, filtered) for seed in SEEDS for family in families]
+    jobs = [(family, seed, filtered) for seed in seeds for family in families]
     runs = Parallel(2)(delayed(attempt)(*job) for job in jobs)
     table(
         *("family", "series", "refused", "error", "worst series", "over 0.15"),
@@ -73,12 +62,12 @@ def report(filtered):
 
 def modes():
     """smooth_series on shifts, bursts, turns and spikes: errors in posterior sd"""
-    report(filtered=False)
+    report(SEEDS, filtered=False)
 
 
 def modes_filtered():
-    """the same for its filtered means"""
-    report(filtered=True)
+    """the same for its filtered means, on five series a family"""
+    report(SEEDS[:5], filtered=True)
 
 
 def modes_cost():

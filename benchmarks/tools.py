@@ -30,6 +30,16 @@ def timed(job, *args, **options):
     return job(*args, **options), time.perf_counter() - start
 
 
+def outcome(job):
+    """Return a result, whether it was refused, and its seconds."""
+    start = time.perf_counter()
+    try:
+        found, refused = job(), False
+    except RuntimeError as refusal:
+        found, refused = refusal.result, True
+    return found, refused, time.perf_counter() - start
+
+
 def run(fk, N, smc=particles.SMC, **options):
     """Run a filter as the paper does, resampling systematically at every step."""
     pf = smc(fk=fk, N=N, ESSrmin=1.0, **options)

@@ -51,9 +51,13 @@ SAMPLING = Budget(10**7, 1.0)
 def choose(
     space: Space, data: Series, u: Array, points: Array, budget: Budget
 ) -> Sizing:
-    """Choose filters that learn from `u`, by two runs at each of some `points`."""
-    best = size(best_filters(space, u, data), points, budget)
-    if not best.filters.twisted:
+    """Choose filters that learn from `u`, by two runs at each of some `points`.
+
+    Another mode of the states may take over at other parameters, and a chain would never
+    go there without a guide to it.
+    """
+    best = size(best_filters(space, u, data, every_mode=True), points, budget)
+    if best.filters.has_modes or not best.filters.twisted:
         return best
     return _cheaper(best, plain_filters(space, u, data), points, budget)
 

@@ -74,6 +74,7 @@ class _Tuner:
         self.variance = _POOR  # of the current filter's log-likelihood
         self.seen: list[tuple[Array, float, float, float]] = []
         space, draws = self.prior.space, self._start()
+        self._first_draws = draws
         scales = [Scale(), Scale(space)] if space.bounded.any() else [Scale()]
         self.surrogate = Surrogate(scales, chain.u, draws)
 
@@ -142,12 +143,10 @@ class _Tuner:
             return
         draws = self.surrogate.sample(_EDGE)
         edge = blind_edge(chain, draws, chain.value)
-        filters = edge and best_filters(self.prior.space, edge.u, self.data)
+        filters = edge and best_filters(self.prior.space, edge.u, self.data, True)
         if filters and filters.twisted:
             self._adopt(size(filters, points, SAMPLING))
-            # The plain filter's low values may be false.
-            high = self._high()
-            self.seen = [each for each in self.seen if each[1] + each[2] > high]
+            self._forget_low_values()
             self.settle(keep_filter=True)
 
     def borrow(self) -> None:
@@ -189,7 +188,21 @@ class _Tuner:
     def _choose_filter(self, u: Array, points: Array, budget: Budget) -> None:
         """Change to the filter that suits some points, and has learnt at `u`."""
         u = u if self.prior.log_density(u) > -np.inf else self.chain.u
-        self._adopt(choose(self.prior.space, self.data, u, points, budget))
+        had_modes = self.chain.filters.has_modes
+        choice = choose(self.prior.space, self.data, u, points, budget)
+        if had_modes and not choice.filters.has_modes:  # they still matter elsewhere
+            choice = size(self.chain.filters, points, budget)
+        self._adopt(choice)
+        if self.chain.filters.has_modes and not had_modes:
+            self._forget_low_values()
+            for v in self._first_draws:
+                self._remember(self.chain.visit(v, threshold=self.chain.value))
+            self._refit()
+
+    def _forget_low_values(self) -> None:
+        """Those of a poorer filter may be false."""
+        high = self._high()
+        self.seen = [each for each in self.seen if each[1] + each[2] > high]
 
     def _adopt(self, choice: Sizing) -> None:
         """Change to a filter, unless it fails at the chain."""

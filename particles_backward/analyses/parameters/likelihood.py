@@ -92,6 +92,8 @@ class Filters:
         self.space, self.like = space, like
         self.fault: Exception | None = None
         self.starts = starts_of(like)
+        #: Whether a guide goes without the plain move.
+        self.alone = not getattr(like, "has_several_guides", False)
         self.hints: Hints | None = None
         if isinstance(like, TwistedFK) and like.learnt:
             self.hints = like.learnt[0].lineariser.hints()
@@ -100,6 +102,7 @@ class Filters:
         if "guess" in state:  # formats 1 to 4
             guess = state.pop("guess")
             state["starts"] = [] if guess is None else [Start(guess)]
+            state["alone"] = True
             state["hints"] = getattr(state["like"], "hints", None)
         vars(self).update(state)
 
@@ -112,6 +115,11 @@ class Filters:
     def has_linear_model(self) -> bool:
         """Whether a guide's linear model stands for the whole of the true one."""
         return self.twisted and not self.starts[0].outcomes
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether they have guides to several modes of the states."""
+        return self.has_linear_model and len(self.starts) > 1
 
     @property
     def surcharge(self) -> work.Surcharge:
@@ -143,7 +151,7 @@ class Filters:
             for guess, outcomes, foresight in self.starts
             if (approximation := learnt[id(guess)])
         ]
-        return fk.guided_by(guides, alone=not self.like.has_several_guides)
+        return fk.guided_by(guides, self.alone)
 
     def run(
         self,
@@ -223,8 +231,13 @@ def plain_filters(space: Space, u: Array, data: Series) -> Filters:
     return Filters(space, kind(model, data))
 
 
-def best_filters(space: Space, u: Array, data: Series) -> Filters:
-    """Return the filters that `smooth_series` would choose at `u`, coupling aside."""
+def best_filters(
+    space: Space, u: Array, data: Series, every_mode: bool = False
+) -> Filters:
+    """Return the filters that `smooth_series` would choose at `u`, coupling aside.
+
+    With `every_mode`, they keep guides that are not needed at `u` itself.
+    """
     plain = plain_filters(space, u, data)
     try:
         with held_warnings(), np.errstate(all="ignore"), reusing_traces():
@@ -233,4 +246,8 @@ def best_filters(space: Space, u: Array, data: Series) -> Filters:
             choice = choose_filter(plain.like, FOR_LIKELIHOODS)
     except TRIAL_FAULTS:
         return plain
-    return plain if choice.name == "coupled" else Filters(space, choice.fk)
+    filters = plain if choice.name == "coupled" else Filters(space, choice.fk)
+    if every_mode and choice.search and (rivals := choice.search.rivals()):
+        filters = Filters(space, choice.search.fk)
+        filters.starts, filters.alone = filters.starts + list(map(Start, rivals)), False
+    return filters

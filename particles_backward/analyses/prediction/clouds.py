@@ -30,7 +30,7 @@ from ..series.rounds import RUNS
 _ERROR, _LOGLIK_ERROR = 0.15, 0.45
 
 # The error that the means of the clouds may have, in standard deviations.
-_TOLERANCE = 0.05
+_TOLERANCE = 0.1
 
 # After a poor cloud, all runs may lag behind alike. They are doubted for so many times.
 _RECOVERY = 3
@@ -166,7 +166,7 @@ def exact_steps(pf: ExactFilter, data: Series, N: int) -> OneStep:
 def filtered_steps(ssm: Model, data: Series, N: int) -> OneStep:
     """Return the one-step laws at all times, from about `N` particles."""
     plain, judge, n = Bootstrap(ssm, data), _Judge(ssm, data), -(-N // RUNS)
-    M = min(N, max(_FLOATS // (plain.T * plain.du), _FEWEST))
+    M = min(-(-N // 2), max(_FLOATS // (plain.T * plain.du), _FEWEST))  # of N particles
     with reusing_traces():
         draws, _ = draw_filtered(plain, M, max(_TOLERANCE, 2 / np.sqrt(M)))
     each, even = draws.states.shape[1] // RUNS, np.zeros((RUNS, n))

@@ -81,9 +81,8 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
     with held_warnings():  # the smoother has given those of the model
         choice = choose_filter(plain)
     search, fk, N, works = choice.search, choice.fk, 2 * each, []
-    stoppers = Stoppers(search) if search and search.found else None
-    if stoppers and choice.name == "look-ahead":
-        fk = stoppers.first()
+    stoppers = Stoppers(search) if search and search.fk.learnt else None
+    fk = stoppers.first() if stoppers else fk
     while True:
         N = max(N, _SHARE * len(getattr(fk, "learnt", ())))
         draws, work, most = _play(fk, N, each)
@@ -99,6 +98,8 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
         if growth < 2:
             return draws, choice
         N = N if is_first else int(growth * N)
+        if search and search.found and not (stoppers or errors.is_trusted):
+            stoppers = Stoppers(search)
         if stoppers and draws.ESS[-1]:
             fk = stoppers.after(*moments(draws.states)[:2], errors.by_time)
 

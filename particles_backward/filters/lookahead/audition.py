@@ -10,13 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...base.arrays import Array
+from ...base.arrays import Array, coordinates
+from ...base.checks import require_memory
 from ...smoothers.diagnostics.coalescence import coalescence
 from .pilots import Pilot
 from .twisted import TwistedFK
 
 # Particles for each guide, and paths in all: enough to show a mode with 1% of the mass.
 _EACH, _PATHS = 150, 200
+# On a long series there are fewer, to fit in so many bytes.
+_BYTES, _FEWEST = 2**29, 40
 
 # Mass that a set cannot reach costs no more than a bias, which is as much as this ratio
 # would cost a usual number of particles.
@@ -86,7 +89,13 @@ class Audition(NamedTuple):
 def audition(fk: TwistedFK, has_density: bool) -> Audition | None:
     """Run a filter with several guides, and smooth it. Return None if it dies."""
     fk.keeps_proposals = True
-    pilot = Pilot(fk, _EACH * (len(fk.learnt) + 1))
+    K, d = len(fk.learnt) + 1, coordinates(fk.states).shape[1]
+    size = fk.T * (8.0 * (d + 3) + 4 * K)  # of one particle's history
+    N = K * int(np.clip(_BYTES / (K * size), _FEWEST, _EACH))
+    require_memory(
+        N * size, f"{K} guides over {fk.T} times", "Cut the series into parts."
+    )
+    pilot = Pilot(fk, N)
     if pilot.loglik == -np.inf:
         return None
     rows = pilot.smooth("mcmc" if has_density else "genealogy", _PATHS)

@@ -14,16 +14,17 @@ class Lookahead(TwistedFK):
     """A filter that is steered by the later data, for series that defeat a plain one.
 
     It learns from the model where all the data want each state to be, and moves its
-    particles there. The final ``logLt`` is an unbiased estimate of the likelihood, and
+    particles there. If the posterior has several modes, it has a guide for each, beside
+    the plain move. The final ``logLt`` is an unbiased estimate of the likelihood, and
     smoothers give the true smoothing law. Its clouds before the last are not filtering
     laws, so the earlier entries of ``logLts`` and of collectors are NaN. If steering
-    does not help, or would lose modes, it is the bootstrap filter.
+    does not help, it is the bootstrap filter.
 
     Parameters
     ----------
     ssm : particles.state_space_models.StateSpaceModel
         A `Simulator`, or a model whose ``PX`` is of the usual families or Dirac, alone
-        or in an IndepProd or a StructDist. ``PY`` may be any law.
+        or in a Mixture, an IndepProd or a StructDist. ``PY`` may be any law.
     data : as for `Bootstrap`
         They cannot be replaced.
     rng : int or numpy.random.Generator, optional

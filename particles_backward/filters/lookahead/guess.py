@@ -26,6 +26,9 @@ _NARROW = 1e-4
 # A spread of this share of a size is some fifty roundings, and may be no spread.
 _ROUNDING = 1e-14
 
+# States are far apart at so many standard deviations of their difference.
+_FAR = 3.0
+
 # Floats in the points and results of one call to the model.
 _CHUNK = 2**21
 
@@ -77,6 +80,11 @@ class Guess(NamedTuple):
         rows[0] = 0
         noise = None if self.noise is None else self.noise[rows]
         return Guess(self.mean[rows], self.cov[rows], self.unit, noise)
+
+    def is_far_from(self, other: "Guess") -> Array:
+        """Tell at which times the two have almost no states in common."""
+        gaps = (self.mean - other.mean)[:, len(self.unit) :]
+        return (np.abs(gaps) > _FAR * np.hypot(self.sd(), other.sd())).any(axis=1)
 
     def memory(self) -> int:
         """Return the most times over which the states' errors hang together."""

@@ -51,6 +51,9 @@ _COALESCED = 0.5
 # A further start is near a mode, or else of little use, so it gets fewer rounds.
 _FEW_ROUNDS = 15
 
+# So many outliers in a row may be a shift.
+_RUN = 3
+
 # Learning has gone astray if it loses this much log-likelihood at each time.
 _ABSURD = 1000.0
 
@@ -97,6 +100,7 @@ class Search:
         self._price, self._may_be_alone = price, True
         self.fk = self.untwisted = _read_model(ssm, data)
         self.found: list[Learnt] = []
+        self._modes: list[Learnt] = []
         self.pilot: Pilot | None = None
         self.linearisers: list[Lineariser] = []
         self._heard: Audition | None = None
@@ -110,6 +114,7 @@ class Search:
             self._begin()
         except FAULTS as error:
             self.reason = f"learning failed ({error})"
+        self._modes = self.found[:1]
         self._choose(self.found)
         heard = self._heard
         if not (heard and heard.has_many_modes()):
@@ -122,6 +127,27 @@ class Search:
         """Search again after a filter has done badly, and trust no lone guide."""
         self._may_be_alone = False
         self._explore()
+
+    def rivals(self) -> list[Guess]:
+        """Return starts for modes that are not needed, but may be at other parameters."""
+        if not self._modes or self.linearisers[0].moves.outcomes:
+            return []
+        unused = [a for a in self._modes if not any(a is b for b in self.fk.learnt)]
+        if len(self._modes) > 1:
+            return [each.approximation.guess for each in unused]
+        # A run of outliers may become a shift, though learning found no such mode here.
+        (lineariser, mode, _), runs = self._modes[0], []
+        for scout in self.scouted[-1:]:
+            far = scout.is_far_from(mode.guess)[:: lineariser.nsteps]
+            is_run = np.convolve(far, np.ones(_RUN)).max() == _RUN
+            if is_run and not self._is_linear(scout):
+                runs.append(scout)
+        return runs
+
+    def _is_linear(self, start: Guess) -> bool:
+        """Tell whether one round leads back from a start, as it does in such a model."""
+        found = approximate(self.linearisers[0], start, rounds=1)
+        return bool(found and self._is_known(found.guess))
 
     def _explore(self) -> None:
         """Look for more modes: where scouts go, and then beside those found."""
@@ -163,7 +189,8 @@ class Search:
         learn = partial(
             approximate, lineariser, rounds=_FEW_ROUNDS, until=self._is_known
         )
-        return self._add(learn, self.scouted)
+        self._modes += (new := self._add(learn, self.scouted))
+        return new
 
     def _look_beside(self) -> list[Learnt]:
         """Learn on either side of the drawn paths: a shift may be early or late.

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.checks import require_memory
 from .approximation import approximate_nearby, through
 from .guess import Guess
 from .pilots import guess_of
@@ -28,9 +29,12 @@ _FIRST_ROWS = 6
 # One start is a scout's path moved earlier, by this share of the times a shift takes.
 _EARLIER = 0.4
 
-# Where a scout has been so many sd from the filter for a while, the filter may be about
+# Where a scout has been far from the filter for a while, the filter may be about
 # to change modes. Those times are as urgent as ones with an error of up to 0.25.
-_FAR, _LATELY = 3.0, 0.05 * 0.8 ** np.arange(12)
+_LATELY = 0.05 * 0.8 ** np.arange(12)
+
+# A guide takes about so many times the memory of its covariances.
+_COPIES = 6
 
 
 class Stoppers:
@@ -54,8 +58,7 @@ class Stoppers:
         self._urgency = np.maximum(self._urgency, errors.clip(0, 1))
         if self.scout:
             scout = self.scout.observed(self.lineariser.nsteps)
-            gaps = scout.mean[:, mean.shape[1] :] - mean
-            far = (gaps**2 > _FAR**2 * (variance + scout.sd() ** 2)).any(axis=1)
+            far = scout.is_far_from(guess_of(mean, variance, T))
             lately = far * np.convolve(far, _LATELY)[:T]
             self._urgency = np.maximum(self._urgency, lately)
             usual = np.tile(np.median(variance, axis=0), (T, 1))
@@ -72,7 +75,9 @@ class Stoppers:
     def _filter(self, stops: Array, starts: list[Guess]) -> TwistedFK:
         """Add to the modes a guide for the present row, and ones with those `stops`."""
         search, nsteps = self.search, self.lineariser.nsteps
-        guides = [*search.fk.learnt]
+        guides, count = [*search.fk.learnt], len(stops) * len(starts)
+        size = _COPIES * self.best.cov.nbytes
+        require_memory(count * size, f"{count} guides", "Cut the series into parts.")
         foresights = np.ones((len(stops) + 1, len(self.best.mean)))
         foresights[0, ::nsteps], foresights[1:, ::nsteps] = 0.0, ~stops
         for lineariser in search.linearisers:  # one for each set of outcomes

@@ -79,8 +79,8 @@ def test_the_likelihood_is_unbiased_however_poor_the_approximation(model, smc):
         model.posterior(Y)[2] if is_linear else exact.grid_smoother(model, Y, GRID)[1]
     )
     fk = misled(model, Y, type(model)(rho=0.3, sigma=1.0, noise=1.5), Y + 0.7)
-    N = 8 if is_linear else 24  # its weights have heavy tails
-    ratios = [np.exp(run(fk, N, smc).logLt - loglik) for _ in range(250)]
+    N, runs = (8, 250) if is_linear else (24, 1000)  # its weights have heavy tails
+    ratios = [np.exp(run(fk, N, smc).logLt - loglik) for _ in range(runs)]
     assert np.std(ratios) > 0.3
     assert_agrees(ratios, 1.0, within=0.35)
 
