@@ -22,6 +22,7 @@ LAG, LADDER = "smoothers/modes/test_marginal.py", "analyses/series/test_lagging.
 CHECKS = "analyses/prediction/test_checking.py"
 UPDATE, LIVE = "filters/test_updating.py", "analyses/mle/test_online.py"
 LARGE, PROFILE = "analyses/mle/test_large.py", "analyses/mle/test_profiling.py"
+GUIDES = "filters/lookahead/test_guides.py"
 EXPLOSIVE = "test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back"
 OUTLIER = "test_an_outlier_is_named_and_does_no_lasting_harm"
 
@@ -200,6 +201,14 @@ MUTANTS = {
         "sum(noise.log_weights, ", "sum([], ", NOISE),
     "noise: sub-steps share a key": ("filters/passes.py",
         "key + j", "key", "models/test_simulator.py"),
+    "guides: the plain move is left out of the mixture": ("filters/lookahead/guides.py",
+        "np.stack([logs[0], *terms])\n\n", "np.stack([logs[0] - 9, *terms])\n\n", GUIDES),
+    "guides: an outcome that is insisted on has no weight": ("reading/calls/noises.py",
+        "-np.log(np.maximum(chance, TINY))", "0.0", GUIDES),
+    "guides: the likelier mode starves the others": ("filters/lookahead/balance.py",
+        "of_plain - log_mass - math", "0.0 - math", GUIDES),
+    "guides: no scouts": ("filters/lookahead/search.py",
+        "            if run.alive", "            if False", GUIDES),
     "sampler: an independent move has no ratio": ("analyses/mcmc/pmmh.py",
         "log_prior, there - back", "log_prior, 0.0", MOVES),
     "sampler: proposals come in order": ("analyses/mcmc/proposal.py",

@@ -33,7 +33,7 @@ def best_path(ssm: Model, data: Series, states: Array, are_paths: bool) -> Array
             "most_probable needs the transition's density, and this model can only be "
             "simulated. Give the law that PX returns a logpdf, or use paths.means()."
         )
-    batch = Batch(_log_step, (ssm, data), range(1, T), [first[:8], first[:8]])
+    batch = Batch(log_step, (ssm, data), range(1, T), [first[:8], first[:8]])
     points = np.stack([coordinates(X) for X in states])
     with np.errstate(all="ignore"):
         best = logpdf(methods.transition(ssm, 0, None), first, len(first))
@@ -47,7 +47,8 @@ def best_path(ssm: Model, data: Series, states: Array, are_paths: bool) -> Array
     return states[np.arange(T), rows]
 
 
-def _log_step(ssm: Model, data: Series, t: int, xp: Array, x: Array) -> list[Array]:
+def log_step(ssm: Model, data: Series, t: int, xp: Array, x: Array) -> list[Array]:
+    """Return the log-density of each move and of the observation after it."""
     move = methods.log_transition(ssm, t, xp, x, logpdf)
     return [move + methods.log_observation(ssm, data, t, xp, x)]
 

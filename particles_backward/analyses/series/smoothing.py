@@ -25,6 +25,7 @@ from .choice import choose_filter
 from .filtering import filter_series
 from .rounds import Rounds
 from .runs import run_exact, run_filter, run_smoother
+from .unseen import missed_shift
 from .verdict import describe, judge
 
 _TOLERANCE = 0.1
@@ -151,6 +152,8 @@ def _checked_runs(
     release(found.warnings)
     paths = found.pool.paths(N, series_of(plain).part(), found.by_lags)
     paths.diagnostics.notes += (describe(found),)
+    if found.choice.has_density and not (reason or found.choice.search):
+        reason = missed_shift(plain, np.asarray(paths))
     return paths, reason
 
 

@@ -51,8 +51,8 @@ _COALESCED = 0.5
 # A further start is near a mode, or else of little use, so it gets fewer rounds.
 _FEW_ROUNDS = 15
 
-# So many outliers in a row may be a shift.
-_RUN = 3
+#: So many outliers in a row may be a shift.
+RUN = 3
 
 # Learning has gone astray if it loses this much log-likelihood at each time.
 _ABSURD = 1000.0
@@ -139,7 +139,7 @@ class Search:
         (lineariser, mode, _), runs = self._modes[0], []
         for scout in self.scouted[-1:]:
             far = scout.is_far_from(mode.guess)[:: lineariser.nsteps]
-            is_run = np.convolve(far, np.ones(_RUN)).max() == _RUN
+            is_run = np.convolve(far, np.ones(RUN)).max() == RUN
             if is_run and not self._is_linear(scout):
                 runs.append(scout)
         return runs

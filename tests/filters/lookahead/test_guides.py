@@ -8,6 +8,7 @@ import numpy as np
 import particles
 import pytest
 from particles import distributions as dists
+from scipy import special
 
 import particles_backward as pb
 from benchmarks import shifts
@@ -184,6 +185,18 @@ def test_the_estimators_find_the_shift_too():
     found = pb.residuals(pb.smooth_series(model, y))
     assert found.logliks.sum() == pytest.approx(solve().loglik, abs=0.5)
     assert np.abs(found.values[-3:]).max() < 3
+
+
+@pytest.mark.slow
+def test_a_posterior_reaches_the_parameters_at_which_a_shift_takes_over():
+    y = np.random.default_rng(3).normal(0, 0.5, 60) + 5.0 * (np.arange(60) >= 52)
+    level = partial(shifts.level, y, shifts.outliers(0.5))
+    steps = np.linspace(0.03, 0.3, 55)[1::2]
+    W = special.softmax([level(step).solve().loglik for step in steps])
+    assert 0.1 < W[steps < 0.15].sum() < 0.3  # those of a run of outliers
+    prior = {"step": dists.Uniform(0.03, 0.3)}
+    post = pb.sample_posterior(lambda step: level(step).model, prior, y, chains=1)
+    assert post.theta["step"].mean() == pytest.approx(W @ steps, abs=0.03)
 
 
 def regimes(noise):
