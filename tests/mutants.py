@@ -202,7 +202,7 @@ MUTANTS = {
     "noise: sub-steps share a key": ("filters/passes.py",
         "key + j", "key", "models/test_simulator.py"),
     "guides: the plain move is left out of the mixture": ("filters/lookahead/guides.py",
-        "np.stack([logs[0], *terms])\n\n", "np.stack([logs[0] - 9, *terms])\n\n", GUIDES),
+        "n), np.stack([logs[0], ", "n), np.stack([logs[0] - 9, ", GUIDES),
     "guides: an outcome that is insisted on has no weight": ("reading/calls/noises.py",
         "-np.log(np.maximum(chance, TINY))", "0.0", GUIDES),
     "guides: the likelier mode starves the others": ("filters/lookahead/balance.py",

@@ -53,8 +53,8 @@ def choose(
 ) -> Sizing:
     """Choose filters that learn from `u`, by two runs at each of some `points`.
 
-    Another mode of the states may take over at other parameters, and a chain would never
-    go there without a guide to it.
+    Another mode of the states may take over at other parameters, and a chain would
+    never go there without a guide to it.
     """
     best = size(best_filters(space, u, data, every_mode=True), points, budget)
     if best.filters.has_modes or not best.filters.twisted:

@@ -26,11 +26,8 @@ class AnchoredFilters(Filters):
 
     def __init__(self, filters: Filters, draws: Array) -> None:
         super().__init__(filters.space, filters.like)
-        self.starts, self.hints, self.alone = (
-            filters.starts,
-            filters.hints,
-            filters.alone,
-        )
+        self.starts, self.hints = filters.starts, filters.hints
+        self.alone = filters.alone
         floats = sum(start.guess.cov.size for start in self.starts)
         root = np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))
         self.whiten, self.anchors = np.linalg.inv(root).T, draws[:0]

@@ -23,7 +23,7 @@ from ...results.accuracy import moments
 from ...results.viterbi import log_step
 from ...tracing import Batch
 
-# The grid's points at each time, by the number of coordinates. More would need too many.
+# The grid's points, by the number of coordinates. Three would be too dear.
 _POINTS = {1: 256, 2: 1024}
 
 # States that ask where an observation fits best, up to so many sd from the mean.
@@ -129,7 +129,7 @@ def _on_grid(
 def _reason(plain: Bootstrap, run: slice) -> str:
     where = name_span(plain.time_index, run.start, run.stop - 1)
     return (
-        f"The filter took the data of {where} for outliers, but the state may well have "
-        "moved there. Only a steered filter can follow it, so write PX with the stock "
-        "laws, or the model as a Simulator."
+        f"The filter took the data of {where} for outliers, but the state may well "
+        "have moved there. Only a steered filter can follow it, so write PX with the "
+        "stock laws, or the model as a Simulator."
     )

@@ -81,8 +81,8 @@ class Audition(NamedTuple):
         sets, kept = [[k] for k in range(K if can_be_alone else 1)], list(range(K))
         while len(kept) > 1:  # drop the one that is missed least
             sets.append(kept)
-            fewer = ([j for j in kept if j != k] for k in kept[1:])
-            kept = min(fewer, key=lambda each: self.losses(each).mean())
+            fewer = [[j for j in kept if j != k] for k in kept[1:]]
+            kept = fewer[np.argmin([self.losses(each).mean() for each in fewer])]
         return sorted(min(sets, key=work), key=lambda k: -self.parts[k].mean())
 
 

@@ -129,7 +129,7 @@ class Search:
         self._explore()
 
     def rivals(self) -> list[Guess]:
-        """Return starts for modes that are not needed, but may be at other parameters."""
+        """Return starts for modes that may be needed only at other parameters."""
         if not self._modes or self.linearisers[0].moves.outcomes:
             return []
         unused = [a for a in self._modes if not any(a is b for b in self.fk.learnt)]
@@ -145,7 +145,7 @@ class Search:
         return runs
 
     def _is_linear(self, start: Guess) -> bool:
-        """Tell whether one round leads back from a start, as it does in such a model."""
+        """Tell whether one round leads back from a start, as in a linear model."""
         found = approximate(self.linearisers[0], start, rounds=1)
         return bool(found and self._is_known(found.guess))
 

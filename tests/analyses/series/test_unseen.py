@@ -24,7 +24,7 @@ def test_a_shift_is_refused():
     paths = pb.smooth_series(model, y[:40])
     states = np.asarray(paths)[np.minimum(np.arange(60), 39)]  # the level stays low
     assert "t=40 to 59 for outliers" in missed_shift(pb.Bootstrap(model, y), states)
-    with pytest.raises(RuntimeError, match="outliers|too far apart"):
+    with pytest.raises(RuntimeError, match=r"outliers|too far apart"):
         pb.smooth_series(model, y, tolerance=0.3)
 
 
