@@ -208,7 +208,7 @@ MUTANTS = {
     "guides: the likelier mode starves the others": ("filters/lookahead/balance.py",
         "of_plain - log_mass - math", "0.0 - math", GUIDES),
     "guides: no scouts": ("filters/lookahead/search.py",
-        "            if run.alive", "            if False", GUIDES),
+        "if run.alive >=", "if -1 >=", GUIDES),
     "sampler: an independent move has no ratio": ("analyses/mcmc/pmmh.py",
         "log_prior, there - back", "log_prior, 0.0", MOVES),
     "sampler: proposals come in order": ("analyses/mcmc/proposal.py",

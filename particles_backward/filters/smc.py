@@ -81,14 +81,15 @@ class SMC(particles.SMC):
         self.run_quietly()
         self._report()
 
-    def run_quietly(self) -> None:
-        """Do the same for a caller that judges the weights by itself."""
+    def run_quietly(self, if_dead: bool = True) -> None:
+        """Do the same for a caller that judges the weights. It goes on `if_dead`."""
         if self.t:
             require_kept(self)
         with turn():  # since it draws from np.random
             self._guarded(run_until, self)
             for _ in self:
-                pass
+                if not (if_dead or self.wgts.ESS > 0):
+                    break
 
     def __next__(self) -> None:
         self._guarded(super().__next__)

@@ -38,7 +38,7 @@ class Pilot:
         self.pf = pf = SMC(fk=fk, N=N)
         pf.hist = Stacked(fk)
         with held_warnings(), np.errstate(all="ignore"):
-            pf.run_quietly()
+            pf.run_quietly(if_dead=False)
         ESS = np.array(pf.summaries.ESSs)
         self.alive = int(np.argmin(ESS > 0)) if not ESS.min() > 0 else len(ESS)
         self.loglik, self.variance = -np.inf, np.inf

@@ -21,10 +21,13 @@ from .by_noise import NoiseMove
 
 class _WideNoise(Given):
     width: float
+    nsteps: int
 
     def beyond(self) -> Array:
         # Most steps stay small, so that one coordinate can jump and the others stay.
-        return np.exp(np.log(self.width) * Noise.uniform(self)) * super().beyond()
+        # About one sub-step in a move is wide, since many would wreck a simulator.
+        share = Noise.uniform(self) ** self.nsteps
+        return np.exp(np.log(self.width) * share) * super().beyond()
 
 
 class _Widened(Tables, Guide):
@@ -41,7 +44,7 @@ class _Widened(Tables, Guide):
 
     def substep(self, ssm: Model, s: int, x: Array, key: int) -> tuple[Array, Any]:
         noise = _WideNoise(x.shape[0], key)
-        noise.width = self.width
+        noise.width, noise.nsteps = self.width, max(self.nsteps, 1)
         return move_by(ssm, s, x, noise), 0.0
 
 

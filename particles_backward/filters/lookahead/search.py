@@ -166,11 +166,9 @@ class Search:
         if not self._may_be_alone:
             return True
         # A linear model is learnt in one round, and the second confirms it.
-        is_bent = self.found[0].approximation.rounds > 2
-        has_shift = is_bent and self._heard.loss([0]) > _FAIR_LOSS
-        return (
-            has_shift or len(self.found) > 1
-        ) and self._heard.shared.mean() < _COALESCED
+        is_bent = self.found[0].approximation.rounds > 2 or len(self.found) > 1
+        has_shift = self._heard.loss([0]) > _FAIR_LOSS
+        return is_bent and has_shift and self._heard.shared.mean() < _COALESCED
 
     @property
     def foresight(self) -> float:
@@ -184,7 +182,7 @@ class Search:
         self.scouted = [
             through(lineariser, first_guess(*run.clouds(), fk.T))
             for run in runs
-            if run.alive
+            if run.alive >= max(self._plain.alive, 1)
         ]
         learn = partial(
             approximate, lineariser, rounds=_FEW_ROUNDS, until=self._is_known
