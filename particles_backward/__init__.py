@@ -21,6 +21,7 @@ from .analyses.prediction.forecasting import forecast
 from .analyses.series.smoothing import smooth_series
 from .base import legacy as _legacy
 from .base.warning import SmoothingWarning
+from .filters.collapsed.filter import RaoBlackwell
 from .filters.conditional import CSMC
 from .filters.coupled import CoupledBootstrap, CoupledSMC
 from .filters.feynman_kac import Bootstrap, GuidedPF
@@ -75,6 +76,7 @@ __all__ = [
     "ParisIndexed",
     "ParisReject",
     "ParticleGibbs",
+    "RaoBlackwell",
     "Simulator",
     "SmoothingWarning",
     "Trajectories",

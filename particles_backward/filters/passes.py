@@ -61,12 +61,16 @@ class Pass:
     has_partners = False
     #: Whether a step uses its own new weights, and so cannot leave ``PY`` for later.
     weighs_whole_cloud = False
+    #: The floats that a particle has after its state. Its weights keep them, as `rows`.
+    extra = 0
 
     def __init__(self, move: Move, times: range, X: Array, observed: bool) -> None:
         """Trace a move. Unless it is `observed`, the programs leave out ``PY``."""
         self.move = move
         self.programs = self.trace(move if observed else move.unobserved(), times, X)
         last, substep, nsteps = self.programs
+        #: About how many moves a step costs.
+        self.nsteps = max(nsteps, 1)
         #: The nanoseconds of a particle's step that threads could share.
         self.cost = _SHARED * (nanoseconds(last) + nsteps * nanoseconds(substep))
 
@@ -85,7 +89,8 @@ class Pass:
         if (restarts := self.move.data.restarts) is not None:
             ESSmin[restarts[smc.t : smc.t + len(ESSmin)]] = np.inf
         generator, wgts = np.random.get_bit_generator(), smc.wgts
-        past = Past(coordinates(smc.X), plain(wgts.lw), plain(wgts.W), float(wgts.ESS))
+        X = plain(wgts.rows) if self.extra else coordinates(smc.X)  # type: ignore[attr-defined]
+        past = Past(X, plain(wgts.lw), plain(wgts.W), float(wgts.ESS))
         rule = (SCHEMES.index(smc.resampling), ESSmin, source_of(generator))
         with generator.lock:
             return self.fill(smc.t, past, rule, block, figures)

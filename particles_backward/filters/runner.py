@@ -129,8 +129,8 @@ class _Runner:
         ]
         whole = type(smc.hist) in _WHOLE
         self.keeps = bool(self.smoothers) or smc.hist is not None
-        self.width = coordinates(X[:1]).size
-        floats, nsteps = smc.N * self.width, max(self.forward.programs.nsteps, 1)
+        self.width = coordinates(X[:1]).size + self.forward.extra
+        floats, nsteps = smc.N * self.width, self.forward.nsteps
         self.steps = max(1, _LARGE // (floats * nsteps))
         if self.keeps and not whole:  # sub-steps take time, but no room
             self.steps = min(self.steps, max(1, _SMALL // floats))
@@ -175,7 +175,9 @@ class _Runner:
         steps, slots = len(figures.ESS), len(block.X)
         if steps % slots:  # the steps took the slots in turn
             block = Block(*[np.roll(part, -steps, axis=0) for part in block])
-        X, A, lw, W = as_states(block.X, self.like), block.A, block.lw, block.W
+        extra = self.forward.extra
+        X = as_states(block.X[..., :-extra].copy() if extra else block.X, self.like)
+        A, lw, W = block.A, block.lw, block.W
         log_means, ESSs = (
             figures.log_mean[-slots:].tolist(),
             figures.ESS[-slots:].tolist(),
@@ -184,6 +186,8 @@ class _Runner:
         wgts = [kind.__new__(kind) for _ in range(slots)]  # they are normalised already
         for w, values in zip(wgts, zip(lw, W, log_means, ESSs)):
             w.lw, w.W, w.log_mean, w.ESS = values
+        for w, rows in zip(wgts, block.X if extra else ()):
+            w.rows = rows
         partners: list[Partners | None] = [None] * slots
         if self.forward.has_partners:
             partners = list(map(Partners, block.partners, block.shares))

@@ -109,13 +109,19 @@ class SMC(particles.SMC):
             self._is_torn, self._step = self._is_torn or self._step == self.t, None
             raise
 
+    @property
+    def _is_collapsed(self) -> bool:
+        """Whether `fk` moves and weighs at once, and keeps more than the states."""
+        return hasattr(self.fk, "take_step")
+
     def _begin_step(self) -> None:
         self._step = {name: vars(self)[name] for name in _MOVED if name in vars(self)}
 
     def generate_particles(self) -> None:
         """Draw the initial states."""
         self._begin_step()
-        super().generate_particles()
+        if not self._is_collapsed:
+            super().generate_particles()
 
     def setup_auxiliary_weights(self) -> None:
         """Begin a later step."""
@@ -205,16 +211,22 @@ class SMC(particles.SMC):
     def reweight_particles(self) -> None:
         """Weight the particles."""
         note_model(self)
-        self.add_weights(self.fk.logG(self.t, self.Xp, self.X))
+        if self._is_collapsed:
+            self.add_weights(self.fk.take_step(self))
+        else:
+            self.add_weights(self.fk.logG(self.t, self.Xp, self.X))
 
     def resample_move(self) -> None:
         """Resample if it is time to, and move."""
         self.resample_if_due()
-        self.X = self.fk.M(self.t, self.Xp)
+        if not self._is_collapsed:
+            self.X = self.fk.M(self.t, self.Xp)
 
     def add_weights(self, logG: Array) -> None:
         """Multiply the weights by the potentials, and warn if none is left."""
         self.wgts = self.wgts.add(logG)
+        if self._is_collapsed:  # so that histories and late rows carry them too
+            self.wgts.rows = vars(self).pop("rows")
         if not (self.wgts.ESS > 0 or self._failed):
             self._failed = True
             warn(

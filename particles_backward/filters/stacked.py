@@ -3,9 +3,16 @@
 from collections.abc import Sequence
 from itertools import chain, pairwise
 
+from particles.smoothing import ParticleHistory
+
 from ..base.arrays import Array, as_states, common_type, coordinates
 from ..base.interfaces import FeynmanKac, Filter
 from .block import Block
+
+
+def small_history(fk: FeynmanKac) -> "Stacked | ParticleHistory":
+    """Return the quickest history for `fk`. Kalman filters need that of `particles`."""
+    return ParticleHistory(fk, qmc=False) if hasattr(fk, "take_step") else Stacked(fk)
 
 
 class Stacked:

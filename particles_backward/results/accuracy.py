@@ -50,7 +50,18 @@ class ExactLaw(NamedTuple):
         return means, np.zeros_like(means)
 
 
-Basis = PooledRuns | ExactLaw
+class IndependentDraws(NamedTuple):
+    """The one sample is of exact and independent paths."""
+
+    samples: list[Array]
+
+    def estimate(self) -> tuple[Array, Array]:
+        """Return the means and their errors, each of shape (T, d)."""
+        mean, variance, M = moments(self.samples[0])
+        return mean, np.sqrt(variance / M)
+
+
+Basis = PooledRuns | ExactLaw | IndependentDraws
 
 
 def weighted_mean(W: Array, points: Array) -> Array:

@@ -11,6 +11,7 @@ from ..reading.data.series import Series
 from .components import BAND, Components
 from .display import plotting
 from .display.tables import Table
+from .gaussian import GaussianPaths
 from .report import Diagnostics
 from .result import Result
 from .trajectories import Trajectories
@@ -46,10 +47,19 @@ class Forecast(Result):
         self.time_index = times if ahead is None else ahead
         report = Diagnostics.blank(horizon, self.time_index, start=T)
         self.states = Trajectories(states, None, report)
-        names = data.part(slice(0))
+        self._no_rows = names = data.part(slice(0))
         self.observations = Trajectories(observations, None, report, names, stem="y")
         self._past, self._data, self._names = past, data.values, data.names
         self._index = None if ahead is None else data.timetable().times[:T].index
+
+    def make_exact(self, state: tuple[Array, Array], seen: tuple[Array, Array]) -> None:
+        """Take the means and standard deviations of normal laws."""
+        x, y, report = self.states[:], self.observations[:], self.states.diagnostics
+        self.states = GaussianPaths(x, x.shape[1], *state, report)
+        if seen[1].all():  # or a column has a law of another kind
+            self.observations = GaussianPaths(
+                y, y.shape[1], *seen, report, self._no_rows, "y"
+            )
 
     def _table(self) -> Table:
         title = f"Forecast of the observations, {len(self.states)} steps ahead"

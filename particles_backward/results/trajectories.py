@@ -141,7 +141,7 @@ class Trajectories(Smoothed):
         -------
         Trajectories
             Where `smooth_series` compared runs, ``mc_stderr`` is that of the new
-            means. Where it was exact, so are they.
+            means. Where the states are few, they are exact.
 
         Examples
         --------
@@ -176,8 +176,9 @@ class Trajectories(Smoothed):
         """Return the law of each state given only the data up to its time.
 
         These are the estimates that could have been made in real time. They are exact
-        if the states are few. Otherwise new filters run until they agree, as those of
-        `smooth_series` did, with its ``N``, ``tolerance`` and ``rng``.
+        if the states are few, or the model is linear. Otherwise new filters run until
+        they agree, as those of `smooth_series` did, with its ``N``, ``tolerance`` and
+        ``rng``.
 
         Returns
         -------
@@ -192,19 +193,23 @@ class Trajectories(Smoothed):
     def most_probable(self) -> "Trajectories":
         """Return the one path of highest density, given all the data.
 
-        If the states are few, it is exact. Otherwise it is the best path through the
-        states that were drawn, so a larger ``N`` brings it nearer to the mode. The
-        transition must have a density.
+        It is exact if the states are few, or the model is linear. Otherwise it is the
+        best path through the states that were drawn, so a larger ``N`` brings it nearer
+        to the mode. The transition must have a density.
         """
         if self.source is None:
             raise _not_of_a_series("most_probable")
+        path, method = self._best_path()
+        report = Diagnostics.blank(len(path), self.time_index)
+        best = Trajectories(path[:, None], None, report, self._data)
+        best.method = method
+        return best
+
+    def _best_path(self) -> tuple[Array, str]:
         is_exact = isinstance(self._basis, ExactLaw)
         states = self._basis.samples[0] if self._basis and is_exact else self._states
         path = best_path(self.source.ssm, series_of(self.source), states, not is_exact)
-        report = Diagnostics.blank(len(path), self.time_index)
-        best = Trajectories(path[:, None], None, report, self._data)
-        best.method = "Viterbi's recursion"
-        return best
+        return path, "Viterbi's recursion"
 
     def observations(
         self, ssm: Model | None = None, *, rng: Seed = None

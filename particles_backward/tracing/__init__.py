@@ -9,7 +9,6 @@ tape or the type of a stand-in.
 """
 
 from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
-from .affine import is_affine
 from .batches import Batch
 from .copies import codes_in, for_stand_ins, shadow, with_globals
 from .dependence import ignores_t, ignores_xp, never_names_t, never_names_xp, without_xp
@@ -20,10 +19,11 @@ from .probes import Watch, fingerprint
 from .reach import Reach
 from .recording import KEY, Trace, trace
 from .reuse import reusing_traces
+from .slopes import Bend, Flow, Slopes, flow_of
 from .sums import within
 from .symbols import WHOLE, derived, is_constant, spread
 from .tables import Tables
-from .tape import Untraceable
+from .tape import Untraceable, describe_line
 from .values import (
     at_any_time,
     at_each_time,
@@ -49,6 +49,7 @@ __all__ = [  # noqa: RUF022
     "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",
     # To learn what a user's code does.
     "ignores_t", "ignores_xp", "never_names_t", "never_names_xp", "without_xp",
-    "is_affine", "Watch", "fingerprint", "Reach",
+    "Watch", "fingerprint", "Reach",
+    "flow_of", "Flow", "Bend", "Slopes", "describe_line",
 ]
 # fmt: on

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.users import is_users_function
 from .standins import apply
 from .timed import IndexableArray, IndexableList, Timed
 
@@ -45,16 +46,23 @@ def _table(array: Any) -> IndexableArray:
     return view
 
 
-def for_stand_ins(method: Any) -> Any:
+def for_stand_ins(method: Any, callers: tuple[Any, ...] = ()) -> Any:
     """Return a copy of a function whose global and enclosed arrays are tables.
 
-    Its ``int`` and ``float`` keep a stand-in for time, which Python's own cannot.
+    Its ``int`` and ``float`` keep a stand-in for time, which Python's own cannot. The
+    user's functions that it calls are such copies too, but for its own `callers`.
     """
     func = getattr(method, "__func__", method)
-    if type(func) is not FunctionType:
+    if type(func) is not FunctionType or func in callers:
         return method
+
+    def twin(value: Any) -> Any:
+        if is_users_function(value) and _only_reads(value):
+            return for_stand_ins(value, (*callers, func))
+        return _table(value) if type(value) is np.ndarray else value
+
     found: Any = {name: func.__globals__.get(name) for name in names_in(func.__code__)}
-    names: Any = {k: _table(v) for k, v in found.items() if type(v) is np.ndarray}
+    names: Any = {k: new for k, v in found.items() if (new := twin(v)) is not v}
     for kind in int, float:
         name = kind.__name__
         is_builtin = name in found and name not in func.__globals__
@@ -63,9 +71,20 @@ def for_stand_ins(method: Any) -> Any:
     cells = list(func.__closure__ or ())
     for k, cell in enumerate(cells):
         with suppress(ValueError):  # the cell is empty
-            if type(cell.cell_contents) is np.ndarray:
-                cells[k], names[""] = CellType(_table(cell.cell_contents)), None
+            if (new := twin(cell.cell_contents)) is not cell.cell_contents:
+                cells[k], names[""] = CellType(new), None
     return with_globals(method, names, tuple(cells)) if names else method
+
+
+def _only_reads(func: Any) -> bool:
+    """Tell whether a copy would do: it has no attributes, and writes no global."""
+    return not (vars(func) or _writes_globals(func.__code__))
+
+
+@functools.lru_cache(maxsize=256)
+def _writes_globals(code: CodeType) -> bool:
+    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
+    return any(step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for step in steps)
 
 
 def with_globals(method: Any, names: dict[str, Any], cells: Any = None) -> Any:

@@ -198,8 +198,8 @@ def reads_inputs(program: Program, count: int) -> bool:
 
 
 @inline
-def play_code(code: Code, t: int, n: int) -> bool:
-    """Do as `play` does, for code that draws nothing."""
+def play_code(code: Code, t: int, n: int, key: int, first: int) -> bool:
+    """Do as `play` does."""
     row = t - code.first
     span = after(code.spans, 3 * row)
     arguments = (
@@ -208,7 +208,7 @@ def play_code(code: Code, t: int, n: int) -> bool:
         code.registers,
         after(code.constants, span[2]),
         after(code.table, code.columns * row),
-        *(np.int64(n), np.uint64(0), np.int64(0)),
+        *(np.int64(n), np.uint64(key), np.int64(first)),
     )
     return call_for_int(code.interpreter, arguments) != 0
 

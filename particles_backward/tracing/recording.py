@@ -11,6 +11,7 @@ from . import templates
 from .probes import no_hidden_effects
 from .program import Listing, Program, assemble, evaluate, listed
 from .reuse import reused
+from .slopes import Slopes
 from .symbols import Record, Symbol, arguments
 from .tape import Tape, Untraceable
 from .timed import Timed
@@ -42,14 +43,15 @@ def trace(
     owners: Sequence[Any],
     times: range,
     samples: Sequence[Array],
+    slopes: Slopes | None = None,
 ) -> Trace:
     """Record ``func(*owners, t, *states)``, which returns arrays with a row a particle.
 
     `func` sees copies of the `owners`, and states like `samples`, which must be finite.
     It must not write to the states. Raises `Untraceable`, with the reason.
     """
-    task = (func, *[(X.dtype, X.shape[1:]) for X in samples])
-    make = partial(_trace, func, owners, times, samples, task)
+    task = (func, slopes, *[(X.dtype, X.shape[1:]) for X in samples])
+    make = partial(_trace, func, owners, times, samples, slopes, task)
     return reused((task, times), owners, make)
 
 
@@ -64,9 +66,11 @@ def _trace(
     owners: Sequence[Any],
     times: range,
     samples: Sequence[Array],
+    slopes: Slopes | None,
     task: Any,
 ) -> Trace:
-    key = templates.key_of(task, owners)
+    # At a lone time, t is a plain number. So such a template serves no other range.
+    key = templates.key_of((task, len(times) == 1), owners)
 
     def recall(tape: Tape) -> _Recording | None:
         found = templates.recall(key, owners, tape)
@@ -74,7 +78,7 @@ def _trace(
 
     with np.errstate(all="ignore"):
         groups = list(
-            over_times(partial(_record, func, samples), owners, times, recall)
+            over_times(partial(_record, func, samples, slopes), owners, times, recall)
         )
         layout = groups[0][1].layout
         if any(found.layout != layout for _, found in groups):
@@ -84,6 +88,7 @@ def _trace(
         for tape, found in groups:
             if found.real:
                 _check(program, samples, found, tape)
+            if found.real and (len(tape.times) > 1 or len(times) == 1):
                 templates.remember(key, tape, found.listing, layout)
     return Trace(program, [np.empty((0, *shape), kind) for kind, shape in layout])
 
@@ -91,6 +96,7 @@ def _trace(
 def _record(
     func: Callable[..., Sequence[Any]],
     samples: Sequence[Array],
+    slopes: Slopes | None,
     tape: Tape,
     t: Timed,
     *twins: Any,
@@ -101,6 +107,7 @@ def _record(
     if not all(type(result) in (Symbol, Record) for result in results):
         tape.refuse("a result is not computed from the particles")
     nodes = [node for result in results for node in result.nodes()]
+    nodes += slopes.nodes(tape, nodes) if slopes else []
     layout = [(result.dtype, result.shape[1:]) for result in results]
     if tape.refusal:
         tape.refuse(tape.refusal)

@@ -29,18 +29,34 @@ _SPECIAL = {number.hex() for number in (0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, n
 _CALLERS = ("particles_backward.reading.", "particles_backward.tracing.times")
 
 
+#: A file of the user's, and the number of a line in it.
+Line = tuple[str, int]
+
+
+def _users_line(frames: Iterable[Any]) -> Line | None:
+    for frame, line in frames:
+        if str(frame.f_globals.get("__name__")).startswith(_CALLERS):
+            break
+        if is_users(frame):
+            return frame.f_code.co_filename, line
+    return None
+
+
+def describe_line(line: Line) -> str:
+    """Return its place and its text."""
+    text = linecache.getline(*line).strip()
+    return f"{Path(line[0]).name}:{line[1]}" + (text and f": {text}")
+
+
 class Untraceable(BaseException):
     """Code cannot be recorded. Not an `Exception`, so that handlers let it through."""
 
     def __init__(self, reason: str, frames: Iterable[Any] | None = None) -> None:
         super().__init__(reason)
-        self.reason, self.place = reason, None
-        for frame, line in walk_stack(sys._getframe()) if frames is None else frames:
-            if str(frame.f_globals.get("__name__")).startswith(_CALLERS):
-                break
-            if is_users(frame):
-                self.place = (frame.f_code.co_filename, line)
-                break
+        self.reason = reason
+        self.place = _users_line(
+            walk_stack(sys._getframe()) if frames is None else frames
+        )
 
     def fresh(self) -> "Untraceable":
         """Return a copy with no traceback, whose frames would keep stand-ins alive."""
@@ -51,9 +67,7 @@ class Untraceable(BaseException):
     def __str__(self) -> str:
         if self.place is None:
             return self.reason
-        file, line = self.place
-        text = linecache.getline(file, line).strip()
-        return f"{self.reason}, at {Path(file).name}:{line}" + (text and f": {text}")
+        return f"{self.reason}, at {describe_line(self.place)}"
 
 
 class Split(Untraceable):
@@ -104,7 +118,9 @@ class Tape:
         #: Cells that NumPy may or may not share between two arrays.
         self.sealed: list[Array] = []
         #: The file and line of the user's method that ran last.
-        self.origin: tuple[str, int] | None = None
+        self.origin: Line | None = None
+        #: If they are wanted, the user's lines that made the nodes.
+        self.lines: dict[Node, Line | None] | None = None
         #: Copies of the owners, and the journal of any call to them that is running.
         self.owners: list[Any] = []
         self.journal: Any = None
@@ -160,6 +176,8 @@ class Tape:
         key = (op, args, detail if key is None else key)
         if (node := self._nodes.get(key)) is None:
             node = self._nodes[key] = Node(op, args, detail, len(self._nodes))
+            if self.lines is not None and op not in (ops.AFFINE, ops.AXPY):
+                self.lines[node] = _users_line(walk_stack(sys._getframe()))
         return node
 
     def scalar(self, value: Any) -> Node:

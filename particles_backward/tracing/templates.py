@@ -139,7 +139,7 @@ def recall(key: Any, owners: Sequence[Any], due: Tape) -> tuple[Listing, Any] | 
 
 def remember(key: Any, tape: Tape, listing: Listing, layout: Any) -> None:
     """Keep the template of a tape whose listing of nodes has passed its checks."""
-    if not tape.reusable or len(tape.times) == 1:  # then t was a plain number
+    if not tape.reusable:
         return
 
     def slot(scalar: Any) -> Any:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...filters.exact import ExactFilter
 from ...filters.lookahead.approximation import ROUGH, SETTLED
+from ...filters.smc import SMC
 from ...reading.data.series import Series, series_of
 from ..parallel.units import map_parts
 from ..parameters.likelihood import SMOOTHLY, Filters, Start, starts_of
@@ -173,7 +173,7 @@ def _terms(u: Array, N: int, linear: bool, settled: float, part: Part) -> Array:
     loglik, pf = part.run(u, N, settled, collect=None)
     if pf is None:
         return np.array([loglik])
-    logLts = pf.logLts if isinstance(pf, ExactFilter) else pf.summaries.logLts
+    logLts = pf.summaries.logLts if isinstance(pf, SMC) else pf.logLts
     return np.diff(logLts, prepend=0.0)
 
 

@@ -7,9 +7,11 @@ import numpy as np
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
 from ...base.warning import held_warnings
+from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.coupled import CoupledBootstrap
-from ...filters.exact import exact_filter
+from ...filters.exact import ExactFilter, exact_filter
 from ...filters.feynman_kac import Bootstrap
+from ...filters.kalman import KalmanFilter, kalman_filter
 from ...filters.lookahead.approximation import (
     ROUGH,
     Approximation,
@@ -22,11 +24,12 @@ from ...filters.lookahead.linearisation import Hints, Lineariser
 from ...filters.lookahead.search import FOR_LIKELIHOODS
 from ...filters.lookahead.twisted import Learnt, TwistedFK
 from ...filters.smc import SMC
-from ...filters.stacked import Stacked
+from ...filters.stacked import small_history
 from ...reading.calls import methods
 from ...reading.calls.chained import model_for
 from ...reading.calls.joint import INVALID, TRIAL_FAULTS
 from ...reading.data.series import Series, series_of
+from ...reading.facts.linear_part import LinearPart
 from ...reading.laws.moves import CannotSteer
 from ...tracing import reusing_traces
 from ..series import work
@@ -55,7 +58,8 @@ class _Brief(SMC):
     def add_weights(self, logG: Array) -> None:
         if np.isnan(logG).all() or np.isnan(coordinates(self.X)).any(axis=1).all():
             raise Undefined(f"At t={self.t}, the model gives NaN.")
-        self.wgts = self.wgts.add(logG)
+        self._failed = True  # the error below takes the place of its warning
+        super().add_weights(logG)
         if not self.wgts.ESS > 0:
             raise Died(f"At t={self.t}, no particle fits the observation.")
 
@@ -133,6 +137,8 @@ class Filters:
     def at(self, u: Array, settled: float = ROUGH) -> Bootstrap:
         """Return the Feynman-Kac model of some parameters, once it has `settled`."""
         model, series = self.model(u), series_of(self.like)
+        if isinstance(self.like, RaoBlackwell):
+            return self.like.for_model(model)
         if not self.starts:
             return type(self.like)(model, series)
         fk = TwistedFK(model, series)
@@ -172,7 +178,7 @@ class Filters:
                     modes = [each.approximation.solution.loglik for each in fk.learnt]
                     return _if_finite(max(modes, default=-np.inf), fk)
                 pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
-                pf.hist = Stacked(fk) if stacked else pf.hist
+                pf.hist = small_history(fk) if stacked else pf.hist
                 pf.run_quietly()
         except INVALID as error:
             self.fault = error
@@ -197,16 +203,30 @@ class ExactFilters(Filters):
         super().__init__(space, like)
         self.states = states
 
+    def _exact(self, fk: Bootstrap) -> ExactFilter | KalmanFilter | None:
+        return exact_filter(fk, self.states)
+
     def run(self, u: Array, N: int, *args: Any, **options: Any) -> tuple[float, Any]:
-        """See `Filters.run`, which is used where the states are too many."""
+        """See `Filters.run`, which is used where no filter is exact."""
         try:
             with np.errstate(all="ignore"), reusing_traces():
-                pf = exact_filter(self.at(u), self.states)
+                pf = self._exact(self.at(u))
         except INVALID:
             pf = None
         if pf and pf.logLt > -np.inf:
             return pf.logLt, pf
         return super().run(u, N, *args, **options)  # it also finds the fault
+
+
+class KalmanFilters(ExactFilters):
+    """That of a model whose linear `part` was all of it at some parameters."""
+
+    def __init__(self, space: Space, like: Bootstrap, part: LinearPart) -> None:
+        super().__init__(space, like, part.states)
+        self.part = part
+
+    def _exact(self, fk: Bootstrap) -> KalmanFilter | None:
+        return kalman_filter(fk, self.part)
 
 
 def _learn(
@@ -243,6 +263,8 @@ def best_filters(
         with held_warnings(), np.errstate(all="ignore"), reusing_traces():
             if exact := exact_filter(plain.like):
                 return ExactFilters(space, plain.like, exact.states)
+            if kalman := kalman_filter(plain.like):
+                return KalmanFilters(space, plain.like, kalman.part)
             choice = choose_filter(plain.like, FOR_LIKELIHOODS)
     except TRIAL_FAULTS:
         return plain

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...base.arrays import coordinates
 from ...base.checks import count, require_memory
@@ -13,19 +14,18 @@ from ...base.sampling import Seed, global_stream
 from ...base.warning import warn
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
-from ...reading.calls import methods
+from ...filters.kalman import KalmanFilter, kalman_filter
 from ...reading.data.panel import Panel, read_units, with_inputs
 from ...reading.data.series import Series, series_of
-from ...reading.facts.linear import read_linear
+from ...results.components import BAND
 from ...results.display.tables import name_spans
 from ...results.draws import Draws
 from ...results.fit import Fit
-from ...results.residuals import PanelResiduals, Residuals
+from ...results.residuals import OneStep, PanelResiduals, Residuals
 from ...results.trajectories import Trajectories
 from ...results.units import PanelPaths
 from ..parallel.units import map_units, new_seed
 from .clouds import exact_steps, filtered_steps
-from .kalman import kalman_steps
 
 # The least that a particle takes: a state, a weight, and its tails and draws.
 _BYTES_A_PARTICLE = 128.0
@@ -93,21 +93,22 @@ def _models_and_data(result: Any) -> tuple[dict[Unit, tuple[Model, Series]], Has
     return pairs, getattr(result, "by", None)
 
 
-def _is_in_order(ssm: Model, data: Series) -> bool:
-    """Tell whether named columns come as PY has them, and so as its matrices do."""
-    if not data.values.dtype.names:
-        return True
-    law = methods.observation(ssm, 0, None, methods.move(ssm, None, 0, None, 2))
-    return tuple(getattr(law, "laws", ())) == data.values.dtype.names
+def _kalman_steps(pf: KalmanFilter, data: Series) -> OneStep | None:
+    """Return the innovations, unless a column with data has a law of another kind."""
+    logliks, mean, sd, z, _ = pf.steps
+    if (np.isnan(z) != np.isnan(coordinates(data.values))).any():
+        return None
+    bands = mean[:, None] + special.ndtri([0.5, *BAND])[:, None] * sd[:, None]
+    return OneStep(z, 0 * z, bands, logliks, np.zeros(len(z), bool))
 
 
 def _of_series(N: int, unit: tuple[Model, Series]) -> Residuals:
     ssm, data = unit
     with np.errstate(all="ignore"):
-        if _is_in_order(ssm, data) and (linear := read_linear(ssm, len(data))):
-            found = kalman_steps(*linear, coordinates(data.values))
+        kalman = kalman_filter(fk := Bootstrap(ssm, data))
+        if found := kalman and _kalman_steps(kalman, data):
             method = "Kalman's filter"
-        elif (pf := exact_filter(Bootstrap(ssm, data))) and np.isfinite(pf.logLt):
+        elif (pf := exact_filter(fk)) and np.isfinite(pf.logLt):
             found, method = exact_steps(pf, data, N), "the exact filter"
         else:
             found, method = filtered_steps(ssm, data, N), "particle filters"

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array, coordinates
+from ...base.arrays import Array, converted, coordinates, floating
 from ...base.checks import MOST_TIMES, count, require_memory
 from ...base.interfaces import Model, Unit
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings
+from ...filters.feynman_kac import Bootstrap
+from ...filters.kalman import kalman_filter
 from ...reading.data.panel import in_unit, warn_by_unit, with_inputs
+from ...reading.data.series import Series
 from ...reading.facts.inputs import Use, check_inputs
 from ...results.forecast import Forecast
+from ...results.gaussian import GaussianPaths
 from ...results.units import ByUnit
 from .feedback import Feedback, step
 from .origins import Origin, as_the_model_has_them, origins
@@ -123,7 +127,19 @@ def _forecast(
     states, observations = (np.concatenate(parts, axis=1) for parts in zip(*runs))
     if observations.shape[2:] == (1,):
         observations = observations[..., 0]
-    return Forecast(states, observations, past, data.part(), scenario.labels(first))
+    found = Forecast(states, observations, past, data.part(), scenario.labels(first))
+    if isinstance(past, GaussianPaths) and loop is None:
+        _make_exact(found, with_inputs(first, scenario.inputs_of(first)), data)
+    return found
+
+
+def _make_exact(found: Forecast, model: Model, data: Series) -> None:
+    """Give a linear model's forecast the laws of Kalman's filter, run over gaps."""
+    T, values = len(data), converted(data.values, floating(data.values.dtype))
+    gaps = np.full((len(found.states), *values.shape[1:]), np.nan, values.dtype)
+    if pf := kalman_filter(Bootstrap(model, Series(np.concatenate([values, gaps])))):
+        _, predicted, spread, _, mean = (each[T:] for each in pf.steps)
+        found.make_exact((mean, pf.filtered(1)[1][T:]), (predicted, spread))
 
 
 def _check(

@@ -4,17 +4,24 @@ import re
 from typing import NamedTuple
 
 from ...base.interfaces import Model
+from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.coupled import CoupledBootstrap
 from ...filters.feynman_kac import Bootstrap, GuidedPF
 from ...filters.lookahead.pilots import Pilot
-from ...filters.lookahead.search import FOR_PATHS, Search
+from ...filters.lookahead.search import FAULTS, FOR_PATHS, Search
 from ...models.simulator import Simulator
 from ...reading.calls import methods
+from ...reading.calls.forward import is_twisted
 from ...reading.data.series import series_of
 from ...reading.facts.record import Facts
 from ...reading.laws.moves import CannotSteer
 from ...reading.laws.parameters import function_of
 from ...reading.laws.substeps import count_substeps
+
+COLLAPSED = "Rao-Blackwellised"
+
+# Particles in its pilot: as many as that of two guides and the plain move has.
+_N_COLLAPSED = 450
 
 
 def _has_density(facts: Facts) -> bool:
@@ -47,9 +54,10 @@ def choose_filter(plain: Bootstrap, price: float = FOR_PATHS) -> Choice:
     if not (has_density or count_substeps(plain.ssm)):
         return _untwisted(plain, False, "the model can only be simulated")
     try:
-        return _after(Search(plain.ssm, series_of(plain), price), plain, has_density)
+        choice = _after(Search(plain.ssm, series_of(plain), price), plain, has_density)
     except (CannotSteer, MemoryError) as error:
-        return _untwisted(plain, has_density, _first_clause(str(error)))
+        choice = _untwisted(plain, has_density, _first_clause(str(error)))
+    return _or_collapsed(choice, plain)
 
 
 def choose_again(plain: Bootstrap, earlier: Choice) -> Choice:
@@ -57,7 +65,26 @@ def choose_again(plain: Bootstrap, earlier: Choice) -> Choice:
     if earlier.search is None:
         return earlier
     earlier.search.try_harder()
-    return _after(earlier.search, plain, earlier.has_density)
+    return _or_collapsed(_after(earlier.search, plain, earlier.has_density), plain)
+
+
+def _or_collapsed(choice: Choice, plain: Bootstrap) -> Choice:
+    """Return `RaoBlackwell` if it beats a choice. One good guide is better still."""
+    if is_twisted(choice.fk) and not choice.fk.has_several_guides:
+        return choice
+    try:
+        fk = RaoBlackwell(plain.ssm, series_of(plain))
+        pilot, rival = Pilot(fk, _N_COLLAPSED), choice.pilot or Pilot(choice.fk)
+    except (*FAULTS, MemoryError):
+        return choice
+    # Under heavy tails it could take a shift for outliers, which guides do not.
+    if not pilot.beats(rival, clearly=not fk.guide.part.is_seen_in_normal_noise):
+        return choice
+    names = ", ".join(map(str, fk.linear))
+    reason = (
+        f"it integrates out {names}, and beat the {choice.name} filter in pilot runs"
+    )
+    return Choice(fk, COLLAPSED, reason, pilot, True, choice.search)
 
 
 def _after(search: Search, plain: Bootstrap, has_density: bool) -> Choice:

@@ -13,6 +13,7 @@ from ...base.sampling import Seed, global_stream
 from ...base.warning import held_warnings, refusal
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
+from ...filters.kalman import kalman_filter
 from ...filters.lookahead.stopping import Stoppers
 from ...filters.smc import SMC
 from ...filters.weights import resample
@@ -20,9 +21,10 @@ from ...reading.calls.forward import twisting_of
 from ...reading.data.series import series_of
 from ...results.accuracy import moments
 from ...results.filtered import Filtered, stderr_of_groups
+from ...results.gaussian import GaussianFiltered
 from ...results.report import Diagnostics
 from ...tracing import reusing_traces
-from .choice import Choice, choose_filter
+from .choice import COLLAPSED, Choice, choose_filter
 from .pooling import Errors
 from .rounds import MARGIN, RUNS, WHILE_DEAD, budget_after, most_particles, paths_for
 from .verdict import judge_errors
@@ -56,14 +58,18 @@ class Draws(NamedTuple):
 
 
 def filter_series(N: int, tolerance: float, seed: Seed, plain: Bootstrap) -> Filtered:
-    """Return the filtering laws: exact ones if the states are few."""
+    """Return the filtering laws: exact ones where they can be had."""
     data, labels = series_of(plain).part(), plain.time_index
     report = Diagnostics.blank(plain.T, labels)
     with global_stream(seed), reusing_traces():
         if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
             hist = exact.history()
             return Filtered(hist.X, np.array([w.W for w in hist.wgts]), 0, report, data)
-        draws, choice = draw_filtered(plain, paths_for(N, tolerance), tolerance)
+        M = paths_for(N, tolerance)
+        if kalman := kalman_filter(plain):
+            X, sd = kalman.filtered(RUNS * math.ceil(M / RUNS))
+            return GaussianFiltered(X, RUNS, kalman.steps.mean, sd, report, data)
+        draws, choice = draw_filtered(plain, M, tolerance)
     W = np.full(draws.states.shape[:2], 1 / draws.states.shape[1])
     result = Filtered(draws.states, W, RUNS, report, data)
     runs = "independent runs of the filter"
@@ -81,6 +87,7 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
     with held_warnings():  # the smoother has given those of the model
         choice = choose_filter(plain)
     search, fk, N, works = choice.search, choice.fk, 2 * each, []
+    search = None if choice.name == COLLAPSED else search
     stoppers = Stoppers(search) if search and search.fk.learnt else None
     fk = stoppers.first() if stoppers else fk
     while True:

@@ -17,7 +17,7 @@ from ...filters.lookahead.pilots import loglik_variance
 from ...filters.smc import SMC
 from ...reading.data.series import series_of
 from ...smoothers.diagnostics.coalescence import coalescence
-from .choice import Choice, choose_again, choose_filter
+from .choice import COLLAPSED, Choice, choose_again, choose_filter
 from .lagging import LaggedRuns
 from .pooling import Errors, Pool
 from .runs import Run, run_filter, run_smoother
@@ -93,7 +93,8 @@ def budget_after(first: float) -> float:
 
 def most_particles(pf: SMC) -> int:
     """Return how many a run like this one may have."""
-    return _HISTORY // (8 * (coordinates(pf.X).shape[1] + 3) * pf.t)
+    width = coordinates(pf.X).shape[1] + np.shape(getattr(pf.wgts, "rows", [[]]))[1]
+    return _HISTORY // (8 * (width + 3) * pf.t)
 
 
 class Rounds:
@@ -182,7 +183,8 @@ class Rounds:
             return work
         M = max(pool.share_of(pf.logLt), self.least)
         run = run_smoother(choice, pf, M, False, quiet=True)
-        if not pool.logliks and runs * work > _CHEAP * BUDGET and _is_crowded(run):
+        may_lag = not pool.logliks and choice.name != COLLAPSED
+        if may_lag and runs * work > _CHEAP * BUDGET and _is_crowded(run):
             pool.lagged = LaggedRuns(
                 series_of(self.plain), run.history.like, runs, self.M
             )

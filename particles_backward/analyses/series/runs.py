@@ -8,10 +8,14 @@ import numpy as np
 from ...base.arrays import is_whole, quiet
 from ...base.warning import held_warnings
 from ...filters.exact import ExactFilter
+from ...filters.kalman import KalmanFilter
 from ...filters.smc import SMC
 from ...reading.calls.exactness import refuse_exact_observation
 from ...reading.calls.forward import is_twisted
+from ...reading.data.series import series_of
 from ...results.accuracy import ExactLaw
+from ...results.gaussian import GaussianPaths
+from ...results.report import Diagnostics
 from ...results.trajectories import Trajectories
 from ...smoothers.kernels import BackwardKernel
 from ...smoothers.modes.history import History
@@ -21,6 +25,9 @@ from .choice import Choice
 
 # If fewer of a pilot's backward draws than this move, each gets more MCMC steps.
 _SLOW, _MORE_STEPS = 0.1, 5
+
+
+_NO_CHECK = "Check: none is needed, so mc_stderr and loglik_stderr are 0."
 
 
 class _Kernel(NamedTuple):
@@ -78,7 +85,23 @@ def run_exact(pf: ExactFilter, M: int, progress: bool | None) -> Trajectories:
     paths.note_accuracy(*law.estimate(), 0.0, law)
     paths.diagnostics.notes = (
         f"Filter: exact, since the model has only {len(pf.states)} states.",
-        "Check: none is needed, so mc_stderr and loglik_stderr are 0.",
+        _NO_CHECK,
+    )
+    return paths
+
+
+def run_kalman(pf: KalmanFilter, N: int, M: int) -> Trajectories:
+    """Return `N` of `M` exact paths, with the exact means and quantiles."""
+    data = series_of(pf.fk).part()
+    report, (states, mean, sd) = (
+        Diagnostics.blank(len(data), data.index),
+        pf.smoothed(M),
+    )
+    paths = GaussianPaths(states, N, mean, sd, report, data)
+    paths.loglik, paths.method = pf.logLt, "Kalman's filter and smoother"
+    report.notes = (
+        "Filter: Kalman's, since the model is linear and Gaussian.",
+        _NO_CHECK,
     )
     return paths
 

@@ -13,6 +13,7 @@ from ...base.sampling import Seed, global_stream, new_key
 from ...base.warning import held_warnings, refusal, release
 from ...filters.exact import exact_filter
 from ...filters.feynman_kac import Bootstrap
+from ...filters.kalman import kalman_filter
 from ...reading.data.panel import Panel, with_inputs
 from ...reading.data.series import Series, series_of
 from ...reading.facts.inputs import read_panel_for
@@ -23,8 +24,8 @@ from ...tracing import reusing_traces
 from ..parallel.units import map_units, new_seed
 from .choice import choose_filter
 from .filtering import filter_series
-from .rounds import Rounds
-from .runs import run_exact, run_filter, run_smoother
+from .rounds import Rounds, paths_for
+from .runs import run_exact, run_filter, run_kalman, run_smoother
 from .unseen import missed_shift
 from .verdict import describe, judge
 
@@ -46,8 +47,9 @@ def smooth_series(
     It looks for every mode that matters, and steers a filter through all of them. Where
     that cannot help, the filter is guided, plain or coupled. Independent runs are
     compared, with more particles until they agree. If whole paths would take too long
-    for that, each coordinate is weighed over a lag. A model with few states is smoothed
-    exactly. ``print(paths.diagnostics)`` says what was done, and why.
+    for that, each coordinate is weighed over a lag. A model that is linear, or has few
+    states, is smoothed exactly, and a linear part is integrated out where that helps.
+    ``print(paths.diagnostics)`` says what was done, and why.
 
     Parameters
     ----------
@@ -123,6 +125,8 @@ def _smooth(
     with global_stream(rng), reusing_traces():
         if (exact := exact_filter(plain)) and np.isfinite(exact.logLt):
             paths = run_exact(exact, N, progress)
+        elif kalman := kalman_filter(plain):
+            paths = run_kalman(kalman, N, paths_for(N, tolerance or np.inf))
         elif tolerance is None:
             paths = _one_run(plain, N, progress)
         else:

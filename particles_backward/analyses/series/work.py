@@ -21,6 +21,9 @@ _WEIGHT, _UNTRACED = 2.0, 3
 # Each guide but the first adds this share.
 _GUIDE = 0.5
 
+# A particle with a Kalman filter costs so many for each float that it holds.
+_KALMAN = 2.0
+
 # To weigh a particle by a ladder of lags costs so many moves, and more by coordinate.
 _LADDER, _LADDER_EACH = 7.0, 0.5
 
@@ -54,6 +57,8 @@ def of_run(pf: SMC) -> float:
     twisting, T = twisting_of(pf.fk), pf.t
     further = len(twisting.members) if isinstance(twisting, Guides) else 0
     moves = count_moves(pf.fk.ssm, T, coordinates(pf.X).shape[1])
+    if hasattr(pf.wgts, "rows"):
+        moves = int(T * _KALMAN * pf.wgts.rows.shape[1])
     work = pf.N * (moves + _WEIGHT * T) * (1 + _GUIDE * further)
     return _UNTRACED * work if pf.obstacle else work
 

@@ -10,7 +10,7 @@ from ...smoothers.diagnostics.monitor import Monitor
 from ...smoothers.modes.history import History
 from ...smoothers.modes.offline import draw_paths
 from ..smc import SMC
-from ..stacked import Stacked
+from ..stacked import small_history
 from .guess import Guess, unit_of
 
 #: Particles in a pilot run.
@@ -36,7 +36,7 @@ class Pilot:
 
     def __init__(self, fk: FeynmanKac, N: int = N_PILOT) -> None:
         self.pf = pf = SMC(fk=fk, N=N)
-        pf.hist = Stacked(fk)
+        pf.hist = small_history(fk)
         with held_warnings(), np.errstate(all="ignore"):
             pf.run_quietly(if_dead=False)
         ESS = np.array(pf.summaries.ESSs)
@@ -46,13 +46,16 @@ class Pilot:
             self.loglik = float(pf.logLt)
             self.variance = loglik_variance(pf)
 
-    def beats(self, other: "Pilot") -> bool:
-        """Tell whether this filter found more likelihood, or as much more steadily."""
+    def beats(self, other: "Pilot", clearly: bool = False) -> bool:
+        """Tell whether this filter found more likelihood, or as much more steadily.
+
+        To win `clearly`, it must do the first.
+        """
         if not (self.loglik > -np.inf and other.loglik > -np.inf):
             return self.loglik > -np.inf
         gain = self.loglik - other.loglik
         clear = abs(gain) > 1 + 3 * np.sqrt(self.variance + other.variance)
-        return gain > 0 if clear else self.variance < other.variance
+        return gain > 0 if clear else self.variance < other.variance and not clearly
 
     def smooth(self, method: str, M: int) -> Array:
         """Return the (T, M) particles of some paths, and note the `move_rate`."""

@@ -44,6 +44,15 @@ def _observed(ssm: Model, data: Series, t: int, xp: Array | None, x: Array) -> L
     return call(ssm.PY, t, xp, x, through=run)
 
 
+def observed(
+    ssm: Model, data: Series, t: int, xp: Array | None, x: Array
+) -> tuple[Law, Any]:
+    """Return that law, and the data as they were given, for `log_likelihood`."""
+    if is_traced(t):
+        return _observed(ssm, data, t, xp, x), None
+    return observation(ssm, t, xp, x), data.row(t)
+
+
 def has_transition(ssm: Model) -> bool:
     """Tell whether a model has a PX. One with a coupling may do without."""
     return function_of(ssm, "PX") is not ssms.StateSpaceModel.PX
@@ -151,10 +160,7 @@ def log_observation(
     if type(data) is Unobserved:
         return spread(0.0, x.shape[0])
     with dated(t, "PY"):
-        if is_traced(t):
-            law, given = _observed(ssm, data, t, xp, x), None
-        else:
-            law, given = observation(ssm, t, xp, x), data.row(t)
+        law, given = observed(ssm, data, t, xp, x)
         return log_likelihood(law, data.values[t], x.shape[0], t, given)
 
 

@@ -136,7 +136,7 @@ def _one_each(value: Array | float, n: int) -> Array:
     except Unusual:
         refuse_to_trace(n, "a logpdf does not give one number for each particle")
         raise
-    if rests_on_rounding(logs):  # as `_place` asks of a Dirac law
+    if is_traced(logs) and rests_on_rounding(logs):  # as `_place` asks of a Dirac law
         refuse_to_trace(n, "a logpdf compares a sum that NumPy may round otherwise")
     return logs
 

@@ -72,7 +72,7 @@ def _by_program(
                 for q in range(size):
                     old[q] = Xp[js[first + q] * d + c]
                     new[q] = x[targets[first + q] * d + c]
-        if not play_code(code, step.t, size):
+        if not play_code(code, step.t, size, 0, 0):
             return INVALID
         for c in range(width):
             values = after(code.registers, (2 * d + c) * STRIDE)

@@ -122,7 +122,7 @@ def _fill_by_program(table: AncestorLaws, step: Step) -> bool:
         for c in range(d):
             for j in range(n):
                 code.registers[c * STRIDE + j] = step.past.X[(first + j) * d + c]
-        if not play_code(code, step.t, n):
+        if not play_code(code, step.t, n, 0, 0):
             return False
         _copy_rows(loc, after(table.loc, first), d, n, N)
         _copy_rows(after(shapes, d * STRIDE), after(table.peaks, first), 1, n, N)

@@ -22,6 +22,7 @@ from ...reading.laws.atoms import log_spikes
 from ...reading.laws.dispatch import is_discrete, is_known
 from ...reading.laws.locscale import LocScale, read_locscale
 from ...tracing import ignores_xp, never_names_xp, without_xp
+from ..blocks.step import Density
 
 LogFactor = Callable[[int, Array, Array], Array]
 
@@ -39,6 +40,8 @@ class BackwardModel:
         The slowest way in which a density has been evaluated.
     obstacle : str or None
         What prevented tracing.
+    given : function or None
+        If it is set, it builds the density, and the model is not asked.
     unbounded_because : str
         Why `log_ceilings` last gave None.
     """
@@ -47,6 +50,7 @@ class BackwardModel:
         self.facts, self.fk, self.ssm = facts, facts.fk, facts.ssm
         self.route: str | None = None
         self.obstacle: str | None = None
+        self.given: Callable[[], Density] | None = None
         self.unbounded_because, self.traced_from = "", 0
         self.twisting = None if facts.has_own_logpt else facts.twisting
         #: Whether the factor is more than PY.

@@ -81,6 +81,7 @@ class Routes:
     ) -> None:
         self.model, self.needs, self.window, self.N, self.n = model, needs, window, N, n
         self._traced: Route | None = None
+        self._given = model.given and Route(model.given)
         self._times = range(0)
         self._called_law = _CalledLaw(N, n)
         self._observed: dict[int, bool] = {}  # at the latest time
@@ -117,6 +118,8 @@ class Routes:
 
     def at(self, k: int, by_calls: bool) -> Route:
         """Return the quickest valid route for the k-th step of the window."""
+        if self._given:
+            return self._given
         if not self.needs.needs_density:
             return _NO_DENSITY
         model, t = self.model, self.window.clouds.first + k

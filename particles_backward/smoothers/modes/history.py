@@ -70,7 +70,7 @@ class History:
             (0, *X[0].shape[1:]), common_type(list(dict.fromkeys(types)))
         )
         self._changes = []  # the stored times at which the type of the states changes
-        if len(set(types)) > 1:
+        if len(set(types)) > 1 and not stored.rows:
             self._changes = [k for k in range(1, self.T) if types[k] != types[k - 1]]
         self.times_with_dead = {0} if stored.lw[0].min() == -np.inf else set()
         keep_freed_memory(self.N * self.block_size(1))
@@ -91,9 +91,13 @@ class History:
         last = take(stored.states[-1], np.flatnonzero(stored.lw[-1] > -np.inf))
         if method is None:
             method = "coupled" if stored.scheme or self._only_pools(last) else usual
+        if stored.rows and method in ("reject", "coupled"):
+            raise ValueError(
+                f"After RaoBlackwell there is no {method!r} kernel. Call pb.smooth."
+            )
         kernel = adapted(kernel_for(method, stored.scheme, **options), self.facts)
         kernel.check(stored.scheme, last)
-        if kernel.needs_density and self.steps:
+        if (kernel.needs_density or stored.rows) and self.steps:
             if stored.versions:
                 require_unchanged(stored.fk, stored.versions, self.steps, self.pairs)
             self.model.survey(self.steps, last)
@@ -101,7 +105,7 @@ class History:
 
     def _only_pools(self, last: Array) -> bool:
         """Tell whether the states are whole numbers that can only be simulated."""
-        if not (self.steps and is_whole(last)):
+        if self.stored.rows or not (self.steps and is_whole(last)):
             return False
         t = self.steps[-1]
         return not self.facts.has_density(t, *self.pairs(t, 8))
@@ -121,7 +125,7 @@ class History:
                 size = self.block_size(n)
                 engine = Engine(kernel, self.model, before, clouds, n, size)
                 steady = self.steps[max(self._changes, default=0) :]
-                if steady and kernel.needs_density:
+                if steady and kernel.needs_density and not self.stored.rows:
                     engine.trace(steady, *self.pairs(steady[-1], 8))
             infos = engine.cross(mode(before, clouds), before, clouds, rng)
             first = clouds.first - self.start
@@ -144,7 +148,7 @@ class History:
 
     def block_size(self, n: int) -> int:
         """Return the number of times in a block, for `n` targets."""
-        d = coordinates(self.stored.states[0][:1]).size
+        d = coordinates((self.stored.rows or self.stored.states)[0][:1]).size
         return min(max(1, _BLOCK // (max(n, self.N) * d)), self.T)
 
     def clouds(self, first: int, stop: int, as_like: bool = False) -> Clouds:
@@ -157,10 +161,11 @@ class History:
                 some = np.concatenate(some) if size > 1 else some[0]
             return plain(some, dtype).reshape(size, -1)
 
-        X = stored.states[first:stop]
+        X = (stored.rows or stored.states)[first:stop]
+        shape = X[0].shape[1:]
         if not isinstance(X, np.ndarray):
             X = joined(X, self.like.dtype if as_like else X[0].dtype)
-        states = X.reshape(size, self.N, *self.like.shape[1:])
+        states = X.reshape(size, self.N, *shape)
         block = Block(
             coordinates(states.reshape(size * self.N, -1)).reshape(size, self.N, -1),
             lw=stack(stored.lw, float),

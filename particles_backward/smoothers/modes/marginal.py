@@ -50,6 +50,11 @@ def marginals(
     """
     lag = None if lag is None else count("lag", lag, least=0, most=np.inf)
     history = History(pf)
+    if history.stored.rows:
+        raise ValueError(
+            "After RaoBlackwell the later data move each particle's linear part, so new "
+            "weights cannot smooth it. Call pb.smooth(pf)."
+        )
     T, N = history.T, history.N
     kernel = history.kernel(method, "direct", options)
     require_memory(

@@ -6,19 +6,34 @@ The ancestors that a kernel draws at one step are the targets of the step before
 import copy
 import math
 import sys
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, converted, plain, take
+from ...base.arrays import Array, as_states, converted, plain, take
 from ...base.checks import require_memory
 from ...base.compiling import jit
 from ...base.progress import bar
 from ...base.sampling import Seed, alias_table, draw_iid, make_rng, new_key
-from ...base.structs import Floats, Indices, Packed, after, struct, unpack
+from ...base.structs import (
+    Address,
+    Floats,
+    Indices,
+    Ints,
+    Packed,
+    Routine,
+    after,
+    caller,
+    struct,
+    unpack,
+)
+from ...filters.collapsed.setup import Setup
+from ...reading.data.series import series_of
 from ...results.trajectories import Trajectories
 from ..blocks.clouds import Clouds
-from ..blocks.step import DONE
+from ..blocks.step import DONE, Step
+from ..densities.collapsed import density_of, draw_earlier, draw_last
 from ..diagnostics.coalescence import coalescence
 from ..diagnostics.monitor import Monitor
 from ..engine.driver import Mode
@@ -76,6 +91,10 @@ def draw_paths(
     states = np.empty((T, M, *like.shape[1:]), like.dtype)
     indices = np.empty((T, M), np.int32)
     indices[-1] = draw_iid(alias_table(plain(stored.W[-1])), M, new_key(rng))
+    if stored.rows:
+        return _draw_collapsed(
+            history, kernel, indices, rng, monitor, progress
+        ), indices
     # Other states are not their coordinates, and are looked up afterwards.
     in_place = like.dtype == float
 
@@ -93,11 +112,47 @@ def draw_paths(
     return states, indices
 
 
+def _draw_collapsed(
+    history: History,
+    kernel: BackwardKernel,
+    indices: Array,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    progress: bool | None,
+) -> Array:
+    """Do so after `RaoBlackwell`. Its density reads the paths, which each step extends."""
+    fk, (T, M), start = history.stored.fk, indices.shape, history.start
+    times = history.steps or range(1)
+    setup = Setup(fk.ssm, series_of(fk), fk.guide.part, times, backward=True)
+    points = np.empty((T, M, setup.d))
+    points[-1] = draw_last(history.stored.rows[-1][indices[-1]], setup, rng)
+    history.model.given = partial(density_of, setup, points, start)
+    history.model.route = "traced"
+
+    def follow(before: Clouds, clouds: Clouds) -> _Following:
+        return _Following(
+            clouds, indices[clouds.first - start - 1 :], None, draw_earlier
+        )
+
+    with bar(T, "Smoothing", progress) as advance:
+        for steps in history.go_back(kernel, follow, M, rng, monitor):
+            advance(steps)
+    return as_states(points, history.like)
+
+
 @struct
 class _Paths(NamedTuple):
     indices: Indices  # from the time before a block
     X: Floats  # from its first time
     keeps_states: int
+    finish: Address  # a routine that is given each step's ancestors, if there is one
+
+
+def _finish(data: int, step: Step, ancestors: Ints) -> int:
+    raise NotImplementedError
+
+
+_call_finish = caller(_finish)
 
 
 @jit
@@ -118,6 +173,8 @@ def _follow(
         for i in range(job.n):
             job.rows[i] = past[job.total + i]
         step, status = make_step(job, before, clouds, density, t, k)
+        if status == DONE and paths.finish:
+            status = _call_finish(paths.finish, (step.density.values.data, step, drawn))
         if status != DONE:
             return halt(job, top - k, status)
         for i in range(job.n):
@@ -134,10 +191,16 @@ class _Following(Mode):
     goes_back, wants_matrix, steps_apart = True, False, sys.maxsize
     loop = staticmethod(_follow)
 
-    def __init__(self, clouds: Clouds, indices: Array, states: Array | None) -> None:
+    def __init__(
+        self,
+        clouds: Clouds,
+        indices: Array,
+        states: Array | None,
+        finish: Routine | None = None,
+    ) -> None:
         self.first, self.indices, self.states = clouds.first, indices, states
         X = np.empty(0) if states is None else states
-        self._packed = Packed(_Paths(indices, X, states is not None))
+        self._packed = Packed(_Paths(indices, X, states is not None, finish))
 
     def address(self, thread: int, by_calls: bool) -> int:
         return self._packed.address

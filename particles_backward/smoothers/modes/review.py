@@ -27,7 +27,7 @@ def review(history: History, kernel: BackwardKernel, shared: Array, M: float) ->
             check_coalescence(*figures, COALESCED)
     elif M >= MIN_PATHS and kernel.leaves_genealogy:
         check_coalescence(*figures)
-    else:
+    elif not history.stored.rows:  # whose states do not come from their ancestors'
         drift, size = Drift(), history.block_size(1)
         for first in range(1, history.T, size):
             both = history.clouds(first - 1, min(first + size, history.T), as_like=True)

@@ -41,6 +41,7 @@ class Stored(NamedTuple):
     shares: Rows
     ESS: Array
     versions: list[Version]  # of its model, if it kept them
+    rows: Rows = ()  # after `RaoBlackwell`, the states with their Kalman filters
 
 
 def read_history(source: Source) -> Stored:
@@ -63,6 +64,7 @@ def read_history(source: Source) -> Stored:
         *(owner.fk, scheme, start, X, [w.lw for w in wgts], [w.W for w in wgts], A),
         *([pair[0] for pair in partners], [pair[1] for pair in partners]),
         *(ESS, getattr(hist, "versions", [])),
+        [w.rows for w in wgts] if hasattr(wgts[0], "rows") else (),
     )
 
 
