@@ -1,4 +1,5 @@
 import sys
+from unittest.mock import Mock
 
 import matplotlib
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from particles_backward.base.sampling import global_stream
+from particles_backward.filters import kalman
+from particles_backward.reading.facts.linear_part import NotLinear
 from tests.tools import SEED
 
 matplotlib.use("Agg")
@@ -27,6 +30,12 @@ def seeded():
     with global_stream(SEED):  # it seeds numba's stream too
         np.random.seed(SEED)
         yield
+
+
+@pytest.fixture
+def by_particles(monkeypatch):
+    """Withhold Kalman's filter, so that it can judge the routes of other models."""
+    monkeypatch.setattr(kalman, "find_linear_part", Mock(side_effect=NotLinear))
 
 
 @pytest.fixture(autouse=True)

@@ -63,7 +63,7 @@ def best_rho():
 
 
 @covers("SMC")
-@each("Bootstrap GuidedPF Lookahead CoupledBootstrap")
+@each("Bootstrap GuidedPF Lookahead RaoBlackwell CoupledBootstrap")
 def test_a_filter_finds_the_likelihood(name):
     fk = getattr(pb, name)(AR(), Y)
     ratios = [np.exp(run(fk, 500, pb.SMC).logLt - LOGLIK) for _ in range(16)]

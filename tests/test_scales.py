@@ -10,6 +10,8 @@ from particles import state_space_models as ssms
 import particles_backward as pb
 from tests.tools import run
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 LEVELS = np.cumsum(np.sin(np.arange(30) / 3)) / 2
 
 

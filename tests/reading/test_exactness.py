@@ -19,7 +19,7 @@ def seen_by(law):
 EXACT = {
     "dirac": (dists.Dirac, DATA),
     "later": (dists.Dirac, [np.nan, np.nan, 0.1]),
-    "no scale": (lambda x: dists.Normal(x, 0.0), DATA),
+    "no scale": (lambda x: dists.Normal(x**3, 0.0), DATA),
     "may be missing": (lambda x: dists.MixMissing(0.1, dists.Dirac(x)), DATA),
     "one column": (
         lambda x: dists.IndepProd(dists.Normal(x), dists.Dirac(x)),
@@ -42,6 +42,11 @@ def test_the_error_names_the_cure(law, y, tolerance):
 def test_the_cure_works():
     paths = pb.smooth_series(seen_by(lambda x: dists.Normal(x, 0.001)), DATA)
     assert np.all(np.abs(paths.means() - [0.3, 0.16, 0.1]) < [2e-4, 0.1, 2e-4])
+
+
+def test_a_linear_model_needs_no_noise():
+    paths = pb.smooth_series(seen_by(lambda x: dists.Normal(x, 0.0)), DATA)
+    np.testing.assert_allclose(paths.means(), [0.3, 0.16, 0.1])
 
 
 def test_counts_can_be_seen_exactly():

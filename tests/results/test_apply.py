@@ -11,6 +11,8 @@ from tests.analyses.series.test_pooling import M, pooled
 from tests.tools import run
 from tests.zoo import AR, Y
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 MEAN, COV, _ = AR().posterior(Y)
 MEAN, SD = MEAN[:, 0], np.sqrt(np.einsum("titi->t", COV))
 DATED = pd.Series(Y, pd.date_range("2020-01-01", periods=len(Y)))

@@ -80,7 +80,7 @@ def _or_collapsed(choice: Choice, plain: Bootstrap) -> Choice:
     # Under heavy tails it could take a shift for outliers, which guides do not.
     if not pilot.beats(rival, clearly=not fk.guide.part.is_seen_in_normal_noise):
         return choice
-    names = ", ".join(map(str, fk.linear))
+    names = ", ".join(k if isinstance(k, str) else f"x[{k}]" for k in fk.linear)
     reason = (
         f"it integrates out {names}, and beat the {choice.name} filter in pilot runs"
     )

@@ -20,6 +20,8 @@ from tests.zoo import AR
 from . import cases
 from .test_fitting import NILE, level
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 
 class Drift(pb.Simulator):
     """An autoregression about `mu`."""

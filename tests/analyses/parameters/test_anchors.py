@@ -10,14 +10,15 @@ from particles_backward.reading.data.table import read_series
 from tests.zoo import AR, Y
 
 
+
 def model(rho):
     if rho == 0.7:
         return AR(rho=rho, noise=0.2, PX=lambda t, xp: dists.Laplace(rho * xp))
     return AR(rho=rho, noise=0.2)
 
 
-@pytest.fixture(scope="module")
-def filters():
+@pytest.fixture
+def filters(by_particles):
     np.random.seed(1)
     learning = best_filters(*read_start(model, {"rho": 0.5}, None), read_series(Y))
     assert learning.twisted

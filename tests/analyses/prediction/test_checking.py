@@ -9,7 +9,6 @@ from particles import state_space_models as ssms
 from scipy import stats
 
 import particles_backward as pb
-from particles_backward.analyses.prediction import checking
 from particles_backward.results.report import Diagnostics
 from particles_backward.results.whiteness import run_tests
 from tests import exact
@@ -58,12 +57,12 @@ LINEAR = {"vague": LocalLevel(sigma0=1e4), "trend": trend(), "seasons": seasons(
 @pytest.mark.parametrize("route", ["Kalman's filter", "particle filters"])
 @pytest.mark.parametrize("model", LINEAR.values(), ids=LINEAR)
 @poor_on_purpose
-def test_they_are_kalmans_innovations(model, route, monkeypatch):
+def test_they_are_kalmans_innovations(model, route, request):
     y = simulate(model, 40, seed=1)  # how many times are hard depends on the data
     y[[7, 8, 30]], y[20] = np.nan, y[20] + 4
     if route == "particle filters":
-        monkeypatch.setattr(checking, "read_linear", lambda *args: None)
-    found, (z, logliks) = check(model, y), innovations(model, y)
+        request.getfixturevalue("by_particles")
+    found, (z, logliks) = check(model, y, N=20_000), innovations(model, y)
     sure, within = ~found.unreliable, 1e-6 if route[0] == "K" else 0.12
     assert found.method == route and sure.sum() >= 38
     np.testing.assert_allclose(found.values[sure], z[sure], within / 2, within)
@@ -72,13 +71,13 @@ def test_they_are_kalmans_innovations(model, route, monkeypatch):
 
 
 @pytest.mark.parametrize("route", ["Kalman's filter", "particle filters"])
-def test_vectors_with_partial_gaps(route, monkeypatch):
+def test_vectors_with_partial_gaps(route, request):
     F, R = np.array([[0.5, 0.2], [0.0, 0.7]]), np.array([[1.0, 0.6], [0.6, 1.0]])
     model = kalman.MVLinearGauss(F=F, covX=np.eye(2), covY=R)
     y = simulate(model, 8)
     y[2, 0] = y[4, 1] = y[5] = np.nan
     if route == "particle filters":
-        monkeypatch.setattr(checking, "read_linear", lambda *args: None)
+        request.getfixturevalue("by_particles")
     lags = np.subtract.outer(range(8), range(8))
     power = np.linalg.matrix_power
     walk = np.block([[power(F, abs(k)) * (k >= 0) for k in row] for row in lags])

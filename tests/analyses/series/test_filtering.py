@@ -16,6 +16,8 @@ from tests.filters.lookahead.test_guides import SHIFTS
 from tests.tools import run, simulate
 from tests.zoo import AR, Lagged, Linear, LocalLevel, Moves, OnlySimulated, Y, chain
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 DATED = pd.Series(Y, pd.date_range("2024-01-01", periods=len(Y)))
 
 

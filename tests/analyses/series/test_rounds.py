@@ -14,6 +14,8 @@ from tests import exact
 from tests.filters.lookahead.test_filter import Named
 from tests.zoo import AR, Moves, OnlySimulated, Y, unsteerable
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 LONG = np.tile(Y, 4)
 STIFF = Moves(law=lambda xp: unsteerable(dists.Laplace(xp, 0.03)))
 

@@ -11,6 +11,8 @@ from tests import exact
 from tests.exact import chain_means
 from tests.zoo import AR, OU, Moves, OnlySimulated, Y, chain, unsteerable
 
+pytestmark = pytest.mark.usefixtures("by_particles")
+
 LONG = np.tile(Y, 4)
 
 
