@@ -9,6 +9,8 @@ from scipy import special
 
 from tests.exact import gaussian_posterior
 
+from .shifts import outliers
+
 GLIDE = np.kron([[1, 1.0], [0, 1]], np.eye(2))
 SHAPE = np.kron([[1 / 3, 0.5], [0.5, 1]], np.eye(2))
 
@@ -94,3 +96,14 @@ class Drifting(ssms.StateSpaceModel):
 
     def PY(self, t, xp, x):
         return dists.Normal(x["b"] @ self.inputs[t], np.exp(x["h"] / 2))
+
+
+class TwoSensors(Tracker):
+    """One sensor has outliers. The other is coarse, and reports at every third time."""
+
+    def PY(self, t, xp, x):
+        at = x["z"][:, :2]
+        return dists.IndepProd(
+            *(outliers(1.0)(at[:, k]) for k in (0, 1)),
+            *(dists.Normal(at[:, k], 3.0) for k in (0, 1)),
+        )

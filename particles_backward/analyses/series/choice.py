@@ -17,11 +17,9 @@ from ...reading.facts.record import Facts
 from ...reading.laws.moves import CannotSteer
 from ...reading.laws.parameters import function_of
 from ...reading.laws.substeps import count_substeps
+from .collapsing import winning_pilot
 
 COLLAPSED = "Rao-Blackwellised"
-
-# Particles in its pilot: as many as that of two guides and the plain move has.
-_N_COLLAPSED = 450
 
 
 def _has_density(facts: Facts) -> bool:
@@ -74,11 +72,10 @@ def _or_collapsed(choice: Choice, plain: Bootstrap) -> Choice:
         return choice
     try:
         fk = RaoBlackwell(plain.ssm, series_of(plain))
-        pilot, rival = Pilot(fk, _N_COLLAPSED), choice.pilot or Pilot(choice.fk)
+        pilot = winning_pilot(fk, choice.pilot or Pilot(choice.fk), choice.has_density)
     except (*FAULTS, MemoryError):
         return choice
-    # Under heavy tails it could take a shift for outliers, which guides do not.
-    if not pilot.beats(rival, clearly=not fk.guide.part.is_seen_in_normal_noise):
+    if pilot is None:
         return choice
     names = ", ".join(k if isinstance(k, str) else f"x[{k}]" for k in fk.linear)
     reason = (

@@ -91,7 +91,8 @@ class Guess(NamedTuple):
         d = len(self.unit)
         variances = np.einsum("tii->ti", self.cov)[1:]
         lagged = np.einsum("tii->ti", self.cov[1:, :d, d:])
-        rho = np.nan_to_num(lagged / np.sqrt(variances[:, :d] * variances[:, d:]))
+        with np.errstate(all="ignore"):  # a coordinate may be known
+            rho = np.nan_to_num(lagged / np.sqrt(variances[:, :d] * variances[:, d:]))
         return round(1 / (1 - min(rho.max(), 1 - 4 / len(self.mean))))
 
     def towards(self, other: "Guess", share: float) -> "Guess":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, coordinates
 from ...base.interfaces import FeynmanKac
 from ...base.sampling import make_rng
 from ...base.warning import held_warnings
@@ -59,15 +59,22 @@ class Pilot:
 
     def smooth(self, method: str, M: int) -> Array:
         """Return the (T, M) particles of some paths, and note the `move_rate`."""
+        return self._draw(method, M)[1]
+
+    def paths(self, method: str, M: int) -> Array:
+        """Do the same, and return their (T, M, d) coordinates."""
+        return np.stack([coordinates(X) for X in self._draw(method, M)[0]])
+
+    def _draw(self, method: str, M: int) -> tuple[Array, Array]:
         history = History(self.pf)
         with held_warnings():
             kernel = history.kernel(method, method, {})
             monitor = Monitor(kernel)
             monitor.keep_quiet()
-            _, rows = draw_paths(history, kernel, M, make_rng(None), monitor)
+            drawn = draw_paths(history, kernel, M, make_rng(None), monitor)
         if history.T > 1:
             self.move_rate = history.diagnostics(monitor).move_rate[1:].mean()
-        return rows
+        return drawn
 
     def clouds(self) -> tuple[Array, Array]:
         """Return the (T, N, d) particles and their weights, up to any total loss."""

@@ -49,7 +49,6 @@ class LinearPart(NamedTuple):
     states: Array  # a few, of a type that holds those of all times
     first: Equations
     later: Equations
-    is_seen_in_normal_noise: bool
 
 
 def find_linear_part(ssm: Model, data: Series, wholly: bool = False) -> LinearPart:
@@ -84,7 +83,6 @@ class _Proof:
         self.ssm, self.data, self.states, self.wholly = ssm, data, states, wholly
         self.d, self.p = (coordinates(a[:1]).size for a in (states, data.values))
         self.bends: list[Bend] = []
-        self.is_weighed = False  # whether a part of y has a law of another kind
         #: Each factor's normals, and what is held along with them.
         self.factors: list[tuple[Variables, Variables]] = []
         if max(self.d, self.p) > MOST_COORDINATES:
@@ -116,8 +114,7 @@ class _Proof:
         # Real calls can show that it is not wholly linear, and so spare the traces.
         self._give_up_if(move.sizes or sight.sizes)
         self._give_up_if(not all(factor.is_normal for factor in factors))
-        self.is_weighed |= any(np.ptp(noise.log_weight) != 0 for noise in noises)
-        self._give_up_if(self.is_weighed)
+        self._give_up_if(any(np.ptp(noise.log_weight) != 0 for noise in noises))
         self._flow(sight.sight, sight, times, _SEEN_NORMAL, self.p, data)
         needs = self._flow(move.move, move, times, kind, d)
         for factor in factors:
@@ -209,8 +206,7 @@ class _Proof:
             return equations._replace(move=equations.move._replace(normal=normal))
 
         first, later = written(self.first, _FIRST_NORMAL), written(self.later, _NORMAL)
-        is_normal = not (later.sight.sizes or self.is_weighed)
-        return LinearPart(linear, self.states, first, later, is_normal)
+        return LinearPart(linear, self.states, first, later)
 
     def _why_not(self) -> str:
         def bears(bend: Bend) -> bool:

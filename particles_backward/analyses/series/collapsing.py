@@ -1,0 +1,49 @@
+"""Whether a Rao-Blackwellised filter does better than another, by their pilot runs."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ...base.arrays import Array, coordinates
+from ...filters.collapsed.filter import RaoBlackwell
+from ...filters.lookahead.pilots import Pilot
+from ...filters.lookahead.search import RUN
+from ...reading.calls import methods
+from ...reading.data.series import series_of
+from ...tracing import Batch
+
+# Particles in its pilot: as many as that of two guides and the plain move has.
+_N, _PATHS = 450, 200
+
+# A path explains an outlier if it fits it better by so much. One state in the other mode
+# gains at least the log of the outliers' odds, and one in the same mode about 1.
+_EXPLAINED = 3.0
+
+
+def winning_pilot(fk: RaoBlackwell, rival: Pilot, has_density: bool) -> Pilot | None:
+    """Return its pilot, if that beats a `rival`.
+
+    It could take a shift for a run of outliers, which guides do not. So if a path of
+    the rival's explains such a run, it must find clearly more likelihood.
+    """
+    pilot = Pilot(fk, _N)
+    if not pilot.beats(rival):
+        return None
+    times = np.flatnonzero(~np.isnan(coordinates(series_of(fk).values[1:])).all(axis=1))
+    if pilot.beats(rival, clearly=True) or len(times) < RUN:
+        return pilot
+    ours = _fits(fk, pilot.paths("mcmc", _PATHS))
+    theirs = _fits(fk, rival.paths("mcmc" if has_density else "genealogy", _PATHS))
+    is_better = (theirs > np.median(ours, axis=1, keepdims=True) + _EXPLAINED)[times]
+    return None if sliding_window_view(is_better, RUN, 0).all(axis=2).any() else pilot
+
+
+def _fits(fk: RaoBlackwell, paths: Array) -> Array:
+    """Return the log-likelihood of each observation but the first, along some paths."""
+    states = fk.guide.part.states
+    fit = Batch(_log_fit, (fk.ssm, series_of(fk)), range(1, fk.T), [states, states])
+    with np.errstate(all="ignore"):
+        return fit(1, np.dstack([paths[:-1], paths[1:]]))[..., 0]
+
+
+def _log_fit(*arguments: object) -> list[Array]:
+    return [methods.log_observation(*arguments)]  # type: ignore[arg-type]
