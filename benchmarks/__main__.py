@@ -7,6 +7,7 @@ import particles_backward as pb
 
 from . import (
     checked,
+    collapsed,
     coupled,
     engine,
     fitting,
@@ -28,6 +29,7 @@ modules = (
     steering,
     checked,
     modes,
+    collapsed,
     simulators,
     published,
     fitting,

@@ -23,6 +23,7 @@ CHECKS = "analyses/prediction/test_checking.py"
 UPDATE, LIVE = "filters/test_updating.py", "analyses/mle/test_online.py"
 LARGE, PROFILE = "analyses/mle/test_large.py", "analyses/mle/test_profiling.py"
 GUIDES = "filters/lookahead/test_guides.py"
+BANK = "filters/collapsed/test_filter.py"
 EXPLOSIVE = "test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back"
 OUTLIER = "test_an_outlier_is_named_and_does_no_lasting_harm"
 
@@ -209,6 +210,14 @@ MUTANTS = {
         "of_plain - log_mass - math", "0.0 - math", GUIDES),
     "guides: no scouts": ("filters/lookahead/search.py",
         "if run.alive >=", "if -1 >=", GUIDES),
+    "linear part: a bend is overlooked": ("tracing/slopes.py",
+        "ops.WHERE: (1, 2),", "ops.WHERE: (0, 1, 2),", BANK),
+    "linear part: the last outcome always wins": ("filters/collapsed/passes.py",
+        "* both < new", "* new < new", BANK),
+    "linear part: paths ignore y's use of xp": ("smoothers/densities/collapsed.py",
+        "    if not b.sees_past:", "    if b.d:", BANK),
+    "kalman: the past has no noise of its own": ("filters/kalman.py",
+        " + normals @ rest[t].T", "", "filters/test_kalman.py"),
     "sampler: an independent move has no ratio": ("analyses/mcmc/pmmh.py",
         "log_prior, there - back", "log_prior, 0.0", MOVES),
     "sampler: proposals come in order": ("analyses/mcmc/proposal.py",

@@ -1,5 +1,7 @@
 """A filter's steps in compiled blocks, for a model that has been traced."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,8 +102,15 @@ class Pass:
     ) -> tuple[int, int]:
         """Do the same, given what compiled code needs of the filter."""
         moves, N = self.programs, len(past.X)
+        own = {0: moves}
+
+        def move_some(past: Past, k: int, key: int, start: int, stop: int) -> bool:
+            if start not in own:
+                own[start] = Programs(*map(for_thread, moves[:2]), moves.nsteps)
+            return _call_move(*own[start], t, past, block, figures, k, key, start, stop)
+
         if is_worth_threads(cost := self.cost * N):
-            return _advance_in_threads(moves, t, past, rule, block, figures, cost)
+            return advance_in_threads(move_some, past, rule, block, figures, cost)
         return _advance(*moves, t, past, rule, block, figures, np.empty(N))
 
     def move_by_calls(self, smc: Filter, key: int) -> Array:
@@ -134,9 +143,8 @@ def _advance(
     return len(figures.ESS), 0
 
 
-def _advance_in_threads(
-    moves: Programs,
-    t: int,
+def advance_in_threads(
+    move_some: Callable[[Past, int, int, int, int], bool],
     past: Past,
     rule: Rule,
     block: Block,
@@ -144,18 +152,10 @@ def _advance_in_threads(
     cost: float,
 ) -> tuple[int, int]:
     """Do the same, with the same draws, while threads each move some particles."""
-    scratch, own = np.empty(len(past.X)), {0: moves}
-
-    def move_some(start: int, stop: int) -> bool:
-        if start not in own:
-            own[start] = Programs(
-                for_thread(moves.last), for_thread(moves.substep), moves.nsteps
-            )
-        return _call_move(*own[start], t, past, block, figures, k, key, start, stop)
-
+    scratch = np.empty(len(past.X))
     for k in range(len(figures.ESS)):
         key = _call_resample(past, rule, block, figures, k, scratch)
-        if not all(map_slices(move_some, len(scratch), cost)):
+        if not all(map_slices(partial(move_some, past, k, key), len(scratch), cost)):
             return k, key
         past = _call_weigh(block, figures, k)
         if not past.ESS > 0:

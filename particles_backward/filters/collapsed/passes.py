@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, as_states, plain
-from ...base.compiling import inline, jit
+from ...base.compiling import inline, is_worth_threads, jit
 from ...base.interfaces import Filter
 from ...base.sampling import bits, fill_normal, uniform
 from ...base.structs import Floats, Ints, Packed, Routine, after, caller, struct, unpack
@@ -21,7 +21,15 @@ from ...reading.calls.equations import FRESH, SCALE
 from ...reading.facts.linear_part import LinearPart
 from ..block import Block
 from ..move import Guide, Move
-from ..passes import Figures, Pass, Past, Rule, resample_step, weigh_step
+from ..passes import (
+    Figures,
+    Pass,
+    Past,
+    Rule,
+    advance_in_threads,
+    resample_step,
+    weigh_step,
+)
 from .bank import (
     GAIN,
     INVERSE,
@@ -65,27 +73,44 @@ class CollapsedPass(Pass):
 
     def __init__(self, move: Move, times: range, X: Array, observed: bool) -> None:
         self.move, part = move, move.guide.part  # type: ignore[attr-defined]
-        setup = Setup(move.ssm, move.data, part, times)
-        bank, latents = setup.bank(), _outcomes(setup)
-        self.like, self.extra = part.states[:0], width_of(part) - bank.d
-        room = *np.zeros((2, bank.width, LANES)), np.zeros(LANES)
-        filters = _Filters(bank, len(latents), latents, times.start > 0, *room)
-        self._packed, self.nsteps = Packed(filters), len(latents)
+        self._setup = setup = Setup(move.ssm, move.data, part, times)
+        self._latents, self._is_later = _outcomes(setup), times.start > 0
+        self.like, self.extra = part.states[:0], width_of(part) - setup.d
+        self.nsteps = len(self._latents)
+        self.cost = self.nsteps * setup.nanoseconds()
+        self._by_thread: dict[int, Packed[_Filters]] = {}
+
+    def _routine(self, thread: int) -> tuple[int, int]:
+        """Return the addresses of the moves' code, and of a thread's own room."""
+        if thread not in self._by_thread:
+            bank, latents = self._setup.bank(), self._latents
+            room = *np.zeros((2, bank.width, LANES)), np.zeros(LANES)
+            filters = _Filters(bank, len(latents), latents, self._is_later, *room)
+            self._by_thread[thread] = Packed(filters)
+        return _move.address, self._by_thread[thread].address
 
     def fill(
         self, t: int, past: Past, rule: Rule, block: Block, figures: Figures
     ) -> tuple[int, int]:
         """See `Pass.fill`."""
-        routine, scratch = (_move.address, self._packed.address), np.empty(len(past.X))
-        return _advance(routine, t, past, rule, block, figures, scratch)
+
+        def move_some(past: Past, k: int, key: int, start: int, stop: int) -> bool:
+            own = self._routine(start)
+            return _move_some(own, t, past, block, figures, k, key, start, stop)
+
+        if is_worth_threads(cost := self.cost * len(past.X)):
+            return advance_in_threads(move_some, past, rule, block, figures, cost)
+        scratch = np.empty(len(past.X))
+        return _advance(self._routine(0), t, past, rule, block, figures, scratch)
 
     def move_by_calls(self, smc: Filter, key: int) -> Array:
         """Make one step by the same programs. The model's code explains any fault."""
-        t, N, width = smc.t, smc.N, self._packed.fields.bank.width
+        t, N, width = smc.t, smc.N, self._setup.d + self.extra
         old, A = (smc.aux.rows, smc.A) if t else (np.zeros((1, width)), np.zeros(N))
         rows, logG = np.empty((N, width)), np.empty(N)
-        routine = _move.address, self._packed.address
-        if not _step(routine, t, key, plain(old), plain(A, np.int64), rows, logG):
+        if not _step(
+            self._routine(0), t, key, plain(old), plain(A, np.int64), 0, N, rows, logG
+        ):
             ssm, data, xp = self.move.ssm, self.move.data, smc.Xp if t else None
             methods.log_observation(ssm, data, t, xp, methods.move(ssm, None, t, xp, N))
             raise ValueError(
@@ -117,12 +142,20 @@ def _outcomes(setup: Setup) -> Array:
 
 
 def _moves(
-    at: int, t: int, key: int, old: Floats, A: Ints, N: int, new: Floats, logG: Floats
+    at: int,
+    t: int,
+    key: int,
+    old: Floats,
+    A: Ints,
+    start: int,
+    stop: int,
+    new: Floats,
+    logG: Floats,
 ) -> int:
     """Move the particles `A` of the `old` ones, and tell whether the programs could."""
     f = unpack(at, _Filters)
-    for first in range(0, N, LANES):
-        n, js = min(LANES, N - first), after(A, first)
+    for first in range(start, stop, LANES):
+        n, js = min(LANES, stop - first), after(A, first)
         for k in range(f.outcomes):
             if k == 0 or f.bank.sees_past:
                 load(f.bank, old, js, n)
@@ -241,10 +274,33 @@ def _step(
     key: int,
     old: Array,
     A: Array,
+    start: int,
+    stop: int,
     new: Array,
     logG: Array,
 ) -> bool:
-    return _call_move(routine[0], (routine[1], t, key, old, A, len(A), new, logG)) != 0
+    code, at = routine
+    return _call_move(code, (at, t, key, old, A, start, stop, new, logG)) != 0
+
+
+@jit
+def _move_some(
+    routine: tuple[int, int],
+    t: int,
+    past: Past,
+    block: Block,
+    figures: Figures,
+    k: int,
+    key: int,
+    start: int,
+    stop: int,
+) -> bool:
+    slot = k % len(block.X)
+    A, X, lw = block.A[slot], block.X[slot], block.lw[slot]
+    could = _step(routine, t + k, key, past.X, A, start, stop, X, lw)
+    for i in range(start, start if figures.resampled[k] else stop):
+        lw[i] += past.lw[i]
+    return could
 
 
 @jit
@@ -258,15 +314,11 @@ def _advance(
     scratch: Array,
 ) -> tuple[int, int]:
     for k in range(len(figures.ESS)):
-        key, slot = (
-            resample_step(past, rule, block, figures, k, scratch),
-            k % len(block.X),
-        )
-        lw = block.lw[slot]
-        if not _step(routine, t + k, key, past.X, block.A[slot], block.X[slot], lw):
+        key, start = resample_step(past, rule, block, figures, k, scratch), np.int64(0)
+        if not _move_some(
+            routine, t, past, block, figures, k, key, start, len(scratch)
+        ):
             return k, key
-        for i in range(0 if figures.resampled[k] else len(lw)):
-            lw[i] += past.lw[i]
         past = weigh_step(block, figures, k)
         if not past.ESS > 0:
             return k, key

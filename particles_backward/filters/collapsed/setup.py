@@ -53,6 +53,10 @@ class Setup:
                 f"{obstacle}. Make a new filter with pb.RaoBlackwell or pb.Bootstrap."
             ) from None
 
+    def nanoseconds(self) -> float:
+        """Return about what one pass of a filter costs a particle, as measured."""
+        return 20.0 + 0.1 * (len(self.places) + self.p) ** 3 + 4 * width_of(self.part)
+
     def equations(self) -> tuple[Equation, Equation]:
         """Return the move and the observation, with registers of their own."""
         (move, sight), nz, p = self.forms, len(self.part.linear), self.p

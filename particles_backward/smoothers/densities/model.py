@@ -50,6 +50,7 @@ class BackwardModel:
         self.facts, self.fk, self.ssm = facts, facts.fk, facts.ssm
         self.route: str | None = None
         self.obstacle: str | None = None
+        self.nanoseconds = 0.0  # for a pair, if that is more than a kernel expects
         self.given: Callable[[], Density] | None = None
         self.unbounded_because, self.traced_from = "", 0
         self.twisting = None if facts.has_own_logpt else facts.twisting

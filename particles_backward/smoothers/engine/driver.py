@@ -79,7 +79,9 @@ class Engine:
         self._jobs: dict[tuple[int, int], Packed[Job]] = {}
         if isinstance(kernel, CompiledKernel):
             self._routes = Routes(model, kernel, self.window, self.N, n)
-            self._cost = kernel.nanoseconds(self.N) * n
+            self._cost = (
+                kernel.nanoseconds(self.N) + kernel.ndraws * model.nanoseconds
+            ) * n
             draws = kernel.ndraws - kernel.idle_rows
             self._totals = np.array([[n, n * draws, n * draws, N_now]], float)
 

@@ -127,7 +127,7 @@ def _draw_collapsed(
     points = np.empty((T, M, setup.d))
     points[-1] = draw_last(history.stored.rows[-1][indices[-1]], setup, rng)
     history.model.given = partial(density_of, setup, points, start)
-    history.model.route = "traced"
+    history.model.route, history.model.nanoseconds = "traced", setup.nanoseconds()
 
     def follow(before: Clouds, clouds: Clouds) -> _Following:
         return _Following(

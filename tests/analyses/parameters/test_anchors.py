@@ -10,7 +10,6 @@ from particles_backward.reading.data.table import read_series
 from tests.zoo import AR, Y
 
 
-
 def model(rho):
     if rho == 0.7:
         return AR(rho=rho, noise=0.2, PX=lambda t, xp: dists.Laplace(rho * xp))

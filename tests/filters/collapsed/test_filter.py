@@ -15,6 +15,7 @@ import particles_backward as pb
 from benchmarks import shifts
 from benchmarks.misses import Scalar
 from benchmarks.switching import Drifting, Inflation, Tracker, over_all_paths
+from particles_backward.base import compiling
 from particles_backward.base.arrays import coordinates
 from tests import exact
 from tests.tools import assert_agrees, exact_moments, moments, poor_on_purpose, run
@@ -272,6 +273,49 @@ def test_single_steps_and_blocks_agree():
         found.append(collapsed(Tracker(), TURN, 100, collect=collect))
     assert found[0].obstacle is None and found[1].obstacle
     np.testing.assert_allclose(*(points(pf.hist.X) for pf in found), rtol=1e-9)
+
+
+@poor_on_purpose
+def test_threads_change_nothing(monkeypatch):
+    def paths():
+        np.random.seed(1)
+        return points(pb.smooth(collapsed(Tracker(), TURN, 5000)))
+
+    shared = paths()
+    monkeypatch.setattr(compiling, "_MIN_SLICE_NS", np.inf)
+    np.testing.assert_array_equal(paths(), shared)
+
+
+def test_the_default_call_takes_this_route():
+    y = np.outer(np.arange(10), [15.0, 0]) + np.random.default_rng(0).normal(
+        size=(10, 2)
+    )
+    (mean, square, loglik), paths = (
+        over_all_paths(Tracker(), y),
+        pb.smooth_series(Tracker(), y),
+    )
+    assert paths.method.startswith("Rao-Blackwellised filter")
+    errors = (coordinates(paths.means()) - mean) / np.sqrt(square - mean**2).clip(0.2)
+    assert np.abs(errors).max() < 0.25
+    assert paths.loglik == pytest.approx(loglik, abs=0.2)
+    early = over_all_paths(Tracker(), y[:4])[0][-1]
+    np.testing.assert_allclose(
+        coordinates(paths.filtered().means())[3], early, atol=0.2
+    )
+
+
+@pytest.mark.slow
+def test_the_estimators_take_it_too():
+    def Model(push):
+        return Tracker(push=np.array([0.1, push]))
+
+    pushes, y = np.linspace(0.5, 6, 45)[1::2], TURN + np.outer(np.arange(7) > 3, [0, 5])
+    logliks = np.array([over_all_paths(Model(push), y)[2] for push in pushes])
+    post = pb.sample_posterior(Model, {"push": dists.Uniform(0.5, 6)}, y, 300, chains=1)
+    mean = np.average(pushes, weights=np.exp(logliks - logliks.max()))
+    assert post.theta["push"].mean() == pytest.approx(mean, abs=0.4)
+    fit = pb.fit(Model, {"push": 1.0}, y)
+    assert fit.loglik == pytest.approx(logliks.max(), abs=0.2)
 
 
 @pytest.mark.parametrize(
