@@ -44,9 +44,10 @@ notebooks: $(VENV)/has-notebooks
 install-check: $(VENV)/has-dev
 	bash .ci/install-check $(BIN)/python
 
-benchmark: $(VENV)/has-plot $(VENV)-cuthbert/ready $(VENV)-pypomp/ready
+benchmark: $(VENV)/has-plot $(VENV)-cuthbert/ready $(VENV)-pypomp/ready \
+		$(VENV)-dynamax/ready
 	CUTHBERT_PYTHON=$(VENV)-cuthbert/bin/python PYPOMP_PYTHON=$(VENV)-pypomp/bin/python \
-		$(BIN)/python -m benchmarks $(ARGS)
+		DYNAMAX_PYTHON=$(VENV)-dynamax/bin/python $(BIN)/python -m benchmarks $(ARGS)
 
 paper: $(VENV)/has-plot
 	$(BIN)/python -m experiments $(or $(ARGS),quick)
@@ -62,6 +63,7 @@ $(BIN)/pip:
 
 # JAX needs NumPy 2, so each peer has an environment of its own.
 cuthbert_VERSION = 0.1.1
+dynamax_VERSION = 1.0.3
 pypomp_VERSION = 1.1.0
 $(VENV)-%/ready: | $(BIN)/pip
 	$(BIN)/python -m venv $(@D)

@@ -13,8 +13,8 @@ import particles_backward as pb
 from particles_backward.base.arrays import coordinates
 from particles_backward.base.sampling import global_stream
 
-from .switching import Drifting, Inflation, Tracker, TwoSensors
-from .tools import best_times, row, run, table, timed
+from .switching import GLIDE, SHAPE, Drifting, Inflation, Tracker, TwoSensors
+from .tools import ask_peer, best_times, row, run, table, timed
 
 
 def simulated(model, T, seed=1):
@@ -128,6 +128,33 @@ def tracking():
             row(name, seed, paths.method, *errors, gaps.max(), seconds, seconds / plain)
 
 
+def tracking_peer():
+    """the tracker's filtered means from t=5 on, beside dynamax's, which has no smoother"""
+    table("filter", "N", "ms", "error, sd")
+    model, y = Tracker(), simulated(Tracker(), 200)
+    fk = pb.RaoBlackwell(model, y)
+
+    def moments(N):
+        pf = pb.SMC(fk=fk, N=N, store_history=True)
+        pf.run_quietly()
+        clouds = [(X["z"], wgts.W) for X, wgts in zip(pf.hist.X, pf.hist.wgts)]
+        return np.array([(W @ z, W @ z**2) for z, W in clouds]).swapaxes(0, 1)
+
+    mean, square = np.mean([moments(20_000) for _ in range(5)], axis=0)
+
+    def error(runs):
+        return np.sqrt(np.mean(((np.array(runs) - mean) ** 2 / (square - mean**2))[:, 5:]))
+
+    Q = model.push[:, None, None] ** 2 * SHAPE
+    given = {"first": model.first, "moves": model.chances, "F": GLIDE, "Q": Q, "y": y}
+    request = {key: value.tolist() for key, value in given.items()}
+    for name, N, seconds, runs in ask_peer("dynamax", request) or ():
+        row(f"dynamax's {name}", N, 1e3 * seconds, error(runs))
+    for N in 100, 300, 1000, 3000:
+        (seconds,) = best_times(partial(moments, N))
+        row("RaoBlackwell", N, 1e3 * seconds, error([moments(N)[0] for _ in range(5)]))
+
+
 def collapsed_speed():
     """RaoBlackwell and its smoother at N=1000"""
     table("model", "T", "sd of loglik", "ms", "over a plain pair", "peak MB")
@@ -210,4 +237,4 @@ def linear_smoothing():
         row(d, T, gap, ours, ours / (1000 * path))
 
 
-SECTIONS = (tracking, collapsed_speed, linear_fits, linear_smoothing)
+SECTIONS = (tracking, tracking_peer, collapsed_speed, linear_fits, linear_smoothing)

@@ -1,9 +1,10 @@
-"""Timing, tables, and the way to pypomp."""
+"""Timing, tables, and the way to peers."""
 
 import json
 import os
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import particles
@@ -47,14 +48,17 @@ def run(fk, N, smc=particles.SMC, **options):
     return pf
 
 
-def ask_pypomp(request):
-    """Return the answer of pypomp_peer.py; None if PYPOMP_PYTHON is not set."""
-    if not (python := os.environ.get("PYPOMP_PYTHON")):
+def ask_peer(name, request):
+    """Return the answer of NAME_peer.py; None if NAME_PYTHON is not set."""
+    if not (python := os.environ.get(f"{name.upper()}_PYTHON")):
         return None
-    command = [python, Path(__file__).with_name("pypomp_peer.py")]
+    command = [python, Path(__file__).with_name(f"{name}_peer.py")]
     return json.loads(
         subprocess.check_output(command, input=json.dumps(request).encode())
     )
+
+
+ask_pypomp = partial(ask_peer, "pypomp")
 
 
 def table(*header):
