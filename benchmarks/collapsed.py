@@ -26,7 +26,7 @@ def simulated(model, T, seed=1):
 
 @numba.njit(cache=True)
 def _one_axis(push, precision, y, moments):
-    """Filter a position and a velocity. `y` pools the sensors, with some `precision`."""
+    """Filter a position and a velocity. `y` pools the sensors."""
     x, v, a, b, c, loglik = 0.0, 0.0, 400.0, 0.0, 400.0, 0.0
     for t in range(len(y)):
         if t:
@@ -129,7 +129,7 @@ def tracking():
 
 
 def tracking_peer():
-    """the tracker's filtered means from t=5 on, beside dynamax's, which has no smoother"""
+    """the tracker's filtered means from t=5 on, beside those of dynamax"""
     table("filter", "N", "ms", "error, sd")
     model, y = Tracker(), simulated(Tracker(), 200)
     fk = pb.RaoBlackwell(model, y)
@@ -143,7 +143,9 @@ def tracking_peer():
     mean, square = np.mean([moments(20_000) for _ in range(5)], axis=0)
 
     def error(runs):
-        return np.sqrt(np.mean(((np.array(runs) - mean) ** 2 / (square - mean**2))[:, 5:]))
+        return np.sqrt(
+            np.mean(((np.array(runs) - mean) ** 2 / (square - mean**2))[:, 5:])
+        )
 
     Q = model.push[:, None, None] ** 2 * SHAPE
     given = {"first": model.first, "moves": model.chances, "F": GLIDE, "Q": Q, "y": y}

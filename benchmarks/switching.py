@@ -1,4 +1,4 @@
-"""Models that are linear given a regime or a volatility, written as users write them."""
+"""Models that are linear given a regime or a volatility, as users write them."""
 
 import itertools
 
@@ -63,7 +63,7 @@ def over_all_paths(model, y, K=2):
 
 
 class Inflation(ssms.StateSpaceModel):
-    """A trend, and the log-variances of its steps and of the noise (Stock and Watson)."""
+    """A trend, and the log-variances of its steps and of the noise."""
 
     default_params = {"trend": 0.35, "noise": 0.45}
 

@@ -1,8 +1,8 @@
 """Kalman's filter and smoother, for a model that is proved to be wholly linear.
 
-The algebra is that of `collapsed.bank`, for one filter. A state is m + S e, for standard
-normals e. Each step is an orthogonal map from the earlier e and the noise to the later e
-and the innovations, so the smoother goes back by its transpose. It inverts nothing.
+The algebra is that of `collapsed.bank`, for one filter. A state is m + S e, for
+standard normals e. Each step is an orthogonal map from the earlier e and the noise to
+the later e and the innovations, so the smoother goes back by its transpose.
 """
 
 import math
@@ -81,7 +81,7 @@ class KalmanFilter:
 
     def _run(self, kept: int) -> tuple[Steps, Roots]:
         T, d, p = self.fk.T, self.d, self.p
-        steps = Steps(np.full(T, np.nan), *np.zeros((3, T, p)), np.zeros((T, d)))
+        steps = Steps(np.full(T, np.nan), *[np.zeros((T, k)) for k in (p, p, p, d)])
         shapes = (d, d), (d,), (d, d), (d, 2 * d + p)
         roots, S = Roots(*[np.zeros((kept, *s)) for s in shapes]), np.zeros((d, d))
         for model, times in zip(self._models, self._spans):

@@ -106,7 +106,8 @@ class Pass:
 
         def move_some(past: Past, k: int, key: int, start: int, stop: int) -> bool:
             if start not in own:
-                own[start] = Programs(*map(for_thread, moves[:2]), moves.nsteps)
+                last, substep, nsteps = moves
+                own[start] = Programs(for_thread(last), for_thread(substep), nsteps)
             return _call_move(*own[start], t, past, block, figures, k, key, start, stop)
 
         if is_worth_threads(cost := self.cost * N):

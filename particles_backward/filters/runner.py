@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from particles import collectors, smoothing
 
-from ..base.arrays import Array, all_finite, as_states, coordinates, take
+from ..base.arrays import Array, all_finite, as_states, coordinates, plain, take
 from ..base.interfaces import Filter, Weights
 from ..reading.calls.forward import collectors_of, is_twisted
 from ..reading.facts.changes import note_model
@@ -176,7 +176,7 @@ class _Runner:
         if steps % slots:  # the steps took the slots in turn
             block = Block(*[np.roll(part, -steps, axis=0) for part in block])
         extra = self.forward.extra
-        X = as_states(block.X[..., :-extra].copy() if extra else block.X, self.like)
+        X = plain(as_states(block.X[..., : -extra or None], self.like), None)
         A, lw, W = block.A, block.lw, block.W
         log_means, ESSs = (
             figures.log_mean[-slots:].tolist(),

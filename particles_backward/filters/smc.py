@@ -226,7 +226,7 @@ class SMC(particles.SMC):
         """Multiply the weights by the potentials, and warn if none is left."""
         self.wgts = self.wgts.add(logG)
         if self._is_collapsed:  # so that histories and late rows carry them too
-            self.wgts.rows = vars(self).pop("rows")
+            self.wgts.rows = self.__dict__.pop("rows")
         if not (self.wgts.ESS > 0 or self._failed):
             self._failed = True
             warn(

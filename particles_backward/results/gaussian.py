@@ -30,7 +30,7 @@ class GaussianPaths(Trajectories):
         data: Any = None,
         stem: str = "x",
     ) -> None:
-        shown = states if N == states.shape[1] else states[:, :N].copy()
+        shown = states if states.shape[1] == N else states[:, :N].copy()
         super().__init__(shown, None, diagnostics, data, stem=stem)
         self._mu, self._sd = mean, sd
         self.note_accuracy(mean, np.zeros_like(mean), 0.0, IndependentDraws([states]))

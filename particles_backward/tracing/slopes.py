@@ -26,12 +26,12 @@ Inputs = frozenset[int]
 
 
 class Bend(NamedTuple):
-    """An operation that is affine only if all the inputs on one of its `sides` are held.
+    """An operation that is affine only if the inputs on one of its `sides` are held.
 
     A product has two sides, and any other has one.
     """
 
-    sides: tuple[Inputs, ...]
+    sides: tuple[frozenset[Any], ...]
     line: Line | None
 
 
@@ -65,7 +65,7 @@ def _record_flow(
     t: Any,
     *twins: Any,
 ) -> Flow:
-    tape.lines = lines = {}
+    tape.lines = lines = dict[Node, Line | None]()
     results = func(*twins, t, *arguments(tape, samples))
     outputs = [node for result in results for node in result.nodes()]
     needs: dict[Node, Inputs] = {}

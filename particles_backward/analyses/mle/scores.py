@@ -7,6 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array, all_finite
 from ...base.warning import held_warnings
+from ...filters.collapsed.filter import RaoBlackwell
 from ...reading.calls.joint import INVALID, LogJoint
 from ...reading.data.series import Series
 from ...reading.laws.atoms import left_an_atom
@@ -58,10 +59,11 @@ class Scores:
         """Tell whether they would find the top with less work than values.
 
         They do not if observations are sharp, since the paths then hold far more
-        information than the data.
+        information than the data. Nor do they if values integrate out a linear part.
         """
         surface, q = self.surface, axes.shape[1]
-        if surface.N < _LARGE:
+        filters = [part.filters.like for part in surface.parts]
+        if surface.N < _LARGE or any(isinstance(fk, RaoBlackwell) for fk in filters):
             return False
         runs = [Scores(surface.renewed())(u, axes) for _ in range(4)]
         return bool(np.var(runs, axis=0, ddof=1).mean() < _WORTH * q * surface.variance)

@@ -4,18 +4,19 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...base.arrays import Array, coordinates
+from ...base.interfaces import Model
 from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.lookahead.pilots import Pilot
 from ...filters.lookahead.search import RUN
 from ...reading.calls import methods
-from ...reading.data.series import series_of
+from ...reading.data.series import Series, series_of
 from ...tracing import Batch
 
 # Particles in its pilot: as many as that of two guides and the plain move has.
 _N, _PATHS = 450, 200
 
-# A path explains an outlier if it fits it better by so much. One state in the other mode
-# gains at least the log of the outliers' odds, and one in the same mode about 1.
+# A path explains an outlier if it fits it better by so much: the log-odds against
+# one outlier in twenty.
 _EXPLAINED = 3.0
 
 
@@ -45,5 +46,5 @@ def _fits(fk: RaoBlackwell, paths: Array) -> Array:
         return fit(1, np.dstack([paths[:-1], paths[1:]]))[..., 0]
 
 
-def _log_fit(*arguments: object) -> list[Array]:
-    return [methods.log_observation(*arguments)]  # type: ignore[arg-type]
+def _log_fit(ssm: Model, data: Series, t: int, xp: Array, x: Array) -> list[Array]:
+    return [methods.log_observation(ssm, data, t, xp, x)]

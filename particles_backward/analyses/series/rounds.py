@@ -43,6 +43,9 @@ _LEAST_GROWTH, _MOST_GROWTH = 4, 16
 #: Four runs may understate the error, so rounds go on until it is this far under.
 MARGIN = 0.7
 
+# Their weights have heavy tails, which show first in the likelihood.
+_HEAVY_TAILED = "look-ahead", COLLAPSED
+
 # An unbiased estimate is 100 times too large in under 1% of runs (Markov's inequality).
 _LUCKY = math.log(100)
 
@@ -137,8 +140,7 @@ class Rounds:
 
     def _is_final(self, found: Round) -> bool:
         error = found.error
-        if found.choice.name == "look-ahead" and found.work < _CHEAP * BUDGET:
-            # A guide's weights have heavy tails, which show first in the likelihood.
+        if found.choice.name in _HEAVY_TAILED and found.work < _CHEAP * BUDGET:
             error = max(error, found.errors.loglik)
         return found.errors.is_trusted and error <= MARGIN * self.tolerance
 

@@ -19,7 +19,7 @@ from ...reading.laws.formulas import HALF_LOG_2PI
 from ...tracing.program import STRIDE, Code, play_code
 
 #: Filters side by side: enough to hide each loop's set-up, and few for the first cache.
-LANES = 64
+LANES = 128
 
 #: The vectors in `Bank.scratch`.
 SD, INVERSE, SHOCK, GAIN, FLOOR, LOG_WEIGHT, SPARE = range(7)
@@ -52,8 +52,8 @@ class Equation(NamedTuple):
 class Bank(NamedTuple):
     """A model, and room for its filters.
 
-    A particle is `width` floats: its whole state, the mean of the linear part, the lower
-    triangle of its root, and the latent draws of its move and of its observation.
+    A particle is `width` floats: its whole state, the mean of the linear part, the
+    lower triangle of its root, and the latent draws of its move and its observation.
     """
 
     d: int
@@ -69,6 +69,8 @@ class Bank(NamedTuple):
     is_used: Ints  # (rows, columns): entries that are not are zero, and hold rubbish
     is_open: Ints  # (rows,): those that are still to be conditioned
     scratch: Floats
+    # The lanes in use. Loops of a fixed length would be unrolled, and not vectorised.
+    n: Ints
 
 
 @inline
@@ -84,16 +86,16 @@ def register(equation: Equation, k: int) -> Floats:
 
 
 @inline
-def copy(source: Floats, target: Floats) -> None:
+def copy(b: Bank, source: Floats, target: Floats) -> None:
     """Copy a vector."""
-    for i in range(LANES):
+    for i in range(b.n[0]):
         target[i] = source[i]
 
 
 @inline
-def fill(target: Floats, value: float) -> None:
+def fill(b: Bank, target: Floats, value: float) -> None:
     """Give all lanes one value."""
-    for i in range(LANES):
+    for i in range(b.n[0]):
         target[i] = value
 
 
@@ -115,13 +117,13 @@ def _any(vector: Floats, n: int) -> bool:
 @inline
 def load(b: Bank, X: Floats, js: Ints, n: int) -> None:
     """Put the particles `js` in the first rows, and in the move's inputs."""
-    nz = b.linear
+    nz, b.n[0] = b.linear, n
     for k in range(b.d):
         gather(after(X, k), b.width, js, n, register(b.move, k))
     entry = after(X, b.d + nz)
     for row in range(nz):
         gather(after(X, b.d + row), b.width, js, n, lanes(b.mean, row))
-        copy(lanes(b.mean, row), register(b.move, b.move.places[row]))
+        copy(b, lanes(b.mean, row), register(b.move, b.move.places[row]))
         for c in range(b.columns):
             at = row * b.columns + c
             if c <= row:
@@ -138,11 +140,11 @@ def _add_multiple(b: Bank, source: int, factor: Floats, row: int) -> None:
             continue
         v, w = lanes(b.root, old), lanes(b.root, new)
         if b.is_used[new]:
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 w[i] += factor[i] * v[i]
         else:
             b.is_used[new] = 1
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 w[i] = factor[i] * v[i]
 
 
@@ -151,14 +153,14 @@ def _add_rows(b: Bank, eq: Equation, n: int) -> None:
     """Write the rows of an equation that has been played, and add its log-weight."""
     for k in range(eq.rows):
         row, slopes = eq.first + k, eq.slopes + k * (eq.sources + eq.rows)
-        copy(register(eq, eq.values + eq.places[k]), lanes(b.mean, row))
+        copy(b, register(eq, eq.values + eq.places[k]), lanes(b.mean, row))
         b.is_open[row] = 1
         for c in range(b.columns):
             at, own = row * b.columns + c, c - eq.column
             slope = register(eq, slopes + eq.sources + own)
             b.is_used[at] = 0 <= own < eq.rows and _any(slope, n)
             if b.is_used[at]:
-                copy(slope, lanes(b.root, at))
+                copy(b, slope, lanes(b.root, at))
         for source in range(eq.sources):
             slope = register(eq, slopes + source)
             if _any(slope, n):
@@ -167,7 +169,7 @@ def _add_rows(b: Bank, eq: Equation, n: int) -> None:
         lanes(b.scratch, LOG_WEIGHT),
         register(eq, eq.latents_out + eq.latents),
     )
-    for i in range(LANES):
+    for i in range(b.n[0]):
         total[i] += term[i]
 
 
@@ -177,14 +179,14 @@ def pivot(b: Bank, row: int) -> None:
     sd, inverse = lanes(b.scratch, SD), lanes(b.scratch, INVERSE)
     floor = lanes(b.scratch, FLOOR)
     b.is_open[row] = 0
-    for i in range(LANES):
+    for i in range(b.n[0]):
         sd[i] = floor[i] * floor[i]
     for at in range(row * b.columns, (row + 1) * b.columns):
         if b.is_used[at]:
             v = lanes(b.root, at)
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 sd[i] += v[i] * v[i]
-    for i in range(LANES):
+    for i in range(b.n[0]):
         sd[i] = math.sqrt(sd[i])
         inverse[i] = 1 / sd[i] if sd[i] > 0 else 0.0
 
@@ -193,15 +195,15 @@ def pivot(b: Bank, row: int) -> None:
 def find_gain(b: Bank, row: int, other: int) -> bool:
     """Find the `GAIN` of another row on the pivot's shock, and tell if it has any."""
     gain, found = lanes(b.scratch, GAIN), False
-    fill(gain, 0.0)
+    fill(b, gain, 0.0)
     for c in range(b.columns):
         one, two = row * b.columns + c, other * b.columns + c
         if b.is_used[one] and b.is_used[two]:
             v, w, found = lanes(b.root, one), lanes(b.root, two), True
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 gain[i] += v[i] * w[i]
     inverse = lanes(b.scratch, INVERSE)
-    for i in range(LANES * found):
+    for i in range(b.n[0] * found):
         gain[i] *= inverse[i]
     return found
 
@@ -210,7 +212,7 @@ def find_gain(b: Bank, row: int, other: int) -> bool:
 def project(b: Bank, row: int, other: int, share: Floats) -> None:
     """Take the pivot out of another row: `share` of it for each unit of `GAIN`."""
     gain = lanes(b.scratch, GAIN)
-    for i in range(LANES):
+    for i in range(b.n[0]):
         gain[i] *= -share[i]
     _add_multiple(b, row, gain, other)
 
@@ -221,13 +223,13 @@ def condition(b: Bank, row: int) -> None:
     sd, floor = lanes(b.scratch, SD), lanes(b.scratch, FLOOR)
     shock, gain = lanes(b.scratch, SHOCK), lanes(b.scratch, GAIN)
     share, mean = lanes(b.scratch, SPARE), lanes(b.mean, row)
-    for i in range(LANES):
+    for i in range(b.n[0]):
         share[i] = 1 / (sd[i] + floor[i]) if sd[i] > 0 else 0.0
         mean[i] += sd[i] * shock[i]
     for other in range(b.rows):
         if b.is_open[other] and find_gain(b, row, other):
             mean = lanes(b.mean, other)
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 mean[i] += gain[i] * shock[i]
             project(b, row, other, share)
 
@@ -239,9 +241,9 @@ def meet(b: Bank, row: int, value: Floats) -> None:
     sd, inverse = lanes(b.scratch, SD), lanes(b.scratch, INVERSE)
     shock, total = lanes(b.scratch, SHOCK), lanes(b.scratch, LOG_WEIGHT)
     mean = lanes(b.mean, row)
-    for i in range(LANES):
+    for i in range(b.n[0]):
         shock[i] = (value[i] - mean[i]) * inverse[i]
-    for i in range(LANES):
+    for i in range(b.n[0]):
         total[i] -= 0.5 * shock[i] * shock[i] + log_positive(sd[i]) + HALF_LOG_2PI
     condition(b, row)
 
@@ -251,7 +253,7 @@ def predict(b: Bank, t: int, n: int, key: int, first: int, keeps_past: bool) -> 
     """Play the move, and tell whether it could be. The `LOG_WEIGHT` starts anew."""
     if not play_code(b.move.code, t, n, key, first):
         return False
-    fill(lanes(b.scratch, LOG_WEIGHT), 0.0)
+    fill(b, lanes(b.scratch, LOG_WEIGHT), 0.0)
     for row in range(b.rows):
         b.is_open[row] = keeps_past and row < b.linear
     _add_rows(b, b.move, n)
@@ -263,16 +265,16 @@ def observe(b: Bank, t: int, n: int, key: int, first: int) -> bool:
     """Play the observation at the present means, and condition on the data."""
     move, sight = b.move, b.sight
     for k in range(b.d):
-        copy(register(move, k), register(sight, k))
-        copy(register(move, move.values + k), register(sight, b.d + k))
+        copy(b, register(move, k), register(sight, k))
+        copy(b, register(move, move.values + k), register(sight, b.d + k))
     for k in range(move.rows):
-        copy(lanes(b.mean, move.first + k), register(sight, b.d + move.places[k]))
+        copy(b, lanes(b.mean, move.first + k), register(sight, b.d + move.places[k]))
     for k in range(b.linear):
-        copy(lanes(b.mean, k), register(sight, move.places[k]))
+        copy(b, lanes(b.mean, k), register(sight, move.places[k]))
     if not play_code(sight.code, t, n, key, first):
         return False
     _add_rows(b, sight, n)
-    fill(lanes(b.scratch, FLOOR), 0.0)
+    fill(b, lanes(b.scratch, FLOOR), 0.0)
     for k in range(sight.rows):
         y = register(sight, sight.latents_out + sight.latents + 1 + k)
         b.is_open[sight.first + k] = 0

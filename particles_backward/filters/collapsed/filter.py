@@ -1,6 +1,7 @@
 """The Rao-Blackwellised filter, as the user builds it."""
 
 import copy
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,11 +12,11 @@ from ...base.checks import require_memory
 from ...base.interfaces import Filter, Model
 from ...base.sampling import new_key
 from ...reading.calls.forward import collectors_of
-from ...reading.facts.linear_part import find_linear_part
+from ...reading.facts.linear_part import NotLinear, find_linear_part
 from ..feynman_kac import Bootstrap
 from ..rewinding import depth_of
 from .passes import Collapsed, CollapsedPass
-from .setup import width_of
+from .setup import Setup, width_of
 
 # Those of particles that look at one time alone.
 _OF_ONE_TIME = (
@@ -73,11 +74,17 @@ class RaoBlackwell(Bootstrap):
             first += size
         return tuple(names) or linear
 
-    def for_model(self, ssm: Model) -> "RaoBlackwell":
-        """Return the filter of other parameters. Its traces prove the same part linear."""
-        fk = copy.copy(self)
+    def for_model(self, ssm: Model) -> Bootstrap:
+        """Return the filter of other parameters, at which less may be linear."""
+        fk, data = copy.copy(self), self._series
         fk.ssm = ssm
-        return fk
+        with suppress(NotLinear):
+            for times in filter(None, (range(1), range(1, self.T))):
+                Setup(ssm, data, self.guide.part, times)
+            return fk
+        with suppress(NotLinear):
+            return RaoBlackwell(ssm, data)
+        return Bootstrap(ssm, data)
 
     def take_step(self, smc: Filter) -> Array:
         """Move a resampled `SMC`, and return the log-weights."""
@@ -95,8 +102,8 @@ class RaoBlackwell(Bootstrap):
                 is_stock and type(each) not in _OF_ONE_TIME
             ):
                 raise ValueError(
-                    f"{type(each).__name__} cannot follow RaoBlackwell, whose particles "
-                    "do not come from their ancestors' states. Keep a history, such as "
+                    f"{type(each).__name__} cannot follow RaoBlackwell, whose states "
+                    "are not drawn from their ancestors'. Keep a history, such as "
                     "store_history=50, and call pb.smooth(pf)."
                 )
         require_memory(
@@ -111,4 +118,4 @@ class RaoBlackwell(Bootstrap):
             "in pb.SMC, and is smoothed only by pb.smooth and pb.ffbs_*."
         )
 
-    M0 = M = Gamma0 = Gamma = logG = logpt = _refuse
+    M0 = M = Gamma0 = Gamma = logG = logpt = _refuse  # type: ignore[assignment]

@@ -172,14 +172,14 @@ def _try_outcome(f: _Filters, k: int, t: int, n: int, key: int, first: int) -> b
     b, move, sight = f.bank, f.bank.move, f.bank.sight
     given = after(f.latents, k * (move.latents + sight.latents))
     for j in range(move.latents):
-        fill(register(move, move.latents_in + j), given[j])
+        fill(b, register(move, move.latents_in + j), given[j])
     for j in range(sight.latents):
-        fill(register(sight, sight.latents_in + j), given[move.latents + j])
+        fill(b, register(sight, sight.latents_in + j), given[move.latents + j])
     if not predict(b, t, n, key, first, b.sees_past != 0):
         return False
     for row in range(2 * b.linear, sight.first):  # those that are sampled
         pivot(b, row)
-        fill_normal(bits(key + 2, row), first, lanes(b.scratch, SHOCK), LANES)
+        fill_normal(bits(key + 2, row), first, lanes(b.scratch, SHOCK), n)
         condition(b, row)
     if not observe(b, t, n, key + 1, first):
         return False
@@ -192,35 +192,36 @@ def _write_particles(f: _Filters, out: Floats) -> None:
     """Copy out the means, and make the root triangular by the same projections."""
     b, nz = f.bank, f.bank.linear
     for k in range(b.d):
-        copy(register(b.sight, b.d + k), lanes(out, k))
+        copy(b, register(b.sight, b.d + k), lanes(out, k))
     triangle = lanes(out, b.d + nz)
     for c in range(nz):
-        copy(lanes(b.mean, nz + c), lanes(out, b.d + c))
+        copy(b, lanes(b.mean, nz + c), lanes(out, b.d + c))
         pivot(b, nz + c)
-        copy(lanes(b.scratch, SD), lanes(triangle, c * (c + 1) // 2 + c))
+        copy(b, lanes(b.scratch, SD), lanes(triangle, c * (c + 1) // 2 + c))
         for row in range(c + 1, nz):
             has_gain = find_gain(b, nz + c, nz + row)
-            copy(lanes(b.scratch, GAIN), lanes(triangle, row * (row + 1) // 2 + c))
+            copy(b, lanes(b.scratch, GAIN), lanes(triangle, row * (row + 1) // 2 + c))
             if has_gain:
                 project(b, nz + c, nz + row, lanes(b.scratch, INVERSE))
     latent = lanes(triangle, nz * (nz + 1) // 2)
     for eq in b.move, b.sight:
         for j in range(eq.latents * f.keeps_latents):
-            copy(register(eq, eq.latents_out + j), latent)
+            copy(b, register(eq, eq.latents_out + j), latent)
             latent = lanes(latent, 1)
 
 
 @inline
 def _keep_some(f: _Filters, k: int, key: int, first: int) -> None:
     """Let outcome `k` take each lane with its share of the weight so far."""
-    logs, takes = lanes(f.bank.scratch, LOG_WEIGHT), lanes(f.bank.scratch, SPARE)
+    b = f.bank
+    logs, takes = lanes(b.scratch, LOG_WEIGHT), lanes(b.scratch, SPARE)
     stream, total = bits(key + 3, k), f.total
-    for i in range(LANES):
+    for i in range(b.n[0]):
         logs[i] = logs[i] if logs[i] < np.inf else -np.inf
     if k == 0:
-        copy(logs, total)
+        copy(b, logs, total)
         return
-    for i in range(LANES):
+    for i in range(b.n[0]):
         top = max(total[i], logs[i])
         new = exp_negative(logs[i] - top)
         both = exp_negative(total[i] - top) + new
@@ -228,23 +229,27 @@ def _keep_some(f: _Filters, k: int, key: int, first: int) -> None:
         total[i] = top + log_positive(both) if both > 0 else -np.inf
     for c in range(f.bank.width):
         old, new = lanes(f.kept, c), lanes(f.new, c)
-        for i in range(LANES):
+        for i in range(b.n[0]):
             yes, no = new[i], old[i]
             old[i] = yes if takes[i] else no
 
 
 @inline
 def _draw_linear_part(f: _Filters, key: int, first: int) -> None:
-    b, shock = f.bank, lanes(f.bank.scratch, SHOCK)
+    b = f.bank
+    shock, draws = lanes(b.scratch, SHOCK), lanes(b.scratch, SPARE)
     triangle = lanes(f.kept, b.d + b.linear)
     for row in range(b.linear):
-        copy(lanes(f.kept, b.d + row), lanes(f.kept, b.move.places[row]))
+        copy(b, lanes(f.kept, b.d + row), lanes(f.kept, b.move.places[row]))
     for c in range(b.linear):
-        fill_normal(bits(key + 4, c), first, shock, LANES)
+        # Neighbours are much alike, so opposite shocks nearly cancel in a mean.
+        fill_normal(bits(key + 4, c), first // 2, draws, b.n[0] // 2 + 1)
+        for i in range(b.n[0]):
+            shock[i] = draws[(first % 2 + i) // 2] * (1 - (first + i) % 2 * 2)
         for row in range(c, b.linear):
             z = lanes(f.kept, b.move.places[row])
             loading = lanes(triangle, row * (row + 1) // 2 + c)
-            for i in range(LANES):
+            for i in range(b.n[0]):
                 z[i] += loading[i] * shock[i]
 
 
@@ -252,7 +257,7 @@ def _draw_linear_part(f: _Filters, key: int, first: int) -> None:
 def _store(
     f: _Filters, old: Floats, js: Ints, n: int, new: Floats, logG: Floats
 ) -> None:
-    """A particle that is lost stays as it was, so that no program meets a NaN."""
+    """Write out the lanes. A lost one stays as it was, so no program meets a NaN."""
     width = f.bank.width
     for i in range(n):
         row, faults = after(new, i * width), 0

@@ -79,7 +79,7 @@ class Setup:
             reads_inputs(self.sight.program, self.d),
             *(size, size, np.zeros((size, LANES)), np.zeros((size, size, LANES))),
             *(np.zeros((size, size), np.int64), np.zeros(size, np.int64)),
-            np.zeros((SPARE + 1, LANES)),
+            *(np.zeros((SPARE + 1, LANES)), np.zeros(1, np.int64)),
         )
 
     def _equation(

@@ -83,7 +83,8 @@ class Audition(NamedTuple):
             sets.append(kept)
             fewer = [[j for j in kept if j != k] for k in kept[1:]]
             kept = fewer[np.argmin([self.losses(each).mean() for each in fewer])]
-        return sorted(min(sets, key=work), key=lambda k: -self.parts[k].mean())
+        best = min(sets, key=work)
+        return sorted(best, key=lambda k: -self.parts[k].mean())
 
 
 def audition(fk: TwistedFK, has_density: bool) -> Audition | None:

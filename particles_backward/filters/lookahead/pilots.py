@@ -55,7 +55,8 @@ class Pilot:
             return self.loglik > -np.inf
         gain = self.loglik - other.loglik
         clear = abs(gain) > 1 + 3 * np.sqrt(self.variance + other.variance)
-        return gain > 0 if clear else self.variance < other.variance and not clearly
+        is_steadier = self.variance * self.pf.N < other.variance * other.pf.N
+        return gain > 0 if clear else is_steadier and not clearly
 
     def smooth(self, method: str, M: int) -> Array:
         """Return the (T, M) particles of some paths, and note the `move_rate`."""

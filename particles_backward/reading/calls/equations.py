@@ -65,7 +65,7 @@ class Latents(Noise):
             return super().normal(d)
         return np.stack(self.normals) if d else self.normals[0]
 
-    def weigh(self, logs: Array) -> None:
+    def weigh(self, logs: Array | float) -> None:
         """Add to the log-weight."""
         self.log_weight = self.log_weight + logs
 
@@ -236,11 +236,11 @@ class MoveReader:
                 new[name] = self._read(field, dtype[name], first + firsts[name], given)
             return new
         if family is dists.IndepProd and density_family(law) is family:
-            columns = [
+            parts = [
                 self._read(each, dtype.base, first + k, None if x is None else x[:, k])
                 for k, each in enumerate(law.dists)
             ]
-            return np.stack(columns, axis=1)
+            return np.stack(parts, axis=1)
         columns = range(first, first + width_of(dtype))
         self.factors.append(
             Factor(columns, dtype.base.kind == "f" and is_normal(law, atoms=True))
@@ -300,7 +300,7 @@ def _read_sight(
     rows, seen = ([spread(value, n)] * len(e_rows) for value in (0.0, np.nan))
     if density_family(law) is dists.IndepProd:
         law = copy.copy(law)
-        law.dists = list(law.dists)
+        vars(law)["dists"] = list(law.dists)
         for k, factor in enumerate(law.dists):
             if is_normal(factor, atoms=False):
                 (rows[k],) = _affine(factor, e_rows[k : k + 1], noise)

@@ -223,4 +223,5 @@ class _Proof:
 
 
 def _longest(noises: Iterable[Latents]) -> tuple[int, ...]:
-    return tuple(max((noise.sizes for noise in noises), key=len))
+    longest = max(noises, key=lambda noise: len(noise.sizes))
+    return tuple(longest.sizes)

@@ -1,8 +1,8 @@
 """The backward weights after a Rao-Blackwellised filter.
 
-A path has its linear part drawn at the later time. An ancestor is weighed by the density
-of that whole state, with its own linear part integrated out. Once one is chosen, that
-part is drawn given the later state (Fong, Godsill, Doucet and West, 2002).
+A path has its linear part drawn at the later time. An ancestor is weighed by the
+density of that whole state, with its own linear part integrated out. Once one is
+chosen, that part is drawn given the later state (Fong, Godsill, Doucet and West, 2002).
 """
 
 from typing import NamedTuple
@@ -95,11 +95,11 @@ def _meets(data: int, step: Step, n: int, keeps_past: int) -> int:
 @inline
 def _set_floor(b: Bank) -> None:
     floor = lanes(b.scratch, FLOOR)
-    for i in range(LANES):
+    for i in range(b.n[0]):
         floor[i] = _LEAST
     for k in range(b.move.rows):
         x = register(b.move, b.d + b.move.places[k])
-        for i in range(LANES):
+        for i in range(b.n[0]):
             floor[i] = max(floor[i], _ROUNDING * abs(x[i]))
 
 
@@ -142,10 +142,10 @@ def draw_earlier(data: int, step: Step, ancestors: Ints) -> int:
                 if not b.is_used[row * b.columns + c]:
                     continue
                 if not is_drawn:
-                    fill_normal(bits(step.key, _STREAM + c), number, shock, LANES)
+                    fill_normal(bits(step.key, _STREAM + c), number, shock, b.n[0])
                 z, loading = lanes(b.mean, row), lanes(b.root, row * b.columns + c)
                 is_drawn = True
-                for i in range(LANES):
+                for i in range(b.n[0]):
                     z[i] += loading[i] * shock[i]
         out = after(own.X, ((step.t - 1 - own.start) * step.total + number) * b.d)
         for i in range(n):

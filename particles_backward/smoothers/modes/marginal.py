@@ -52,8 +52,8 @@ def marginals(
     history = History(pf)
     if history.stored.rows:
         raise ValueError(
-            "After RaoBlackwell the later data move each particle's linear part, so new "
-            "weights cannot smooth it. Call pb.smooth(pf)."
+            "After RaoBlackwell the later data move each particle's linear part, so "
+            "new weights cannot smooth it. Call pb.smooth(pf)."
         )
     T, N = history.T, history.N
     kernel = history.kernel(method, "direct", options)

@@ -120,7 +120,7 @@ def _draw_collapsed(
     monitor: Monitor,
     progress: bool | None,
 ) -> Array:
-    """Do so after `RaoBlackwell`. Its density reads the paths, which each step extends."""
+    """Do so after `RaoBlackwell`. Its density reads the paths as they grow."""
     fk, (T, M), start = history.stored.fk, indices.shape, history.start
     times = history.steps or range(1)
     setup = Setup(fk.ssm, series_of(fk), fk.guide.part, times, backward=True)

@@ -108,7 +108,7 @@ NOISES = {
 @pytest.mark.parametrize("name", NOISES)
 def test_noise_that_is_normal_given_a_latent_draw(name):
     move, see = NOISES[name]
-    model, y = Scalar(start=dists.Normal(), move=move, see=see), Y + [0, 0, 3, 0, 0, 0]
+    model, y = Scalar(start=dists.Normal(), move=move, see=see), Y + 3 * np.eye(6)[2]
     truth = shifts.on_a_line(
         model,
         y,
@@ -261,7 +261,7 @@ def test_rows_may_arrive_late_and_the_filter_may_be_stored():
     paths, error = pb.smooth(pf), 5 * sd.max() / 2000**0.5
     assert paths.time_index.equals(y.index[30:])
     np.testing.assert_allclose(paths.means(), mean[30:, 0], atol=error)
-    assert pf.W @ pf.X == pytest.approx(mean[-1, 0], abs=error)
+    assert pytest.approx(mean[-1, 0], abs=error) == pf.W @ pf.X
     assert pb.forecast(pf, 1).states.means()[0] == pytest.approx(mean[-1, 0], abs=0.2)
 
 
@@ -334,10 +334,25 @@ def test_what_would_be_wrong_is_refused_with_the_cure(call):
         call(pb.RaoBlackwell(AR(), Y))
 
 
+def test_other_parameters_may_leave_less_that_is_linear():
+    def model(pull):
+        F = np.array([[0.5, pull], [0.0, 0.5]])
+
+        def move(xp):
+            mean = xp @ F.T
+            return dists.IndepProd(dists.Laplace(mean[:, 0]), dists.Normal(mean[:, 1]))
+
+        see = lambda x: dists.Normal(x[:, 1])  # noqa: E731
+        return Scalar(start=dists.MvNormal(cov=np.eye(2)), move=move, see=see)
+
+    fk = pb.RaoBlackwell(model(0.0), Y)
+    assert fk.linear == (1,) and type(fk.for_model(model(0.3))) is pb.Bootstrap
+
+
 def test_a_changed_model_is_refused():
     pf = collapsed(model := AR(), Y)
     model.sigma = 2.0
-    with pytest.raises(ValueError, match="sigma was 0.7"):
+    with pytest.raises(ValueError, match=r"sigma was 0\.7"):
         pb.ffbs_genealogy(pf)
 
 
