@@ -67,8 +67,12 @@ def choose_again(plain: Bootstrap, earlier: Choice) -> Choice:
 
 
 def _or_collapsed(choice: Choice, plain: Bootstrap) -> Choice:
-    """Return `RaoBlackwell` if it beats a choice. One good guide is better still."""
-    if is_twisted(choice.fk) and not choice.fk.has_several_guides:
+    """Return `RaoBlackwell` if it beats a choice.
+
+    One good guide is better still. So are several for a scalar state, since they see a
+    rare jump coming.
+    """
+    if is_twisted(choice.fk) and (plain.du == 1 or not choice.fk.has_several_guides):
         return choice
     try:
         fk = RaoBlackwell(plain.ssm, series_of(plain))
