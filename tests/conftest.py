@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from particles_backward.analyses.series import choice
 from particles_backward.base.sampling import global_stream
 from particles_backward.filters import kalman
 from particles_backward.reading.facts.linear_part import NotLinear
@@ -34,7 +35,8 @@ def seeded():
 
 @pytest.fixture
 def by_particles(monkeypatch):
-    """Withhold Kalman's filter, so that it can judge the routes of other models."""
+    """Withhold Kalman filters, so that linear models can test the other routes."""
+    monkeypatch.setattr(choice, "RaoBlackwell", Mock(side_effect=NotLinear))
     monkeypatch.setattr(kalman, "find_linear_part", Mock(side_effect=NotLinear))
 
 

@@ -79,7 +79,7 @@ CHAINS = {
 @pytest.mark.parametrize("choose", [plain_filters, best_filters])
 @pytest.mark.parametrize("name", CHAINS)
 @pytest.mark.slow
-def test_the_likelihood_is_unbiased(name, choose):
+def test_the_likelihood_is_unbiased(name, choose, by_particles):
     make, key, inputs, loglik = CHAINS[name]
     panel, theta = panel_of(make, [1, 6, 3, 1, 5], inputs), {key: 0.8}
     if name == "sub-steps":

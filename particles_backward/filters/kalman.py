@@ -25,6 +25,10 @@ from .collapsed.bank import Equation, register
 from .collapsed.setup import Setup
 from .feynman_kac import Bootstrap
 
+# An observation with no noise has no density if it was known already. Its spread is
+# then rounding, and under this share of its size.
+_KNOWN = 1e-12
+
 
 class Steps(NamedTuple):
     """What the filter finds at each time."""
@@ -162,6 +166,9 @@ def _filter(
             z = register(sight, sight.latents_out + 1 + k)[0]
             if z == z:
                 sd = _project(rows, k, gains)
+                is_noisy = rows[k, 2 * d + k] != 0
+                if not is_noisy and sd <= _KNOWN * (steps.spread[t, k] + abs(mean[k])):
+                    return
                 z = (z - mean[k]) / sd
                 loglik -= 0.5 * z * z + math.log(sd) + HALF_LOG_2PI
                 for j in range(k + 1, len(rows)):

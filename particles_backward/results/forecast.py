@@ -54,12 +54,19 @@ class Forecast(Result):
 
     def make_exact(self, state: tuple[Array, Array], seen: tuple[Array, Array]) -> None:
         """Take the means and standard deviations of normal laws."""
-        x, y, report = self.states[:], self.observations[:], self.states.diagnostics
-        self.states = GaussianPaths(x, x.shape[1], *state, report)
+        self.states = self._with_laws(self.states, *state, None, "x")
         if seen[1].all():  # or a column has a law of another kind
-            self.observations = GaussianPaths(
-                y, y.shape[1], *seen, report, self._no_rows, "y"
-            )
+            paths = self.observations
+            self.observations = self._with_laws(paths, *seen, self._no_rows, "y")
+
+    @staticmethod
+    def _with_laws(
+        draws: Trajectories, mean: Array, sd: Array, data: Series | None, stem: str
+    ) -> Trajectories:
+        M, report = len(draws[0]), draws.diagnostics
+        paths = GaussianPaths(draws[:], M, mean, sd, report, data, stem)
+        paths.note_accuracy(mean, None, None)  # all forecasts have the same columns
+        return paths
 
     def _table(self) -> Table:
         title = f"Forecast of the observations, {len(self.states)} steps ahead"

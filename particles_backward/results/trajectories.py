@@ -80,7 +80,7 @@ class Trajectories(Smoothed):
     def note_accuracy(
         self,
         means: Array | None,
-        stderr: Array,
+        stderr: Array | None,
         loglik: float | None,
         basis: Basis | None = None,
     ) -> None:

@@ -56,6 +56,7 @@ def test_filtered_laws_and_forecasts():
     mean, cov, _ = AR().posterior([*Y, np.nan, np.nan])
     future, variance = pb.forecast(paths, 2), np.einsum("titi->t", cov)[6:]
     np.testing.assert_allclose(future.observations.means(), mean[6:, 0])
+    assert list(future.to_pandas()) == ["mean", "2.5%", "50%", "97.5%"]
     np.testing.assert_allclose(sd_of(future.states) ** 2, variance)
     np.testing.assert_allclose(sd_of(future.observations) ** 2, variance + 0.64)
 
@@ -80,6 +81,18 @@ def test_a_moving_average_that_is_seen_exactly():
     paths = pb.smooth_series(model, y)
     np.testing.assert_allclose(paths.means(), mean, atol=1e-10)
     np.testing.assert_allclose(sd_of(paths), sd, atol=1e-7)
+
+
+@pytest.mark.parametrize("y", [[[0.3, 0.9]], [[0.3, np.nan], [np.nan, 0.9]]])
+def test_what_is_known_exactly_cannot_be_seen_exactly_again(y):
+    def see(x):
+        total = x @ [0.3, 0.7]
+        return dists.IndepProd(dists.Normal(total, 0.0), dists.Normal(3 * total, 0.0))
+
+    still = lambda xp: dists.IndepProd(*map(dists.Dirac, xp.T))  # noqa: E731
+    model = Scalar(start=dists.MvNormal(cov=np.eye(2) + 0.3), move=still, see=see)
+    with pytest.raises(ValueError, match="no noise"):
+        pb.smooth_series(model, np.array(y))
 
 
 def test_named_states_and_columns_in_any_order():

@@ -48,6 +48,9 @@ _SAME, _STEADY = 0.2, 0.3
 # The curvature is that of the top within so many standard errors of it.
 _NEAR = 0.3
 
+# The top's Monte Carlo variance may be so many times what is due in one direction.
+_UNEVEN = 2.0
+
 # No number of points would follow a curved ridge, so it is looked for this often.
 _PATIENCE = 5
 
@@ -71,7 +74,8 @@ class _Fitted(NamedTuple):
 
     def shortfall(self) -> float:
         """Return by what factor the points should grow."""
-        slope = np.diag(self.slope_cov).mean() / PRECISION**2
+        worst = np.linalg.eigvalsh(np.nan_to_num(self.slope_cov)).max(initial=0)
+        slope = max(np.diag(self.slope_cov).mean(), worst / _UNEVEN) / PRECISION**2
         return max(slope, (self.bend_error / BEND_PRECISION) ** 2)
 
 

@@ -97,7 +97,9 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
         errors, left = draws.errors(), budget_after(works[0]) - sum(works)
         is_first = bool(stoppers) and len(works) == 1
         # With several modes, runs may agree until guides stop where the filter changes.
-        is_sure = errors.is_trusted and not (is_first and stoppers and stoppers.scout)
+        # And where no guide stops, the weights have tails that a few runs understate.
+        wants_stops = (stoppers and stoppers.scout) or errors.by_time.max() > tolerance
+        is_sure = errors.is_trusted and not (is_first and wants_stops)
         if is_sure and errors.worst <= MARGIN * tolerance:
             return draws, choice
         left *= 1.0 if draws.ESS[-1] else WHILE_DEAD

@@ -261,6 +261,16 @@ def predict(b: Bank, t: int, n: int, key: int, first: int, keeps_past: bool) -> 
 
 
 @inline
+def _lose_the_noiseless(b: Bank, k: int) -> None:
+    """Give no weight where column k has no noise: it might be known up to rounding."""
+    sight, total = b.sight, lanes(b.scratch, LOG_WEIGHT)
+    slopes = sight.slopes + k * (sight.sources + sight.rows)
+    noise = register(sight, slopes + sight.sources + k)
+    for i in range(b.n[0]):
+        total[i] = total[i] if noise[i] != 0.0 else -math.inf
+
+
+@inline
 def observe(b: Bank, t: int, n: int, key: int, first: int) -> bool:
     """Play the observation at the present means, and condition on the data."""
     move, sight = b.move, b.sight
@@ -280,4 +290,5 @@ def observe(b: Bank, t: int, n: int, key: int, first: int) -> bool:
         b.is_open[sight.first + k] = 0
         if y[0] == y[0]:
             meet(b, sight.first + k, y)
+            _lose_the_noiseless(b, k)
     return True

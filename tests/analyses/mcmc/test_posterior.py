@@ -66,7 +66,7 @@ def test_a_model_that_can_only_be_simulated():
 
 
 @pytest.mark.slow
-def test_a_series_that_needs_the_look_ahead_filter():
+def test_a_series_that_needs_the_look_ahead_filter(by_particles):
     model, y = partial(AR, rho=1.0, noise=0.3), np.repeat([0.0, 6.0], 3)
     prior = {"sigma": dists.Uniform(0.02, 0.1)}
     post = pb.sample_posterior(model, prior, y, draws=3000, chains=1)
@@ -75,7 +75,9 @@ def test_a_series_that_needs_the_look_ahead_filter():
 
 
 @pytest.mark.slow
-def test_a_posterior_that_ends_where_the_model_does_keeps_its_filter_small():
+def test_a_posterior_that_ends_where_the_model_does_keeps_its_filter_small(
+    by_particles,
+):
     def model(rho):
         if rho > 0.3:
             raise ValueError("rho is too large")

@@ -70,7 +70,7 @@ def test_a_filter_that_cannot_see_small_noise_is_refused():
 @pytest.mark.parametrize(
     "family", [narrow.funnel, narrow.still_level, narrow.no_noise_mixed]
 )
-def test_the_posterior_has_its_true_width(family):
+def test_the_posterior_has_its_true_width(family, by_particles):
     problem, post = sample(family, draws=1500)
     assert problem.width(post) == pytest.approx(1, abs=0.15)
     assert post._chains[0].filters.twisted or family is narrow.funnel

@@ -295,7 +295,18 @@ def test_parameters_that_are_not_identified(nile_truth, sigma, names, bounds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [np.hypot, np.multiply, np.divide])
-def test_a_flat_ridge_that_curves_is_not_identified(nile_truth, sigma):
+def test_an_exact_likelihood_with_a_flat_ridge_is_warned_of(sigma):
+    def model(a, b, noise):
+        return level(abs(sigma(a, b)), noise)
+
+    with pytest.warns(pb.SmoothingWarning, match=r"not (converged|identify a, b)"):
+        fit = pb.fit(model, {"a": 7, "b": 7, "noise": 100}, NILE, rng=0)
+    assert not fit.converged or np.isnan(fit.stderr["a"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma", [np.hypot, np.multiply, np.divide])
+def test_a_flat_ridge_that_curves_is_not_identified(nile_truth, sigma, by_particles):
     def model(a, b, noise):
         return level(abs(sigma(a, b)), noise)
 

@@ -127,7 +127,7 @@ def ridge(width, steerable=False):
 @pytest.mark.parametrize(
     ("width", "steerable"), [(0.03, True), (0.03, False), (0.15, False)]
 )
-def test_a_curved_ridge(width, steerable):
+def test_a_curved_ridge(width, steerable, by_particles):
     make, y = ridge(width, steerable)
     fit, stderr = pb.fit(make, {"a": 1.0, "b": 1.0}, y, rng=0), 30**-0.5
     assert fit.converged and fit.stderr["a"] == pytest.approx(stderr, 0.1)
@@ -170,14 +170,14 @@ def fit_a_fold():
 
 
 @pytest.mark.slow
-def test_a_ridge_that_folds_is_followed_along_it():
+def test_a_ridge_that_folds_is_followed_along_it(by_particles):
     fit, top = fit_a_fold()
     assert fit.converged and fit.stderr["a"] == pytest.approx(30**-0.5, 0.1)
     assert fit.theta["a"] == pytest.approx(top, abs=0.1 * 30**-0.5)
 
 
 @pytest.mark.slow
-def test_one_arm_of_a_fold_is_not_converged(monkeypatch):
+def test_one_arm_of_a_fold_is_not_converged(monkeypatch, by_particles):
     monkeypatch.setattr(verdict, "_along_the_ridge", lambda *_: 1)
     with pytest.warns(pb.SmoothingWarning, match="not converged"):
         assert not fit_a_fold()[0].converged
