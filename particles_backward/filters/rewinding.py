@@ -13,8 +13,8 @@ from ..reading.calls.forward import collectors_of
 from ..reading.facts.changes import changed_since, drop_versions
 from .partners import Partners
 
-# These look at the present time alone, so their summaries are all that they keep.
-_FORGETFUL = collectors.ESSs, collectors.LogLts, collectors.Rs_flags, collectors.Moments
+#: These look at the present time alone, so their summaries are all that they keep.
+FORGETFUL = collectors.ESSs, collectors.LogLts, collectors.Rs_flags, collectors.Moments
 
 
 #: The attributes of a filter from which its next step starts. A plain tuple of them
@@ -50,7 +50,7 @@ def go_back(smc: Filter, t: int, undo: ExitStack) -> None:
     ours = [each for each in everyone if getattr(each, "runs_in_blocks", False)]
     others = [each for each in everyone if each not in ours]
     for each in others if steps else ():
-        if type(each) not in _FORGETFUL:
+        if type(each) not in FORGETFUL:
             raise ValueError(
                 f"A late row sends the filter back, and {type(each).__name__} cannot "
                 "follow it. Collect with pb.IMHP, or run a new filter."

@@ -78,11 +78,12 @@ def for_stand_ins(method: Any, callers: tuple[Any, ...] = ()) -> Any:
 
 def _only_reads(func: Any) -> bool:
     """Tell whether a copy would do: it has no attributes, and writes no global."""
-    return not (vars(func) or _writes_globals(func.__code__))
+    return not (vars(func) or writes_globals(func.__code__))
 
 
 @functools.lru_cache(maxsize=256)
-def _writes_globals(code: CodeType) -> bool:
+def writes_globals(code: CodeType) -> bool:
+    """Tell whether some code does, so that a copy would write to other variables."""
     steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
     return any(step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for step in steps)
 

@@ -43,9 +43,9 @@ class Equation(NamedTuple):
     first: int
     rows: int
     places: Ints
-    # Its slopes are in so many of the first rows, and then in normals from this column.
+    # Its slopes are in so many of the first rows, and then in its own normals. Those
+    # have the columns of the same numbers as its rows.
     sources: int
-    column: int
 
 
 @struct
@@ -69,8 +69,7 @@ class Bank(NamedTuple):
     is_used: Ints  # (rows, columns): entries that are not are zero, and hold rubbish
     is_open: Ints  # (rows,): those that are still to be conditioned
     scratch: Floats
-    # The lanes in use. Loops of a fixed length would be unrolled, and not vectorised.
-    n: Ints
+    n: Ints  # the lanes in use
 
 
 @inline
@@ -156,7 +155,7 @@ def _add_rows(b: Bank, eq: Equation, n: int) -> None:
         copy(b, register(eq, eq.values + eq.places[k]), lanes(b.mean, row))
         b.is_open[row] = 1
         for c in range(b.columns):
-            at, own = row * b.columns + c, c - eq.column
+            at, own = row * b.columns + c, c - eq.first
             slope = register(eq, slopes + eq.sources + own)
             b.is_used[at] = 0 <= own < eq.rows and _any(slope, n)
             if b.is_used[at]:

@@ -14,17 +14,9 @@ from ...base.sampling import new_key
 from ...reading.calls.forward import collectors_of
 from ...reading.facts.linear_part import NotLinear, find_linear_part
 from ..feynman_kac import Bootstrap
-from ..rewinding import depth_of
+from ..rewinding import FORGETFUL, depth_of
 from .passes import Collapsed, CollapsedPass
 from .setup import Setup, width_of
-
-# Those of particles that look at one time alone.
-_OF_ONE_TIME = (
-    collectors.ESSs,
-    collectors.LogLts,
-    collectors.Rs_flags,
-    collectors.Moments,
-)
 
 
 class RaoBlackwell(Bootstrap):
@@ -99,7 +91,7 @@ class RaoBlackwell(Bootstrap):
         for each in collectors_of(smc):
             is_stock = type(each).__module__ == collectors.__name__
             if hasattr(each, "kernel_class") or (
-                is_stock and type(each) not in _OF_ONE_TIME
+                is_stock and type(each) not in FORGETFUL
             ):
                 raise ValueError(
                     f"{type(each).__name__} cannot follow RaoBlackwell, whose states "

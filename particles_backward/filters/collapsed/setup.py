@@ -32,7 +32,7 @@ class Setup:
         backward: bool = False,
     ) -> None:
         self.part, self.forms = part, part.later if times.start else part.first
-        move, sight = self.forms
+        move, sight = self.forms.move._replace(is_backward=backward), self.forms.sight
         self.d, self.p = (coordinates(a[:1]).size for a in (part.states, data.values))
         d, p, z = self.d, self.p, part.linear
         self.places = (*z, *[k for k in move.normal or () if k not in z])
@@ -44,8 +44,7 @@ class Setup:
             return trace(_bound(method, form), (ssm, data), times, samples, slopes)
 
         try:
-            method = Form.move_to if backward else Form.move
-            self.move = traced(method, move, d, Slopes(self.places, (*z, *normals)))
+            self.move = traced(Form.move, move, d, Slopes(self.places, (*z, *normals)))
             self.sight = traced(Form.sight, sight, p, Slopes(tuple(range(p)), in_sight))
         except Untraceable as obstacle:
             raise NotLinear(
@@ -96,7 +95,7 @@ class Setup:
         return Equation(
             *(code_of(traced.program), len(form.sizes), latents_in, values),
             *(values + normals, values + len(traced.results), first, len(places)),
-            *(np.array(places, np.int64), sources, first),
+            *(np.array(places, np.int64), sources),
         )
 
 

@@ -51,8 +51,8 @@ class Latents(Noise):
         The log-density of those that were given.
     """
 
-    def __init__(self, n: int, key: int, given: Sequence[Array] = ()) -> None:
-        super().__init__(n, key)
+    def __init__(self, n: int, given: Sequence[Array] = ()) -> None:
+        super().__init__(n, KEY)
         self.given = given
         self.normals: Sequence[Array] = ()
         self.sizes: list[int] = []
@@ -149,12 +149,15 @@ class Form(NamedTuple):
         The coordinates of a move to write as affine; by default all that can be.
     sizes : tuple of int
         See `Latents.sizes`.
+    is_backward : bool
+        Whether the move weighs those parts of a given state that it would else draw.
     """
 
     dtype: np.dtype[Any]  # that of a state, with its shape
     is_first: bool
     normal: tuple[int, ...] | None = None
     sizes: tuple[int, ...] = ()
+    is_backward: bool = False
 
     def move(
         self,
@@ -165,24 +168,11 @@ class Form(NamedTuple):
         x: Array,
         e: Array,
         latent: Array,
-        key: int = KEY,
     ) -> list[Array]:
         """Return the coordinates of a new state, its latent draws, and its weight."""
-        reader = MoveReader(self, ssm, t, xp, None, e, latent, key)
-        return [*reader.rows, *reader.noise.results(self.sizes)]
-
-    def move_to(
-        self,
-        ssm: Model,
-        data: Series,
-        t: int,
-        xp: Array,
-        x: Array,
-        e: Array,
-        latent: Array,
-    ) -> list[Array]:
-        """Do the same, but weigh those parts of `x` that `move` would draw."""
-        reader = MoveReader(self, ssm, t, xp, x, e, latent, KEY)
+        reader = MoveReader(
+            self, ssm, t, xp, x if self.is_backward else None, e, latent
+        )
         return [*reader.rows, *reader.noise.results(self.sizes)]
 
     def sight(
@@ -194,10 +184,9 @@ class Form(NamedTuple):
         x: Array,
         e: Array,
         latent: Array,
-        key: int = KEY,
     ) -> list[Array]:
         """Do the same for y. Last come the data, which are NaN where it is weighed."""
-        noise = Latents(x.shape[0], key, rows_of(latent))
+        noise = Latents(x.shape[0], rows_of(latent))
         rows, seen = read_sight(
             ssm, data, t, None if self.is_first else xp, x, e, noise
         )
@@ -216,10 +205,9 @@ class MoveReader:
         x: Array | None,
         e: Array,
         latent: Array,
-        key: int,
     ) -> None:
         self.form, self.e = form, rows_of(e)
-        self.noise = Latents(xp.shape[0], key, rows_of(latent))
+        self.noise = Latents(xp.shape[0], rows_of(latent))
         self.factors: list[Factor] = []
         with dated(t, "PX"):
             law = methods.transition(ssm, t, None if form.is_first else xp)

@@ -13,7 +13,7 @@ import numpy as np
 from ...base.arrays import Array, common_type, converted, coordinates
 from ...base.interfaces import Model
 from ...base.sampling import global_stream
-from ...tracing import KEY, Bend, Flow, Untraceable, describe_line, flow_of
+from ...tracing import Bend, Flow, Untraceable, describe_line, flow_of
 from ..calls import methods
 from ..calls.equations import FRESH, Factor, Form, Latents, MoveReader, read_sight
 from ..data.series import Series
@@ -99,14 +99,14 @@ class _Proof:
         form = Form(np.dtype((X.dtype, X.shape[1:])), is_first=not times.start)
         some = sorted({times[0], times[len(times) // 2], times[-1]})
         xp, _, e, latent = samples_for(form, X, d)
-        moves = [MoveReader(form, ssm, t, xp, None, e, latent, KEY) for t in some]
+        moves = [MoveReader(form, ssm, t, xp, None, e, latent) for t in some]
         move = form._replace(sizes=_longest(each.noise for each in moves))
         factors = dict.fromkeys(f for each in moves for f in each.factors)
 
         data = self.data
         if len(data) < times.stop:  # a filter may begin with one row
             data = Series(data.values.repeat(2, axis=0))
-        noises, e = [Latents(len(X), KEY) for _ in some], np.ones((len(X), self.p))
+        noises, e = [Latents(len(X)) for _ in some], np.ones((len(X), self.p))
         for t, noise in zip(some, noises):
             read_sight(ssm, data, t, X if t else None, X, e, noise)
         sight = form._replace(sizes=_longest(noises))

@@ -4,7 +4,6 @@ A copy of the method runs, in which ``np.random`` is a `_Random`. It does so on 
 route, or a step that a program hands back to the real code would be drawn twice.
 """
 
-import dis
 import functools
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Law
-from ...tracing import Noise, codes_in, is_traced, with_globals
+from ...tracing import Noise, codes_in, is_traced, with_globals, writes_globals
 from .generator import Generator
 from .own import Known, Place, replaced
 
@@ -69,10 +68,8 @@ def _sampler_names() -> dict[int, str]:
 @functools.lru_cache(maxsize=256)
 def _names_in(code: CodeType) -> set[str]:
     """Return the names that some code uses; none if a copy of it would not do."""
-    steps = [step for inner in codes_in(code) for step in dis.get_instructions(inner)]
     names = {name for inner in codes_in(code) for name in inner.co_names}
-    writes = any(step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for step in steps)
-    return set() if writes or names & _NEED_THE_REAL else names
+    return set() if writes_globals(code) or names & _NEED_THE_REAL else names
 
 
 class _NumPy:
