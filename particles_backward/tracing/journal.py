@@ -9,7 +9,7 @@ import operator
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from types import FunctionType
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -84,17 +84,20 @@ class Entry(NamedTuple):
 
 
 class Call(NamedTuple):
-    """One call of a `consulted` function."""
+    """One call of a `consulted` function, or of a function in a law that it gave."""
 
-    func: Callable[..., Any]
+    func: Any
     args: list[Any]  # a Ghost, the number of an owner, "t", "other" or None
     steps: list[Entry]  # the last holds the form of what it returned
     given: int  # how many arrays of numbers it gave
+    # The function of a `Cond` comes from an earlier call, and `func` is its number.
+    parent: "Call | None" = None
 
     @property
     def owners(self) -> list[int]:
         """The numbers of the owners that it takes."""
-        return [k for k in self.args if type(k) is int]
+        own = [k for k in self.args if type(k) is int]
+        return self.parent.owners if self.parent else own
 
 
 def consulted(func: F) -> F:
@@ -116,11 +119,17 @@ def consulted(func: F) -> F:
 class _Journal:
     """Parts each operation into its form, and the numbers in it."""
 
-    def __init__(self, tape: Tape) -> None:
-        self.tape = tape
+    def __init__(self, tape: Tape, known: Sequence[Any] = ()) -> None:
+        self.tape, self.known = tape, list(known)
+        self.numbers = {id(value): k for k, value in enumerate(known)}
         self.form: list[Any] = []
-        self.known: list[Any] = []
-        self.numbers: dict[int, int] = {}  # their places in `known`, by id
+        #: The functions in the laws that it has read. They may use all that is `known`.
+        self.deferred: list[Callable[..., Any]] = []
+
+    def defer(self, func: Callable[..., Any]) -> Callable[..., Any]:
+        """Return what a law should hold in the place of a function."""
+        self.deferred.append(func)
+        return func
 
     def take(self, value: Any, numbers: Numbers) -> Any:
         """Return what an operation should get in the place of some numbers."""
@@ -137,7 +146,7 @@ class _Journal:
             result, self.form = func(*args), []
             return self.read(result)
         finally:
-            self.tape.journal, self.known = None, []
+            self.tape.journal = None
 
     def read_operation(
         self, whole: bool, func: Any, args: Sequence[Any], kwargs: dict[str, Any]
@@ -179,10 +188,14 @@ class _Journal:
         if kind.__module__ in _LAWS:
             fields = vars(value)
             self.form.append((kind, *fields))
-            return rebuilt(
-                kind, {k: self.read(v, k not in _SIZES) for k, v in fields.items()}
-            )
+            return rebuilt(kind, {k: self._field(k, v) for k, v in fields.items()})
         return self.keep(value)
+
+    def _field(self, name: str, value: Any) -> Any:
+        if name == "law" and type(value) in (FunctionType, MethodType):
+            self.form.append(FunctionType)
+            return self.defer(value)
+        return self.read(value, name not in _SIZES)
 
     def keep(self, value: Any) -> Any:
         """Add a value to the form as a whole."""
@@ -230,17 +243,34 @@ def _numbers_in(value: Any, whole: bool) -> Numbers | None:
 class _Writer(_Journal):
     """Does each operation, with free scalars for its numbers, and writes it down."""
 
-    def __init__(self, tape: Tape) -> None:
-        super().__init__(tape)
+    call: Call | None = None  # once it is written
+
+    def __init__(self, tape: Tape, known: Sequence[Any] = ()) -> None:
+        super().__init__(tape, known)
         self.steps: list[Entry] = []
         self.first = self.given = sum(call.given for call in tape.calls)
 
-    def write(self, func: Callable[..., Any], args: Sequence[Any]) -> Any:
+    def write(self, func: Any, args: Sequence[Any], *origin: Any) -> Any:
+        """Return what a call does. An `origin` is its number, and its parent."""
         described = list(map(self._describe, args))
         result = self.run(func, args)
         steps = [*self.steps, Entry(self.form, None)]
-        self.tape.calls.append(Call(func, described, steps, self.given - self.first))
+        name, parent = origin or (func, None)
+        self.call = Call(name, described, steps, self.given - self.first, parent)
+        self.tape.calls.append(self.call)
         return result
+
+    def defer(self, func: Callable[..., Any]) -> Callable[..., Any]:
+        tape, number = self.tape, len(self.deferred)
+
+        def resume(x: Any) -> Any:
+            if tape.journal or not self.call:
+                tape.reusable = False
+                return func(x)
+            return _Writer(tape, self.known).write(func, [x], number, self.call)
+
+        super().defer(func)
+        return resume
 
     def _describe(self, arg: Any) -> Any:
         if arg is None:
@@ -293,13 +323,13 @@ class _Writer(_Journal):
 class _Follower(_Journal):
     """Does no operation, but checks that each is the next of an earlier call."""
 
-    def __init__(self, tape: Tape, call: Call) -> None:
-        super().__init__(tape)
+    def __init__(self, call: Call, t: Timed) -> None:
+        parent = call.parent and _Follower(call.parent, t)
+        super().__init__(t.tape, parent.known if parent else ())
         self.call, self.done, self.astray = call, 0, False
         self.given: list[Numbers] = []
-
-    def follow(self, t: Timed) -> None:
-        self.run(self.call.func, [self._argument(each, t) for each in self.call.args])
+        func = parent.deferred[call.func] if parent else call.func
+        self.run(func, [self._argument(each, t) for each in call.args])
         self._next_step()
         if self.done < len(self.call.steps):
             self.tape.refuse("the code does less")
@@ -349,6 +379,4 @@ def repeat(call: Call, t: Timed) -> list[Numbers]:
 
     Raises `Untraceable` unless it does all else as it did before.
     """
-    follower = _Follower(t.tape, call)
-    follower.follow(t)
-    return follower.given
+    return _Follower(call, t).given

@@ -18,7 +18,7 @@ from tests.simulators import Herd
 from tests.tools import poor_on_purpose, run, simulate
 from tests.zoo import AR, OU, Lagged, Linear
 
-from .test_routes import Inputs, Switching
+from .test_routes import Inputs, Named, Switching
 
 pytestmark = poor_on_purpose
 
@@ -50,7 +50,21 @@ def trend(a):
     return Linear(F=[[1, 1], [0, a]], sd=[0, a], G=[1, 0], noise=a, sd0=[1, 1])
 
 
+class Chained(Named):
+    """The function of its `Cond` uses parameters, and what its method computed."""
+
+    def PX(self, t, xp):
+        shift, rate = self.rho * xp["a"], math.exp(-self.sigma)
+
+        def count(x):
+            return dists.Poisson(rate + self.rho * (x["a"] - shift) ** 2)
+
+        counts = dists.Cond(count, dtype="int64")
+        return dists.StructDist({"a": dists.Normal(shift), "n": counts})
+
+
 MAKERS = {
+    "Chained": lambda a: Chained(rho=a, sigma=2 * a),
     "StochVol": lambda a: ssms.StochVol(rho=a, sigma=a / 2),
     "LinearGauss": lambda a: kalman.LinearGauss(rho=a, sigmaY=2 * a),
     "Guarniero": lambda a: pb.models.Guarniero(alpha=a / 2, dim=3, obs_var=a),
