@@ -43,8 +43,10 @@ _LEAST_GROWTH, _MOST_GROWTH = 4, 16
 #: Four runs may understate the error, so rounds go on until it is this far under.
 MARGIN = 0.7
 
-# Their weights have heavy tails, which show first in the likelihood.
-_HEAVY_TAILED = "look-ahead", COLLAPSED
+# The weights of these have heavy tails, which show first in the likelihood. So it too
+# must be precise, while a round takes under this share of the budget. The second needs
+# more, since a rare outcome that later data favour has few particles at first.
+_HEAVY_TAILED = {"look-ahead": 1 / 200, COLLAPSED: 1 / 50}
 
 # An unbiased estimate is 100 times too large in under 1% of runs (Markov's inequality).
 _LUCKY = math.log(100)
@@ -140,7 +142,7 @@ class Rounds:
 
     def _is_final(self, found: Round) -> bool:
         error = found.error
-        if found.choice.name in _HEAVY_TAILED and found.work < _CHEAP * BUDGET:
+        if found.work < _HEAVY_TAILED.get(found.choice.name, 0) * BUDGET:
             error = max(error, found.errors.loglik)
         return found.errors.is_trusted and error <= MARGIN * self.tolerance
 

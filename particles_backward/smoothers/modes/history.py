@@ -148,7 +148,7 @@ class History:
 
     def block_size(self, n: int) -> int:
         """Return the number of times in a block, for `n` targets."""
-        d = coordinates((self.stored.rows or self.stored.states)[0][:1]).size
+        d = coordinates(self.stored.states[0][:1]).size
         return min(max(1, _BLOCK // (max(n, self.N) * d)), self.T)
 
     def clouds(self, first: int, stop: int, as_like: bool = False) -> Clouds:
