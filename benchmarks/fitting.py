@@ -3,7 +3,9 @@
 from functools import partial
 
 import numpy as np
+from hmmlearn.hmm import GaussianHMM
 from particles import distributions as dists
+from particles import hmm
 from particles import state_space_models as ssms
 from statsmodels.tsa.api import MarkovRegression
 
@@ -69,6 +71,32 @@ def median_fit(Model, start, y, seeds=3):
     return np.median([timed(pb.fit, Model, start, y, rng=k)[1] for k in range(seeds)])
 
 
+def three_regimes():
+    """Return our seconds, hmmlearn's from the same start, and how much higher we end."""
+    A = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
+    truth = {"mus": np.array([-2, 0.5, 3]), "sigmas": np.array([0.7, 1, 1.3])}
+    y = cases.simulated(hmm.GaussianHMM(trans_mat=A, **truth), 300)
+    start = {
+        "trans_mat": 0.1 + 0.7 * np.eye(3),
+        "mus": np.quantile(y, [0.15, 0.5, 0.85]),
+        "sigmas": np.full(3, y.std()),
+    }
+
+    def peer():
+        model = GaussianHMM(
+            3, n_iter=1000, params="tmc", init_params="", covars_prior=0
+        )
+        model.startprob_, model.transmat_ = np.full(3, 1 / 3), start["trans_mat"]
+        model.means_, model.covars_ = (
+            start["mus"][:, None],
+            start["sigmas"][:, None] ** 2,
+        )
+        return model.fit(y[:, None]).score(y[:, None])
+
+    job = partial(pb.fit, hmm.GaussianHMM, start, y)
+    return *best_times(job, peer), job().loglik - peer()
+
+
 def fit_speed():
     """seconds of a fit, the median over seeds, beside a peer or a smoothing"""
     table("job", "ours", "beside", "its seconds", "ours over that")
@@ -77,6 +105,14 @@ def fit_speed():
     ours = median_fit(cases.Regimes, start, y, 5)
     (other,) = best_times(lambda: MarkovRegression(y, 2).fit().bse)
     row("two regimes, T=300", ours, "statsmodels", other, ours / other)
+
+    ours, other, gap = three_regimes()
+    row(f"three regimes, {gap:+.3f} higher", ours, "hmmlearn", other, ours / other)
+
+    y = 100 * (-1.0) ** np.arange(40)  # the level does not move
+    job = partial(pb.fit, cases.level().Model, {"sigma": 30.0, "noise": 100.0}, y)
+    ours, other = best_times(partial(job().profile, "sigma"), job)
+    row("a profile at a bound", ours, "its fit", other, ours / other)
 
     start, y = {"beta": 2.0, "to_bed": 0.7, "recovery": 0.3}, epidemics.IN_BED
     ours = median_fit(epidemics.Influenza, start, y, 5)

@@ -17,11 +17,11 @@ ENGINE, ONLINE = "smoothers/engine/test_driver.py", "smoothers/modes/test_online
 CODE = "tracing/test_random_code.py"
 OWN, PARTS = "tracing/test_own_laws.py", "filters/test_parts.py"
 MOVES, NOISE = "analyses/mcmc/test_proposals.py", "filters/lookahead/test_by_noise.py"
-FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_is_not_converged"
+FIT = "analyses/mle/test_fitting.py::test_a_wrong_curvature_gets_no_standard_error"
 LAG, LADDER = "smoothers/modes/test_marginal.py", "analyses/series/test_lagging.py"
 CHECKS = "analyses/prediction/test_checking.py"
 UPDATE, LIVE = "filters/test_updating.py", "analyses/mle/test_online.py"
-LARGE, PROFILE = "analyses/mle/test_large.py", "analyses/mle/test_profiling.py"
+LARGE, PROFILE = "analyses/mle/test_simulators.py", "analyses/mle/test_profiling.py"
 GUIDES = "filters/lookahead/test_guides.py"
 BANK = "filters/collapsed/test_filter.py"
 EXPLOSIVE = "test_with_no_bounds_a_step_to_an_explosive_model_is_taken_back"
@@ -162,17 +162,19 @@ MUTANTS = {
         "sources.times - self.lag", "sources.times", "tracing/test_templates.py"),
     "panel: no resampling between units": ("filters/passes.py",
         "len(ESSmin)]] = np.inf", "len(ESSmin)]] = 0", "test_panels.py"),
-    "fit: any curvature passes": ("analyses/mle/verdict.py",
-        "if not _is_as_due(drops, 2 * error):", "if False:", FIT),
+    "fit: any curvature passes": ("analyses/mle/check.py",
+        "_LEAST, _MOST = 0.5, 2.0", "_LEAST, _MOST = 0.0, 9.0", FIT),
+    "fit: a chance is no share of the rest": ("analyses/parameters/matrices.py",
+        "row / np.cumsum(row[::-1])[::-1]", "row", "analyses/mle/test_matrices.py"),
+    "evidence: what is out of bounds is not counted": ("analyses/mcmc/evidence.py",
+        "logsumexp(logs) - np.log(n)", "logsumexp(logs) - np.log(len(logs))",
+        "analyses/mcmc/test_evidence.py"),
     "fit: a replay has noise of its own": ("filters/replay.py",
         "key = record.keys[t]\n", "key = record.keys[t] + np.uint64(leads)\n", LARGE),
-    "fit: a replay forgets its ancestors": ("analyses/mle/shares.py",
+    "fit: a replay forgets its ancestors": ("analyses/mle/gradients.py",
         "old[first.A[t, i]]", "old[i]", LARGE),
-    "fit: a lost filter counts": ("analyses/mle/shares.py",
+    "fit: a lost filter counts": ("analyses/mle/gradients.py",
         "< -_LOST", "< -np.inf", LARGE),
-    "fit: no ridge curves": ("analyses/mle/verdict.py",
-        "if frame.size < 2:", "if frame.size:",
-        PROFILE + "::test_the_parameter_along_a_ridge_is_found_on_axes_that_mix_it"),
     "profile: noise does not widen it": ("analyses/mle/mcap.py",
         "(z**2 + variances.max()) / 2", "z**2 / 2", PROFILE),
     "update: a late row is only stored": ("filters/smc.py",

@@ -9,7 +9,7 @@ from particles import distributions as dists
 from scipy import special
 
 import particles_backward as pb
-from particles_backward.analyses.mle import likelihood
+from particles_backward.analyses.mle import problem
 from particles_backward.analyses.parameters.likelihood import (
     best_filters,
     plain_filters,
@@ -126,7 +126,7 @@ def test_fit(monkeypatch):
 
 @pytest.mark.slow
 def test_workers_change_nothing(monkeypatch):
-    monkeypatch.setattr(likelihood, "_ROWS", 100)
+    monkeypatch.setattr(problem, "_ROWS", 100)
     panel = shifted([4, 7] * 20)
     fits = [
         pb.fit(Shifted, {"rho": 0.1, "b": 0.2}, panel, n_jobs=n, rng=1) for n in (1, 2)

@@ -1,6 +1,7 @@
 """Slopes and curvatures from a function's values on a stencil."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,3 +35,19 @@ def differences(values: Array, k: int) -> tuple[Array, Array]:
             across = up[..., i] + up[..., j] - centre - ahead
         H[..., i, j] = H[..., j, i] = across
     return (up - down) / 2, H
+
+
+def carried(func: Callable[[Array], Array], u: Array, cov: Array) -> Array:
+    """Return the covariance of ``func(u)``, by the delta method.
+
+    Where that of `u` is NaN, so is that of each value which moves with those entries.
+    """
+    is_known = np.isfinite(np.diag(cov))
+    errors = np.sqrt(np.where(is_known, np.diag(cov), 1.0))
+    steps = np.diag(1e-4 * errors + 1e-12 * np.abs(u) + 1e-300)
+    with np.errstate(all="ignore"):
+        rises = np.array([func(u + step) - func(u - step) for step in steps]).T
+        J = rises / np.diag((u + steps) - (u - steps))
+    new = J[:, is_known] @ cov[np.ix_(is_known, is_known)] @ J[:, is_known].T
+    is_kept = np.abs(J[:, ~is_known]).sum(axis=1) < 0.01 * np.sqrt(np.diag(new).clip(0))
+    return np.where(np.outer(is_kept, is_kept), new, np.nan)

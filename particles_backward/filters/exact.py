@@ -4,6 +4,8 @@ Its weights are those of the forward algorithm (Baum and Petrie, 1966). The dire
 kernel then makes the backward pass exact too.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from particles import resampling, smoothing
 
@@ -12,13 +14,13 @@ from ..base.compiling import jit
 from ..reading.calls import methods
 from ..reading.data.series import series_of
 from ..reading.facts.pairs import log_moves, log_observations
-from ..reading.facts.support import MODEL_FAULTS, find_states
+from ..reading.facts.support import MODEL_FAULTS, Support, find_states
 from ..reading.laws.dispatch import logpdf
 from .feynman_kac import Bootstrap
 
 
 class ExactFilter:
-    """The filter of `fk`, whose model takes no other `states`.
+    """The filter of `fk`, whose model keeps to a `support`, or else ValueError.
 
     Attributes
     ----------
@@ -28,17 +30,24 @@ class ExactFilter:
 
     obstacle = None
 
-    def __init__(self, fk: Bootstrap, states: Array) -> None:
-        self.fk, self.states = fk, states
-        ssm, data, K = fk.ssm, series_of(fk), len(states)
+    def __init__(self, fk: Bootstrap, support: Support) -> None:
+        self.fk, self.support, self.states = fk, support, support.states
+        ssm, data, X, K = fk.ssm, series_of(fk), self.states, len(self.states)
         self._lw, self._A = np.empty((fk.T, K)), np.zeros((fk.T, K), np.int64)
+
+        def inside(logs: Array) -> Array:
+            if support.leaks(logs).any():
+                raise ValueError("The model can take other states.")
+            return logs[..., :K]
+
         with np.errstate(all="ignore"):
-            first = logpdf(methods.transition(ssm, 0, None), states, K)
-            first = first + methods.log_observation(ssm, data, 0, None, states)
+            law = methods.transition(ssm, 0, None)
+            (first,) = inside(logpdf(law, support.first, len(support.first))[None])
+            first = first + methods.log_observation(ssm, data, 0, None, X)
             self._lw[0] = np.where(np.isnan(first), -np.inf, first)
-            moves = log_moves(ssm, fk.T, states, states)
-            for (t, move), (_, seen) in zip(moves, log_observations(ssm, data, states)):
-                _forward(plain(move + seen), self._lw[t - 1 :], self._A[t:])
+            moves = log_moves(ssm, fk.T, X, support.later)
+            for (t, move), (_, seen) in zip(moves, log_observations(ssm, data, X)):
+                _forward(plain(inside(move) + seen), self._lw[t - 1 :], self._A[t:])
         self.logLt = float(np.logaddexp.reduce(self._lw[-1]))
 
     @property
@@ -54,13 +63,18 @@ class ExactFilter:
         return hist
 
 
-def exact_filter(fk: Bootstrap, known: Array | None = None) -> ExactFilter | None:
+def exact_filter(fk: Bootstrap, known: Support | None = None) -> ExactFilter | None:
     """Return the exact filter, if the model has few states. Some may be `known`."""
-    states = find_states(fk.ssm, fk.T, known)
-    try:
-        return None if states is None else ExactFilter(fk, states)
-    except MODEL_FAULTS:  # PY may fail on a pair of states that no particle would be in
-        return None
+    # PY may fail on a pair of states that no particle would be in.
+    with suppress(*MODEL_FAULTS):
+        if known:
+            return ExactFilter(fk, known)
+    with suppress(*MODEL_FAULTS):
+        if (
+            states := find_states(fk.ssm, fk.T, known.states if known else None)
+        ) is not None:
+            return ExactFilter(fk, Support.around(fk.ssm, fk.T, states))
+    return None
 
 
 @jit
@@ -75,5 +89,5 @@ def _forward(logs: Array, lw: Array, A: Array) -> None:
                     top, A[k, j] = lw[k, i] + logs[k, i, j], i
             for i in range(K):
                 gap = lw[k, i] + logs[k, i, j] - top
-                total += np.exp(gap) if gap <= 0 else 0.0
+                total += np.exp(gap) if gap < 0 else gap == 0
             lw[k + 1, j] = top + np.log(total)

@@ -9,7 +9,6 @@ from ..base import legacy
 from ..base.arrays import Array
 from ..base.checks import optional
 from ..base.interfaces import Axes, DataFrame, Model
-from ..base.warning import warn
 from ..reading.calls.chained import ChainedSeries
 from ..reading.data.panel import Panel, lengths_of, read_units, with_inputs
 from ..reading.data.series import Series
@@ -91,6 +90,11 @@ class Draws(Result):
         # In one step, which Ctrl-C cannot cut in two.
         vars(self).update(_u=all_u, logliks=all_logliks, _paths=kept, thin=keep.step)
 
+    def _halve(self) -> None:
+        """Keep every second draw."""
+        kept = {k // 2: v for k, v in self._paths.items() if k % (2 * self.thin) == 0}
+        vars(self).update(_u=self._u[:, ::2], logliks=self.logliks[:, ::2], _paths=kept)
+
     @property
     def theta(self) -> dict[str, Array]:
         """See the class."""
@@ -152,21 +156,14 @@ class Draws(Result):
         """See the class."""
         return self._space.named(self._each(convergence.effective_size))
 
-    def _review(self) -> None:
-        """Warn if the chains disagree, or are too short."""
+    def _unmixed(self) -> str:
+        """Name the parameters whose chains disagree, or are too short."""
         rhat, ess = self._each(convergence.rhat), self._each(convergence.effective_size)
-        poor = np.flatnonzero(~((rhat <= _POOR_RHAT) & (ess >= _POOR_ESS)))
-        if len(poor):
-            named = ", ".join(
-                f"{self._space.labels[k]} (R-hat {rhat[k]:.2f}, effective sample size "
-                f"{ess[k]:.0f})"
-                for k in poor
-            )
-            warn(
-                "unmixed chains",
-                f"The chains have not mixed for {named}. Draw more with extend. If "
-                "plot() shows chains that stay apart, the posterior has several modes.",
-            )
+        return ", ".join(
+            f"{self._space.labels[k]} (R-hat {rhat[k]:.2f}, effective sample size "
+            f"{ess[k]:.0f})"
+            for k in np.flatnonzero(~((rhat <= _POOR_RHAT) & (ess >= _POOR_ESS)))
+        )
 
     def _figures(self) -> Array:
         if not len(self):
@@ -192,15 +189,42 @@ class Draws(Result):
         return data_frame(self._figures(), index=self._space.labels, columns=_HEADER)
 
     def to_arviz(self) -> Any:
-        """Return the parameters' draws and the data, in the form that ArviZ has."""
+        """Return the draws and the data, in the form that ArviZ has.
+
+        The paths are those of every `thin`-th draw, so they have a group of their own,
+        ``states``. A panel's units lie end to end there, with the coordinate ``unit``.
+        """
         arviz, units = optional("arviz", "to_arviz"), read_units(self.series).values()
         groups = {
             "posterior": self.theta,
             "sample_stats": {"loglik_estimate": self.logliks},
             "observed_data": {"y": np.concatenate([each.values for each in units])},
         }
-        is_first = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if is_first else arviz.from_dict(groups)
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(
+                **arviz.from_dict(**groups), states=self._states()
+            )
+        tree = arviz.from_dict(groups)
+        tree["states"] = self._states()
+        return tree
+
+    def _states(self) -> Any:
+        """Return an xarray Dataset, with `x` or a variable for each named field."""
+        X = np.stack([np.stack(each) for each in self._paths.values()], axis=1)
+        labels: dict[str, Any] = {"chain": range(len(X)), "draw": list(self._paths)}
+        if isinstance(self.series, Panel):
+            spans = ChainedSeries(self.series.units).spans
+            rows = {name: np.r_[spans[name]] for name in self.series.units}
+            X = X[:, :, np.hstack(list(rows.values()))]
+            labels["unit"] = "time", [str(k) for k, own in rows.items() for _ in own]
+        elif self.time_index is not None:
+            labels["time"] = np.asarray(self.time_index)
+        variables = {}
+        for name in X.dtype.names or ["x"]:
+            values = X[name] if X.dtype.names else X
+            own = [f"{name}_dim_{k}" for k in range(values.ndim - 3)]
+            variables[name] = ["chain", "draw", "time", *own], values
+        return optional("xarray", "to_arviz").Dataset(variables, labels)
 
     def plot(self, ax: Axes = None, **style: Any) -> Array:
         """Draw each parameter's histogram, and beside it its chains.

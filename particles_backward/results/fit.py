@@ -12,6 +12,7 @@ from scipy import special
 
 from ..base import legacy
 from ..base.arrays import Array
+from ..base.differences import carried
 from ..base.interfaces import Axes, DataFrame, FeynmanKac, Model
 from ..base.sampling import Seed
 from ..reading.data.panel import Panel
@@ -24,7 +25,7 @@ _HEADER = ("estimate", "stderr", "2.5%", "97.5%", "mc_stderr")
 
 
 class Maximum(NamedTuple):
-    """A top on the free scale, with covariances that are NaN where there are none."""
+    """An estimate on the free scale. Its covariances are NaN where there are none."""
 
     u: Array
     cov: Array
@@ -32,13 +33,15 @@ class Maximum(NamedTuple):
     loglik: float
     converged: bool
     method: str
+    loglik_error: float = 0.0
 
 
 class Fit(Result):
     """The outcome of `fit`. It prints as a table.
 
     Intervals keep within bounds, since they are symmetric on the log or logit scale.
-    A parameter that is on a bound, or not identified, has NaN for its errors.
+    A parameter has NaN for its errors if it is on a bound, is not identified, or has
+    failed the check.
 
     Attributes
     ----------
@@ -50,6 +53,7 @@ class Fit(Result):
         The covariance of the estimates, in the order of `names`.
     names : list of str
     loglik, aic : float
+        From a precise run at the estimates. A matrix counts by its free entries.
     model : particles.state_space_models.StateSpaceModel
         ``Model(**theta)``.
     converged : bool
@@ -58,6 +62,7 @@ class Fit(Result):
 
     # As bytes once it has been pickled. Before version 0.4 a fit had none.
     _profiler: Callable[..., Profile] | bytes | None = None
+    _loglik_error = 0.0
 
     def __init__(
         self,
@@ -68,19 +73,29 @@ class Fit(Result):
         source: FeynmanKac | Panel,
         profiler: Callable[..., Profile],
     ) -> None:
-        slopes, theta = np.exp(space.log_slopes(top.u)), space.natural(top.u)
-        self.names, self.cov = space.labels, top.cov * np.outer(slopes, slopes)
-        errors = np.sqrt([np.diag(self.cov), np.diag(top.mc_cov) * slopes**2])
-        errors[1, errors[1] < 1e-6 * errors[0]] = 0.0  # mere rounding
-        self.theta, self.stderr, self.mc_stderr = map(space.named, (theta, *errors))
-        self.loglik, self.aic = top.loglik, 2 * len(theta) - 2 * top.loglik
+        entries, u = space.entries, space.in_entries(top.u)
+        cov, mc_cov = (
+            carried(space.in_entries, top.u, a) for a in (top.cov, top.mc_cov)
+        )
+        slopes, self.theta = np.exp(entries.log_slopes(u)), space.theta(top.u)
+        self.names, self.cov = entries.labels, cov * np.outer(slopes, slopes)
+        stderr, mc_stderr = (
+            np.sqrt(np.diag(self.cov)),
+            np.sqrt(np.diag(mc_cov)) * slopes,
+        )
+        mc_stderr = np.where(mc_stderr > 1e-6 * stderr, mc_stderr, 0 * stderr)
+        self.stderr, self.mc_stderr = entries.named(stderr), entries.named(mc_stderr)
+        self.loglik, self.aic = top.loglik, 2 * len(top.u) - 2 * top.loglik
         self.converged, self.method = bool(top.converged), top.method
         self.model, self.source = model, source  # the plain filter, or the panel
-        half = special.ndtri(0.975) * np.sqrt(np.diag(top.cov))
-        ends = space.natural(np.array([top.u - half, top.u + half]))
-        self._figures = np.column_stack([theta, errors[0], *ends, errors[1]])
-        self._profiler = profiler
-        self._trail = np.vstack([space.natural(trail), theta])
+        half, theta = (
+            special.ndtri(0.975) * np.sqrt(np.diag(cov)),
+            entries.point(self.theta),
+        )
+        ends = entries.natural(np.array([u - half, u + half]))
+        self._figures = np.column_stack([theta, stderr, *ends, mc_stderr])
+        self._profiler, self._loglik_error = profiler, top.loglik_error
+        self._trail = np.vstack([entries.natural(space.in_entries(trail)), theta])
 
     def __getstate__(self) -> dict[str, Any]:
         # Only `profile` needs the user's Model, so it must not stop a fit from loading.
@@ -127,7 +142,8 @@ class Fit(Result):
         title = f"Maximum likelihood by {self.method}, {state}"
         rows = [[name, *figures] for name, figures in zip(self.names, self._figures)]
         size = self.source if isinstance(self.source, Panel) else f"T={self.source.T}"
-        note = f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {size}"
+        error = f" +- {self._loglik_error:.2f}" * (self._loglik_error > 0.005)
+        note = f"log-likelihood {self.loglik:.2f}{error}, AIC {self.aic:.2f}, {size}"
         return Table(title, ["", *_HEADER], rows, notes=[note])
 
     def to_pandas(self) -> DataFrame:

@@ -53,12 +53,12 @@ class LiveFit(Result):
     @property
     def theta(self) -> dict[str, Any]:
         """The estimates, by name."""
-        return self._space.named(self._space.natural(self._learner.estimate()))
+        return self._space.theta(self._learner.estimate())
 
     @property
     def iterates(self) -> dict[str, Array]:
         """The estimates after each time, by name. They move once in 20 to 250 rows."""
-        return self._space.named(self._rows())
+        return self._space.theta(self._learner.estimates())
 
     @property
     def model(self) -> Model:
@@ -71,18 +71,19 @@ class LiveFit(Result):
         return self._learner.labels
 
     def _rows(self) -> Array:
-        return self._space.natural(self._learner.estimates())
+        space = self._space
+        return space.entries.natural(space.in_entries(self._learner.estimates()))
 
     def _table(self) -> Table:
         rows = self._rows()
-        figures = zip(self._space.labels, rows[-1], rows[(len(rows) - 1) // 2])
+        figures = zip(self._space.entries.labels, rows[-1], rows[(len(rows) - 1) // 2])
         title = f"Recursive maximum likelihood, after {len(rows)} rows"
         title += ", still moving" * self._learner.is_moving()
         return Table(title, ["", "estimate", "half way"], list(figures))
 
     def to_pandas(self) -> DataFrame:
         """Return a DataFrame of the estimates after each time."""
-        columns = dict(zip(self._space.labels, self._rows().T))
+        columns = dict(zip(self._space.entries.labels, self._rows().T))
         return data_frame(columns, index=self.time_index)
 
     def plot(self, ax: Axes = None, **style: Any) -> Array:
@@ -91,7 +92,7 @@ class LiveFit(Result):
         `ax` may give one axes for each, which are returned. Other keywords go to
         ``Axes.plot``.
         """
-        rows, names = self._rows(), self._space.labels
+        rows, names = self._rows(), self._space.entries.labels
         panels = plotting.get_panels(ax, len(names))
         for panel, name, values in zip(panels, names, rows.T):
             time = plotting.time_axis(panel, self.time_index, len(rows))

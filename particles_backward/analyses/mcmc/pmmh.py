@@ -16,6 +16,7 @@ from ...base.arrays import Array
 from ...base.warning import warn
 from ..parameters.likelihood import Died, Filters
 from ..parameters.priors import Prior
+from ..series import work
 from .hierarchy import Hierarchy
 from .mixture import Mixture
 from .paths import one_path
@@ -89,13 +90,14 @@ class Chain:
     def __init__(self, prior: Prior) -> None:
         self.prior, self.value = prior, -np.inf
 
-    def advance(self, n: int, keep: Container[int]) -> Segment:
-        """Make `n` draws, with the paths of the draws in `keep`."""
+    def advance(self, n: int, keep: Container[int], stride: int = 1) -> Segment:
+        """Make `n` draws of `stride` steps each, with the paths of those in `keep`."""
         chain, u, logliks, paths = copy.copy(self), [], [], []
         chain.filters.fault = None
         for k in range(n):
-            chain.step()
-            chain.step_along_funnel()
+            for _ in range(stride):
+                chain.step()
+                chain.step_along_funnel()
             u.append(chain.u)
             logliks.append(chain.loglik)
             if k in keep:
@@ -107,6 +109,11 @@ class Chain:
                 f"taken to have likelihood zero. One error was: {chain.filters.fault}",
             )
         return Segment(chain.packed(), np.array(u), np.array(logliks), paths)
+
+    def work(self) -> float:
+        """Return what a run of its filter costs; see `series.work`."""
+        moves = work.count_moves(self.filters.like.ssm, self.filters.like.T)
+        return work.of_likelihood(moves, float(self.N), True, self.filters.surcharge)
 
     def current_path(self) -> Array:
         """Return the path of the current draw, the same one until the chain moves."""

@@ -1,21 +1,21 @@
-"""The one search: Newton's method in a trust region (Nocedal and Wright, 2006, ch. 4).
+"""The first phase of the noisy route: stochastic approximation, scaled by BHHH.
 
-A `Survey` says how the log-likelihood slopes and bends at a point, and each step is
-then tried on its values. Their noise is allowed for as by Sun and Nocedal (2023).
+Each round measures the scores of the observations. Their outer product stands for the
+information (Berndt, Hall, Hall and Hausman, 1974). That is right only near the maximum
+of a true model, so the latest steps correct it, by the formula of BFGS. Once the values
+rise by no more than their noise, rounds are pooled. Steps and differences then shorten
+as the pool grows (Kiefer and Wolfowitz, 1952), so the search keeps to a curved ridge.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array
-from .frame import Frame
-from .surface import Surface
-
-#: The Monte Carlo error that the top may have, in standard errors, and that which its
-#: curvature may have, as a share of it. Three times these are within 10%.
-PRECISION, BEND_PRECISION = 0.032, 0.07
+from ...base.arrays import Array, all_finite
+from ...filters.lookahead.approximation import ROUGH
+from .frame import Estimate, Frame, Note, inflation
+from .gradients import ASTRAY, Source
+from .loglik import LogLikelihood
 
 # The first radius, in standard errors. A sum over many units is quadratic further out.
 _RADIUS = 4.0
@@ -27,7 +27,7 @@ _FAIR, _GOOD, _CUT = 0.1, 0.75, 0.25
 # A radius under this many standard errors means that no step will rise.
 _STUCK = 1e-3
 
-# A step is doubled while the surface keeps this share of its slope, at which a parabola
+# A step is doubled while the values keep this share of their slope, at which a parabola
 # peaks twice as far out.
 _STRAIGHT = 0.75
 
@@ -35,94 +35,176 @@ _STRAIGHT = 0.75
 # leap onto the plateau beside a bound.
 _LOG_STEP = 2.0
 
+# An axis grows by this factor at most in a round, since a flat look may be chance.
+_STRETCH = 4.0
 
-class Quadratic(NamedTuple):
-    """The log-likelihood at ``frame.at(z)``, as ``slope @ z - z @ z / 2``."""
+# Steps that correct the information: the usual memory of L-BFGS.
+_MEMORY = 10
 
-    frame: Frame
-    slope: Array
-    slope_cov: Array  # its Monte Carlo covariance
-    is_final: bool  # whether its top is near enough, and known well enough
-    reach: float = np.inf  # it says nothing beyond so many standard errors
+# A change is taken for real beyond so many sd of the noise in one value.
+_SURE = 3.0
 
 
-class Survey(Protocol):
-    """A way to learn quadratics, in so many `rounds` at most."""
+class TrustRegion:
+    """Tries each Newton step on the values, and allows for their noise.
 
-    surface: Surface
-    rounds: int
+    See Nocedal and Wright (2006, ch. 4), and Sun and Nocedal (2023).
+    """
+
+    def __init__(self, units: int) -> None:
+        self.radius = _RADIUS * np.sqrt(units)
+
+    def step(
+        self, loglik: LogLikelihood, frame: Frame, gradient: Array, slack: float
+    ) -> Array:
+        """Return a step in z. Noise alone may lower a value by the `slack`."""
+        steepness, level = float(np.linalg.norm(gradient)), loglik(frame.u)
+        way = gradient / (steepness or 1.0)
+        on_log_scale = np.abs(frame.axes @ way)[loglik.space.bounded]
+        furthest = _LOG_STEP / on_log_scale.max(initial=1e-6)
+
+        def gain(length: float) -> float:
+            return loglik(frame.at(length * way)) - level
+
+        def earns(found: float, length: float, share: float) -> bool:
+            return found + slack >= share * length * (steepness - length / 2)
+
+        self.radius = max(self.radius, np.sqrt(2 * slack))  # noise may have cut it
+        length = min(steepness, self.radius, furthest)
+        while not earns(found := gain(length), length, _FAIR):
+            length = self.radius = _CUT * length
+            if length < _STUCK:
+                return 0 * way
+
+        # Far from the maximum, the outer product overstates the curvature.
+        while found - slack > _STRAIGHT * steepness * length and length < furthest:
+            if not (more := gain(longer := min(2 * length, furthest))) > found:
+                break
+            found, length = more, longer
+        self.radius = max(self.radius, 2 * length * earns(found, length, _GOOD))
+        return length * way
+
+
+class _Round(NamedTuple):
+    """What was seen at one point, in the coordinates of the first frame."""
+
+    z: Array
+    value: float
+    variance: float
+    scores: Array
+
+
+class Ascent:
+    """Climbs from a frame by the scores of a `source`.
+
+    Attributes
+    ----------
+    estimate : Estimate
+    loglik : LogLikelihood
+        With the noise that was last measured.
+    """
+
+    def __init__(self, loglik: LogLikelihood, source: Source, frame: Frame) -> None:
+        self.loglik, self.source, self._first = loglik, source, frame
+        self.estimate = Estimate.unsettled(frame)
+        self._region, self._rounds = TrustRegion(loglik.units), list[_Round]()
+        self._level = 0  # it counts rounds with no rise, and a rise halves it
 
     @property
-    def slack(self) -> float:
-        """By how much noise alone may lower one value beside another."""
+    def noise(self) -> float:
+        """The standard deviation of a value."""
+        return np.sqrt(self.loglik.variance)
 
-    def look(self, frame: Frame) -> Quadratic | None:
-        """Return the quadratic at or near a frame's centre; None to give up."""
+    def at_its_usual_noise(self) -> LogLikelihood:
+        """Return `loglik` with the pool's mean variance. One round may be lucky."""
+        variances = [each.variance for each in self._rounds[-self._level // 2 - 1 :]]
+        return self.loglik.with_variance(float(np.mean(variances or self.noise**2)))
 
-    def value(self, u: Array) -> float:
-        """Return the log-likelihood, to be set beside others since the last look."""
+    def run(self, rounds: int, note: Note, precision: float = np.inf) -> Estimate:
+        """Go on until the values cease to rise, and the estimate has a `precision`."""
+        for _ in range(rounds):
+            if not self.estimate.frame.size or not self._step(precision):
+                break
+            note(self.estimate.frame.u)
+            if self.estimate.is_stationary:
+                break
+        return self.estimate
+
+    def _step(self, precision: float) -> bool:
+        """Make a round, and tell whether it could be."""
+        frame, first = self.estimate.frame, self._first
+        self.loglik = self.loglik.near(frame.u, ROUGH).measured(frame.u)
+        if (value := self.loglik(frame.u)) == -np.inf:
+            return False
+        n = self._pool(value)
+        scores, least, shrink = self.source(self.loglik, frame, self.noise / n)
+        if not all_finite(scores):
+            return False
+        axes, z = (
+            first.coordinates(frame.axes.T).T,
+            first.coordinates(frame.u - first.u),
+        )
+        self._rounds.append(
+            _Round(z, value, self.noise**2, scores @ np.linalg.pinv(axes))
+        )
+
+        pooled = self._rounds[-n:]
+        information = _at_least(axes.T @ self._bhhh(pooled) @ axes, least)
+        moves = np.array([z - each.z for each in pooled]) @ np.linalg.pinv(axes).T
+        gradients = np.array([each.scores.sum(axis=0) for each in pooled]) @ axes
+        gradients = gradients - moves @ information  # as they would be here
+        limits = frame.axes / frame.longest[:, None]  # no axis is to pass them
+        frame, turn = frame.whitened(
+            information + 2 * limits.T @ limits, _STRETCH, shrink
+        )
+
+        # The last gradient is one of a pool, whose others have had their steps.
+        errors, step = (
+            (gradients - gradients.mean(axis=0)) @ turn,
+            gradients[-1] @ turn / n,
+        )
+        cov = errors.T @ errors / (n * max(n - 1, 1))
+        is_known = n > 1 and inflation(n) * np.diag(cov).mean() <= precision**2
+        if not (is_stationary := bool(is_known and step @ step < 1)):
+            step = self._region.step(self.loglik, frame, step, _SURE * self.noise)
+        self.estimate = Estimate.of(frame.moved(step), cov, is_stationary)
+        return self._region.radius > _STUCK
+
+    def _pool(self, value: float) -> int:
+        """Return the number of rounds to pool: the last half of those on its level."""
+        level = [each.value for each in self._rounds[-self._level - 1 :]]
+        is_level = level and value < np.mean(level) + _SURE * self.noise
+        self._level = (
+            self._level + 1 if is_level and self.noise < ASTRAY else self._level // 2
+        )
+        return self._level // 2 + 1
+
+    def _bhhh(self, pooled: list[_Round]) -> Array:
+        scores = np.mean([each.scores for each in pooled], axis=0)
+        (n, q), centred = scores.shape, scores - scores.mean(axis=0)
+        # Fewer rows would leave some direction all but unseen.
+        information = centred.T @ centred if n > 2 * q else np.eye(q)
+        return information if len(pooled) > 1 else self._bfgs(information)
+
+    def _bfgs(self, B: Array) -> Array:
+        """Size it by the last step (Oren and Luenberger), and make it fit each."""
+        rounds, slack = self._rounds[-_MEMORY - 1 :], _SURE * self.noise
+        steps = np.diff([each.z for each in rounds], axis=0)
+        falls = -np.diff([each.scores.sum(axis=0) for each in rounds], axis=0)
+        pairs = [
+            (s, y)
+            for s, y in zip(steps, falls)
+            if s @ B @ s > 0 and s @ y > slack * np.sqrt(s @ B @ s)
+        ]
+        for s, y in pairs[-1:]:
+            B = B * (s @ y) / (s @ B @ s)
+        for s, y in pairs:
+            B = B + np.outer(y, y) / (s @ y) - np.outer(B @ s, B @ s) / (s @ B @ s)
+        return B
 
 
-class Top(NamedTuple):
-    """Where a search ended. `settled` is whether its last quadratic was final."""
-
-    frame: Frame
-    mc_cov: Array  # the Monte Carlo covariance of frame.u
-    settled: bool
-
-    @classmethod
-    def unknown(cls, u: Array) -> "Top":
-        """Return a point of which no errors are known."""
-        none = np.zeros((len(u), 0))
-        return cls(Frame(u, none, none, np.ones(len(u))), none @ none.T, False)
-
-
-def inflation(n: int) -> float:
-    """Return a factor for the variance of `n` runs. A few can only hint at it."""
-    return 1 + 8 / (n - 1) ** 2
-
-
-def ascend(
-    survey: Survey, frame: Frame, note: Callable[[Top], None] = lambda top: None
-) -> Top:
-    """Return the top near a frame. `note` is told of each step."""
-    radius = _RADIUS * np.sqrt(survey.surface.units)
-    top = Top(frame, np.zeros((len(frame.u),) * 2), not frame.size)
-    for _ in range(survey.rounds):
-        if top.settled or radius < _STUCK or not (local := survey.look(top.frame)):
-            break
-        if settled := local.is_final or not local.frame.size:
-            step = local.slope
-        else:
-            step, radius = _step(survey, local, radius)
-        frame = local.frame._replace(u=local.frame.at(step))
-        note(top := Top(frame, frame.axes @ local.slope_cov @ frame.axes.T, settled))
-    return top
-
-
-def _step(survey: Survey, local: Quadratic, radius: float) -> tuple[Array, float]:
-    """Return a step that the values bear out, and the next radius."""
-    frame, steepness = local.frame, float(np.linalg.norm(local.slope))
-    way, level = local.slope / (steepness or 1.0), survey.value(frame.u)
-    on_log_scale = np.abs(frame.axes @ way)[survey.surface.space.bounded]
-    furthest = min(local.reach, _LOG_STEP / on_log_scale.max(initial=1e-6))
-
-    def gain(length: float) -> float:
-        return survey.value(frame.at(length * way)) - level
-
-    def earns(found: float, length: float, share: float) -> bool:
-        return found + survey.slack >= share * length * (steepness - length / 2)
-
-    radius = max(radius, np.sqrt(2 * survey.slack))  # noise alone may have cut it
-    length = min(steepness, radius, furthest)
-    while not earns(found := gain(length), length, _FAIR):
-        length = radius = _CUT * length
-        if radius < _STUCK:
-            return 0 * way, radius
-
-    # Far from the top, the outer product bends much more than the surface does.
-    while found - survey.slack > _STRAIGHT * steepness * length and length < furthest:
-        if not (more := gain(longer := min(2 * length, furthest))) > found:
-            break
-        found, length = more, longer
-    return length * way, max(radius, 2 * length * earns(found, length, _GOOD))
+def _at_least(information: Array, least: Array | float) -> Array:
+    """Raise its diagonal, and keep its correlations."""
+    sizes = np.diag(information).clip(1e-300)
+    factors = np.sqrt(np.maximum(sizes, least) / sizes)
+    return information * np.outer(factors, factors)

@@ -30,15 +30,18 @@ class Ledger:
 
     Attributes
     ----------
-    seen : list
-        Each value that a filter gave, with its point.
+    values : dict
+        The latest log-likelihood at each point, by its bytes.
+    highest : float
+    best : array or None
+        Where that was.
     """
 
     def __init__(self, moves: int, advance: Callable[..., object]) -> None:
         self.moves, self.advance, self.spent = moves, advance, 0.0
-        self._budget = np.inf
-        self.seen: list[tuple[float, Array]] = []
-        self.highest = -np.inf
+        self._budget, self.highest = np.inf, -np.inf
+        self.values: dict[bytes, float] = {}
+        self.best: Array | None = None
 
     @contextmanager
     def limited(self) -> Iterator[None]:
@@ -55,14 +58,19 @@ class Ledger:
         """Return the work of so many filters of `N` particles."""
         return runs * self._work(N) / self._work(1000)
 
+    def size(self, runs: float, work: float) -> int:
+        """Return the N at which so many filters take some `work`."""
+        return int((work * self._work(1000) / runs - self._work(0)) / self.moves)
+
     def charge(self, runs: float, N: float) -> None:
-        """Add that to what is spent."""
+        """Add their `price` to what is spent."""
         self.spent += self.price(runs, N)
         if self.spent > self._budget:
             raise _Spent
 
     def note(self, u: Array, value: float) -> None:
         """Keep a filter's value, and show the highest so far."""
-        self.seen.append((value, u))
-        self.highest = max(self.highest, value)
+        self.values[u.tobytes()] = value
+        if value > self.highest:
+            self.highest, self.best = value, u.copy()
         self.advance(1, f"log-likelihood {self.highest:.1f}")

@@ -23,12 +23,11 @@ _BETWEEN = 50
 
 
 class FittedCurve(NamedTuple):
-    """A curve on a grid. Its fall to the `cutoff` has an error, `fall_error`."""
+    """A curve on a grid. The interval is where it is over the `cutoff`."""
 
     x: Array
     loglik: Array
     cutoff: float
-    fall_error: float
 
 
 def adjusted_profile(x: Array, loglik: Array, errors: Array, z: float) -> FittedCurve:
@@ -48,9 +47,7 @@ def adjusted_profile(x: Array, loglik: Array, errors: Array, z: float) -> Fitted
     ends = np.flatnonzero(curve >= curve.max() - z**2 / 2)[[0, -1]]
     variances = (weights[ends] - weights[curve.argmax()]) ** 2 @ errors**2
     cutoff = curve.max() - (z**2 + variances.max()) / 2
-    return FittedCurve(
-        np.interp(places, ranks, x), curve, cutoff, variances.max() ** 0.5
-    )
+    return FittedCurve(np.interp(places, ranks, x), curve, cutoff)
 
 
 def _smoother(x: Array, errors: Array, places: Array, degree: int, span: int) -> Array:

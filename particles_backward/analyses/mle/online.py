@@ -24,9 +24,8 @@ from ...reading.data.series import Series, series_of
 from ...reading.data.table import read_series
 from ...results.live import LiveFit
 from ..parameters.space import Space, read_start
-from .bounds import with_implied_bounds
 from .recursion import LONGEST, SHORTEST, Iterate, Rule
-from .start import require_likelihood
+from .start import constrained, require_likelihood
 from .tangent import Tangent
 from .terms import is_valid, require_score, require_transition_density, slopes_at
 
@@ -63,7 +62,7 @@ def fit_online(
     Model: ModelClass,
     theta0: Mapping[str, Any],
     data: Any,
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, Any] | None = None,
     forget: float | None = None,
     *,
     N: int = 1000,
@@ -102,7 +101,7 @@ def fit_online(
         first = Series(series.values[:_TRIAL], series.given)
         with np.errstate(all="ignore"):
             require_likelihood(space, u, first)
-            space, u = with_implied_bounds(space, u, first)
+            space, u = constrained(space, u, first)
     learner = Learner(space, u, series, fading, N, generator)
     learner.update([], None, progress)
     if len(series) >= SHORTEST and learner.is_moving():

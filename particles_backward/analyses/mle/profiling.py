@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...base.differences import carried
 from ...base.interfaces import FeynmanKac
 from ...base.progress import bar
 from ...base.sampling import Seed, global_stream, make_rng
@@ -11,7 +12,7 @@ from ...reading.data.series import series_of
 from ...results.fit import Maximum
 from ...results.profile import Curve, Profile
 from ..parameters.space import Space
-from .likelihood import Likelihood
+from .problem import Problem
 from .ridge import Ridge
 
 # A point that is higher than the fit by this much, noise aside, is warned of.
@@ -28,21 +29,23 @@ def profile(
     rng: Seed,
     progress: bool | None,
 ) -> Profile:
-    """Return that of parameter `k`. See `Fit.profile`."""
+    """Return that of number `k` among the `entries`. See `Fit.profile`."""
     units = read_units(source if isinstance(source, Panel) else series_of(source))
-    generator, label = make_rng(rng), f"Profiling {space.labels[k]}"
-    with global_stream(generator), bar(None, label, progress) as advance:
+    generator, name = make_rng(rng), space.entries.labels[k]
+    own, j, u = space.leading(k, top.u)
+    cov = carried(lambda u: space.leading(k, u)[2], top.u, top.cov)
+    with global_stream(generator), bar(None, f"Profiling {name}", progress) as advance:
         with held_warnings() as held, np.errstate(all="ignore"):
-            likelihood = Likelihood(space, top.u, units, generator, n_jobs, advance)
-            ridge = Ridge(likelihood, top.u, top.cov, k, level)
+            problem = Problem(own, u, units, generator, n_jobs, advance)
+            ridge = Ridge(problem, u, cov, j, level)
         release(held)
-    result = _result(ridge, level)
+    result = _result(ridge, name, level)
     _report(result, top)
     return result
 
 
-def _result(ridge: Ridge, level: float) -> Profile:
-    space, k, (grid, curve, cutoff, _) = ridge.space, ridge.k, ridge.smoothed()
+def _result(ridge: Ridge, name: str, level: float) -> Profile:
+    space, k, (grid, curve, cutoff) = ridge.space, ridge.k, ridge.smoothed()
     values = space.natural(np.repeat(grid[:, None], len(space.labels), axis=1))[:, k]
 
     def end(order: int, bound: float) -> float:
@@ -55,7 +58,9 @@ def _result(ridge: Ridge, level: float) -> Profile:
 
     rows = [(each.u, each.loglik, each.error) for each in ridge.points if each.found]
     u, loglik, errors = map(np.array, zip(*rows))
-    name, others = space.labels[k], dict(zip(space.labels, space.natural(u).T))
+    others = dict(
+        zip(space.entries.labels, space.entries.natural(space.in_entries(u)).T)
+    )
     columns = {name: others.pop(name), "loglik": loglik, "mc_stderr": errors, **others}
     interval = end(1, space.low[k]), end(-1, space.high[k])
     smooth = Curve(values, curve, cutoff)

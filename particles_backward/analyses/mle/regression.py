@@ -5,14 +5,16 @@ Gaussian process with a polynomial kernel (Rasmussen and Williams, 2006, section
 so its cost does not depend on the number of terms.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
 
-# The first degree after those whose sizes are given is smaller by one of these factors.
+# The sd of the coefficients of degrees 0, 1 and 2, in a frame that is roughly right.
+_SIZES = np.array([10.0, 3.0, 0.5])
+
+# The next degree is smaller by one of these factors.
 _DECAYS = (0.02, 0.06, 0.15, 0.4, 0.8)
 
 # It and the next ones are smaller by these powers of it. A log-likelihood's even terms
@@ -23,37 +25,29 @@ _POWERS = np.array([1.0, 1.5, 2.5, 3.0])
 _NOISES = np.geomspace(1e-7, 1e3, 61)
 
 
-class Estimate(NamedTuple):
-    """Some coefficients, and each batch's share in their Monte Carlo error."""
+class Coefficients(NamedTuple):
+    """Their values, and each batch's share in their Monte Carlo error."""
 
-    value: Array  # (features, outputs)
-    shares: Array  # (batches, features, outputs)
+    value: Array  # (features,)
+    shares: Array  # (batches, features)
     variance: Array  # (features,): the posterior variance, which counts the bias too
 
 
 class Regression:
-    """A fit to `y`, of shape (n, outputs), at points `z`.
+    """A fit to `y` at points `z`.
 
-    Parameters
-    ----------
-    batch : (n,) int array
-        Rows of one batch share their seed, and so some noise of variance `shared`.
-    sizes : sequence
-        The sd of the coefficients of each low degree, from degree 0.
+    Rows of one `batch` share their seed, and so some noise of variance `shared`.
     """
 
-    def __init__(
-        self, z: Array, y: Array, batch: Array, shared: float, sizes: Sequence[float]
-    ) -> None:
+    def __init__(self, z: Array, y: Array, batch: Array, shared: float) -> None:
         self.batch = np.unique(batch, return_inverse=True)[1]
         dots, together, best = z @ z.T, shared * (batch[:, None] == batch), -np.inf
         for decay in _DECAYS:
-            sds = np.append(sizes, sizes[-1] * decay**_POWERS)
+            sds = np.append(_SIZES, _SIZES[-1] * decay**_POWERS)
             kernel = np.polyval(sds[::-1] ** 2, dots)
             powers, modes = np.linalg.eigh(kernel + together)
             totals = powers.clip(0) + _NOISES[:, None]
-            squares = ((modes.T @ y) ** 2).sum(axis=1)
-            evidence = -(squares / totals + y.shape[1] * np.log(totals)).sum(axis=1)
+            evidence = -((y @ modes) ** 2 / totals + np.log(totals)).sum(axis=1)
             if evidence.max() > best:
                 best, self.decay, self.sds = evidence.max(), decay, sds
                 self.inverse = modes / totals[evidence.argmax()] @ modes.T
@@ -62,10 +56,10 @@ class Regression:
         spare = max(1 - np.trace(smoother) / len(y), 0.1)  # of the degrees of freedom
         self.residuals = (y - smoother @ y) / np.sqrt(spare)
 
-    def coefficients(self, features: Array, degree: int) -> Estimate:
+    def coefficients(self, features: Array, degree: int) -> Coefficients:
         """Estimate those of some monomials of one degree, given at each point."""
         weights = self.sds[degree] ** 2 * self.inverse @ features
-        shares = np.zeros((self.batch.max() + 1, weights.shape[1], self.y.shape[1]))
-        np.add.at(shares, self.batch, weights[:, :, None] * self.residuals[:, None])
+        shares = np.zeros((self.batch.max() + 1, weights.shape[1]))
+        np.add.at(shares, self.batch, weights * self.residuals[:, None])
         variance = self.sds[degree] ** 2 * (1 - (weights * features).sum(axis=0))
-        return Estimate(weights.T @ self.y, shares, variance)
+        return Coefficients(weights.T @ self.y, shares, variance)

@@ -9,11 +9,8 @@ from scipy import special
 
 from ...base.arrays import Array
 from ..parallel.units import map_units, new_seed
-from .ascent import Top
-from .frame import Frame
-from .likelihood import Likelihood
 from .mcap import FittedCurve, adjusted_profile
-from .outcome import measure
+from .problem import Problem
 from .search import Found, Search
 from .start import require_likelihood
 
@@ -31,21 +28,8 @@ _LOG_STEP, _OUT, _IN = 3.0, 8.0, 30.0
 # With no bounds, a curve that has not fallen within so many first steps is flat.
 _FLAT = 1000
 
-# A standard error is read off so many out. Nearer is noisier, and further is skewed.
-_WIDTH = 1.5
-
-# A top is flat if it is within this depth over this share of that width. A parabola is
-# so over a quarter of it, and a fourth power over a half.
-_LEVEL, _MOSTLY = 0.375, 0.5
-
-# If one side of a profile is so many times as wide as the other, no standard error
-# describes it. It may be of a ridge that folds back, of which it follows one arm.
-_LOPSIDED = 3.0
-
 # Halving stops at so many points, as it must at a cliff.
 _MOST = 30
-
-_METHOD = "a profile along a curved ridge"
 
 
 class Point(NamedTuple):
@@ -65,9 +49,9 @@ class Ridge:
     """
 
     def __init__(
-        self, likelihood: Likelihood, u: Array, cov: Array, k: int, level: float
+        self, problem: Problem, u: Array, cov: Array, k: int, level: float
     ) -> None:
-        self.likelihood, self.space, self.k = likelihood, likelihood.space, k
+        self.problem, self.space, self.k = problem, problem.space, k
         self.z = special.ndtri((1 + level) / 2)
         self.points = [centre := self.crest(u)]
         for side in -1, 1:
@@ -78,7 +62,7 @@ class Ridge:
     def crest(self, *starts: Array) -> Point:
         """Search from the first start that has a likelihood. They agree on `k`."""
         for start in starts:
-            u, held = np.delete(start, self.k), self.likelihood.holding(self.k, start)
+            u, held = np.delete(start, self.k), self.problem.holding(self.k, start)
             check = partial(require_likelihood, held.space, u)
             try:
                 map_units(check, held.units, new_seed(), held.n_jobs)
@@ -86,9 +70,10 @@ class Ridge:
                 continue
             found = Search(held, u).run()
             # Each search moves a parameter that is on a bound further out.
-            ends = found.top.frame.u, np.where(found.pinned, u, found.top.frame.u)
+            end = found.estimate.frame.u
+            ends = end, np.where(found.pinned, u, end)
             best, again = (np.insert(each, self.k, start[self.k]) for each in ends)
-            return Point(best, again, *measure(found), found)
+            return Point(best, again, *found.loglik.precise(end), found)
         return Point(start, start, -np.inf, 0.0, None)
 
     def depth(self, point: Point) -> float:
@@ -109,23 +94,11 @@ class Ridge:
         """Tell whether the searches at all those points are."""
         return all(point.found and point.found.converged for point in self.near())
 
-    def plateau(self) -> list[Point]:
-        """Return the points on top, if it is flat; else none."""
-        inside = [point for point in self.points if self.depth(point) < _WIDTH]
-        level = [point for point in inside if self.depth(point) < _LEVEL]
-        spans = [np.ptp([each.u[self.k] for each in some]) for some in (level, inside)]
-        return level if len(level) > 2 and spans[0] > _MOSTLY * spans[1] else []
-
     def smoothed(self) -> FittedCurve:
         """Return the curve through those points."""
         rows = [(point.u[self.k], point.loglik, point.error) for point in self.near()]
         x, loglik, errors = np.transpose(rows)
         return adjusted_profile(x, loglik, errors, self.z)
-
-    def at(self, x: float) -> Array:
-        """Return a point between two known ones, where the parameter is `x`."""
-        u = np.array([point.start for point in self.near()])
-        return np.array([np.interp(x, u[:, self.k], column) for column in u.T])
 
     def _follow(self, centre: Point, cov: Array, side: int) -> None:
         """Step down one side, each time in the direction of the last step."""
@@ -182,43 +155,3 @@ class Ridge:
         # Beside a bound, a curve is exponential on the log scale: no cubic spans much.
         span = 2 * abs(a.u - b.u)[self.k] * self.space.bounded[self.k]
         return abs(self.depth(a) - self.depth(b)) * max(span, 1.0) if matters else 0.0
-
-
-def along_its_ridge(likelihood: Likelihood, found: Found, k: int) -> Found:
-    """Return the top of a ridge that curves, by the profile of a parameter along it.
-
-    The covariance is that of the others with it held, plus what its own error adds.
-    """
-    frame = found.top.frame
-    ridge = Ridge(likelihood, frame.u, frame.axes @ frame.axes.T, k, 0.95)
-    if plateau := ridge.plateau():
-        crest = min(plateau, key=lambda point: abs(point.u[k] - frame.u[k]))
-        flat = np.transpose([each.u - crest.u for each in plateau if each is not crest])
-        return _in_all(found, crest, k, flat[:, :0], flat, 0.0)
-    x, loglik, _, fall_error = ridge.smoothed()
-    low, high = x[loglik >= loglik.max() - _WIDTH**2 / 2][[0, -1]]
-    if low == x[0] or high == x[-1]:  # then no error can be given
-        return found._replace(top=Top.unknown(frame.u))
-    top = x[loglik.argmax()]
-    narrow, wide = sorted([top - low, high - top])
-    crest = ridge.crest(ridge.at(top))
-    along = (ridge.at(high) - ridge.at(low))[:, None] / (2 * _WIDTH)
-    found = _in_all(found, crest, k, along, along[:, :0], fall_error / ridge.z)
-    is_sound = bool(wide < _LOPSIDED * narrow) and ridge.is_converged()
-    return found._replace(converged=found.converged and is_sound)
-
-
-def _in_all(
-    first: Found, crest: Point, k: int, along: Array, flat: Array, mc_error: float
-) -> Found:
-    """Return a crest as a top in all the parameters, with some more directions."""
-    if not (held := crest.found):
-        return first._replace(top=Top.unknown(first.top.frame.u))
-    across = held.top.frame
-    axes = np.hstack([np.insert(across.axes, k, 0, axis=0), along])
-    flat = np.hstack([np.insert(across.flat, k, 0, axis=0), flat])
-    frame = Frame(crest.u, axes, flat, first.top.frame.longest)
-    mc_cov = np.insert(np.insert(held.top.mc_cov, k, 0, axis=0), k, 0, axis=1)
-    top = Top(frame, mc_cov + mc_error**2 * along @ along.T, True)
-    pinned, surface = np.insert(held.pinned, k, False), first.surface.near(crest.u)
-    return Found(top, pinned, held.converged, _METHOD, surface)

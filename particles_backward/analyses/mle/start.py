@@ -1,26 +1,34 @@
-"""Whether a search can start at a point."""
+"""Whether a search can start at a point, and the constraints that its model implies."""
 
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.warning import held_warnings
 from ...filters.feynman_kac import Bootstrap
 from ...reading.calls import methods
-from ...reading.calls.joint import INVALID
+from ...reading.calls.joint import INVALID, TRIAL_FAULTS
 from ...reading.data.series import Series
 from ...reading.laws.parameters import density_family
-from ..parameters.likelihood import Died, best_filters, plain_filters
+from ..parameters.likelihood import Died, best_filters, quick_filters
+from ..parameters.matrices import KINDS, Matrix
 from ..parameters.space import Space
-from .likelihood import FINELY
+from .problem import FINELY
+
+# The ends that scales, chances and correlations have, each with the way out.
+_USUAL = ((-1.0, -1), (0.0, -1), (1.0, 1))
 
 
 def require_likelihood(space: Space, u: Array, data: Series) -> None:
     """Raise unless the model is valid at the start, and can give the data."""
-    start = ", ".join(f"{k}={v}" for k, v in space.named(space.natural(u)).items())
     try:
-        filters = plain_filters(space, u, data)
+        filters = quick_filters(space, u, data)
     except INVALID as error:
         raise ValueError(
-            f"The model is not valid at the start, {start}: {error}"
+            f"The model is not valid at the start, {space.words(u)}: {error}"
         ) from error
     if filters.run(u, 100)[1]:
         return
@@ -34,8 +42,8 @@ def require_likelihood(space: Space, u: Array, data: Series) -> None:
             "that is known at all times can be an input of the model, and no state."
         )
     raise ValueError(
-        f"The likelihood is zero at the start, {start}. Start where the model can give "
-        f"these data. {filters.fault or ''}"
+        f"The likelihood is zero at the start, {space.words(u)}. Start where the model "
+        f"can give these data. {filters.fault or ''}"
     )
 
 
@@ -43,3 +51,78 @@ def _is_seen_exactly(fk: Bootstrap) -> bool:
     law = methods.observation(fk.ssm, 0, None, methods.move(fk.ssm, None, 0, None, 2))
     laws = law.dists if density_family(law) is dists.IndepProd else [law]
     return dists.Dirac in map(density_family, laws)
+
+
+def constrained(space: Space, u: Array, data: Series) -> tuple[Space, Array]:
+    """Give each parameter a constraint within which its model is valid, and not beyond.
+
+    That is a kind of `Matrix`, or a bound of 0, 1 or -1.
+    """
+    trial, theta = _Trial(space, u, data), space.theta(u)
+    found = {
+        name: trial.matrix(name) or trial.bounds(name)
+        for name in theta
+        if name not in space.matrices
+    }
+    space = space.with_bounds(found)
+    return space, space.free(space.point(theta))
+
+
+class _Trial:
+    """Tries a model with one parameter changed from those of `u`."""
+
+    def __init__(self, space: Space, u: Array, data: Series) -> None:
+        self.theta = space.theta(u)
+        self.low, self.high = space.named(space.low), space.named(space.high)
+        self.filters = quick_filters(space, u, data)
+        self.filters.space = Space(space.Model, space.entries.shapes, {}, space.fixed)
+
+    def is_invalid(self, name: str, value: Any) -> bool:
+        """Tell whether it raises or gives NaN. A filter that dies is no proof."""
+        filters = self.filters
+        filters.fault = None
+        try:
+            with held_warnings():
+                filters.run(filters.space.point(self.theta | {name: value}), 50)
+        except TRIAL_FAULTS:  # as by an assert, where the search need never go
+            return True
+        return filters.fault is not None and type(filters.fault) is not Died
+
+    def matrix(self, name: str) -> Matrix | None:
+        """Return a kind that fits the start, and that the user's bounds do not cut."""
+        for kind in KINDS:
+            with suppress(ValueError):
+                matrix = Matrix.of(kind, name, start := np.asarray(self.theta[name]))
+                low, high = matrix.entry_ranges()
+                x = matrix.coordinates(start)
+                # A start may be of both kinds, but a point beside it is not.
+                beside = matrix.value(x * np.linspace(0.99, 0.9, len(x)))
+                if (
+                    np.all((self.low[name] <= low) & (high <= self.high[name]))
+                    and self.is_invalid(name, matrix.off(beside))
+                    and not self.is_invalid(name, beside)
+                ):
+                    return matrix
+        return None
+
+    def bounds(self, name: str) -> tuple[Array, Array]:
+        """Return the user's, or those at which the model ends, for each entry."""
+        ends = {-1: np.array(self.low[name]), 1: np.array(self.high[name])}
+        for k, start in np.ndenumerate(self.theta[name]):
+            is_free = np.isinf([ends[-1][k], ends[1][k]]).all()
+            for end, out in _USUAL if is_free else ():
+                gap = out * (end - start)
+                is_ahead = gap > 0 and not (end and abs(start) > 1)
+                if is_ahead and self._ends(name, k, end, out * gap):
+                    ends[out][k] = end
+        return ends[-1], ends[1]
+
+    def _ends(self, name: str, k: tuple[int, ...], end: float, way: float) -> bool:
+        """Tell whether the model ends where an entry has come some `way`."""
+
+        def is_invalid(share: float) -> bool:
+            value = np.array(self.theta[name])
+            value[k] = end + share * way
+            return self.is_invalid(name, value)
+
+        return is_invalid(1e-3) and is_invalid(1.0) and not (end and is_invalid(-1e-3))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import joblib
 import numpy as np
 
 from ...base.arrays import Array
@@ -49,8 +50,9 @@ def map_parts(
     seed: Seeds,
     n_jobs: int | None,
 ) -> list[Value]:
-    """Return `func` of each of a few large parts."""
-    results = _run(func, parts, seed, n_jobs, 1, False)
+    """Return `func` of each of a few large parts. One worker takes all as one task."""
+    size = 1 if len(parts) == 1 or joblib.effective_n_jobs(n_jobs) > 1 else len(parts)
+    results = _run(func, parts, seed, n_jobs, size, False)
     for result in results:
         if result.error:
             raise result.error

@@ -1,5 +1,7 @@
 """Filters for any value of the parameters, and their estimates of the likelihood."""
 
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +32,7 @@ from ...reading.calls.chained import model_for
 from ...reading.calls.joint import INVALID, TRIAL_FAULTS
 from ...reading.data.series import Series, series_of
 from ...reading.facts.linear_part import LinearPart
+from ...reading.facts.support import Support
 from ...reading.laws.moves import CannotSteer
 from ...tracing import reusing_traces
 from ..series import work
@@ -203,17 +206,22 @@ class ExactFilters(Filters):
         super().__init__(space, like)
         self.states = states
 
+    @cached_property
+    def _support(self) -> Support:
+        return Support.around(self.like.ssm, self.like.T, self.states)
+
     def _exact(self, fk: Bootstrap) -> ExactFilter | KalmanFilter | None:
-        return exact_filter(fk, self.states)
+        return exact_filter(fk, self._support)
+
+    def exact(self, u: Array) -> ExactFilter | KalmanFilter | None:
+        """Return the exact filter of some parameters, if they have one."""
+        with suppress(*INVALID), np.errstate(all="ignore"), reusing_traces():
+            return self._exact(self.at(u))
+        return None
 
     def run(self, u: Array, N: int, *args: Any, **options: Any) -> tuple[float, Any]:
         """See `Filters.run`, which is used where no filter is exact."""
-        try:
-            with np.errstate(all="ignore"), reusing_traces():
-                pf = self._exact(self.at(u))
-        except INVALID:
-            pf = None
-        if pf and pf.logLt > -np.inf:
+        if (pf := self.exact(u)) and pf.logLt > -np.inf:
             return pf.logLt, pf
         return super().run(u, N, *args, **options)  # it also finds the fault
 
@@ -251,6 +259,15 @@ def plain_filters(space: Space, u: Array, data: Series) -> Filters:
     return Filters(space, kind(model, data))
 
 
+def quick_filters(space: Space, u: Array, data: Series) -> Filters:
+    """Return those, or exact ones if the model has few states."""
+    plain = plain_filters(space, u, data)
+    with suppress(*TRIAL_FAULTS), held_warnings():
+        if exact := exact_filter(plain.like):
+            return ExactFilters(space, plain.like, exact.states)
+    return plain
+
+
 def best_filters(
     space: Space, u: Array, data: Series, every_mode: bool = False
 ) -> Filters:
@@ -258,11 +275,10 @@ def best_filters(
 
     With `every_mode`, they keep guides that are not needed at `u` itself.
     """
-    plain = plain_filters(space, u, data)
+    if isinstance(plain := quick_filters(space, u, data), ExactFilters):
+        return plain
     try:
         with held_warnings(), np.errstate(all="ignore"), reusing_traces():
-            if exact := exact_filter(plain.like):
-                return ExactFilters(space, plain.like, exact.states)
             if kalman := kalman_filter(plain.like):
                 return KalmanFilters(space, plain.like, kalman.part)
             choice = choose_filter(plain.like, FOR_LIKELIHOODS)

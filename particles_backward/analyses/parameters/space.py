@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -23,6 +23,7 @@ from ...reading.facts.inputs import check_text, read_panel_for
 from ...reading.facts.placing import require_even, require_no_slip
 from ...reading.facts.trials import runs_without, try_out
 from ...reading.laws.substeps import count_substeps
+from .matrices import Matrix
 
 # A share of each parameter that is enough to move it off a special value.
 _NUDGE = 0.01
@@ -34,8 +35,11 @@ class Space:
     """The parameters of ``Model(**theta)``, end to end.
 
     A parameter with one bound is free on the log scale, and one with two on the logit
-    scale. `fixed` are further keywords for the model.
+    scale. `fixed` are further keywords for the model. If the bounds of a parameter are
+    a `Matrix`, its coordinates take the place of its entries, and all bear its name.
     """
+
+    matrices: Mapping[str, Matrix] = {}
 
     def __init__(
         self,
@@ -49,9 +53,12 @@ class Space:
                 "Model must be a class or a function that takes the parameters as "
                 f"keywords, not an instance of {type(Model).__name__}."
             )
+        self.matrices = {k: v for k, v in bounds.items() if isinstance(v, Matrix)}
+        ranges = {name: matrix.ranges for name, matrix in self.matrices.items()}
+        shapes = shapes | {name: each.shape[1:] for name, each in ranges.items()}
         self.Model, self.shapes, self.fixed = Model, shapes, fixed or {}
         self.labels = [
-            f"{name}{list(k)}" if k else name
+            f"{name}{list(k)}" if k and name not in ranges else name
             for name, shape in shapes.items()
             for k in np.ndindex(shape)
         ]
@@ -62,12 +69,17 @@ class Space:
                 f"bounds names {unknown[0]!r}, which is not among {list(shapes)}."
             )
         ends = [
-            _read_bounds(name, bounds.get(name), shape)
+            _read_bounds(name, ranges.get(name, bounds.get(name)), shape)
             for name, shape in shapes.items()
         ]
         self.low, self.high = np.concatenate(ends, axis=1)
         self._above, self._below = np.isfinite(self.low), np.isfinite(self.high)
         self.bounded = self._above | self._below
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where each parameter lies in a vector."""
+        return {name: slice(*span) for name, span in zip(self.shapes, self._spans)}
 
     def natural(self, u: Array) -> Array:
         """Return the parameters that `u` stands for."""
@@ -107,6 +119,10 @@ class Space:
         """Return a rough unit for each: 1 on a log scale, or else its size."""
         return np.where(self.bounded | (u == 0), 1.0, np.abs(u))
 
+    def nudged(self, u: Array) -> Array:
+        """Return a point nearby, which has none of its special values."""
+        return u + _NUDGE * self.sizes(u)
+
     def named(self, vectors: Array) -> dict[str, Any]:
         """Cut the last axis of `vectors` into the parameters."""
         vectors = np.array(vectors)
@@ -115,10 +131,57 @@ class Space:
             for (name, shape), (a, b) in zip(self.shapes.items(), self._spans)
         }
 
+    def theta(self, u: Array) -> dict[str, Any]:
+        """Return the parameters by name, with whole matrices."""
+        return self._whole(self.natural(u))
+
+    def _whole(self, vectors: Array) -> dict[str, Any]:
+        theta = self.named(vectors)
+        return theta | {k: each.value(theta[k]) for k, each in self.matrices.items()}
+
+    def point(self, theta: Mapping[str, Array]) -> Array:
+        """Return the `natural` vector of some named parameters."""
+        own = {k: each.coordinates(theta[k]) for k, each in self.matrices.items()}
+        return np.hstack([np.ravel(own.get(k, theta[k])) for k in self.shapes]) * 1.0
+
+    def with_bounds(self, changes: Mapping[str, Any]) -> "Space":
+        """Return it with other bounds for some parameters."""
+        pairs = zip(self.named(self.low).values(), self.named(self.high).values())
+        bounds = {**dict(zip(self.shapes, pairs)), **self.matrices, **changes}
+        return Space(self.Model, self.shapes, bounds, self.fixed)
+
+    @cached_property
+    def entries(self) -> "Space":
+        """The space of the figures that the user sees: each entry of a matrix."""
+        shapes = self.shapes | {k: each.shape for k, each in self.matrices.items()}
+        pairs = zip(self.named(self.low).values(), self.named(self.high).values())
+        own = {name: each.entry_ranges() for name, each in self.matrices.items()}
+        return Space(self.Model, shapes, dict(zip(shapes, pairs)) | own, self.fixed)
+
+    def in_entries(self, u: Array) -> Array:
+        """Return some points as those of `entries`."""
+        values = [np.reshape(a, (*u.shape[:-1], -1)) for a in self.theta(u).values()]
+        points = self.entries.free(np.concatenate(values, axis=-1))
+        for name, span in self.spans.items():
+            if name not in self.matrices:  # beside a bound, the way back would round
+                points[..., self.entries.spans[name]] = u[..., span]
+        return points
+
+    def leading(self, k: int, u: Array) -> tuple["Space", int, Array]:
+        """Return a like space that has entry `k` as a parameter, its number, and u."""
+        name, whole = next((n, s) for n, s in self.entries.spans.items() if k < s.stop)
+        span, place = self.spans[name], k - whole.start
+        if name not in self.matrices:
+            return self, span.start + place, u
+        matrix, place = self.matrices[name].leading(place)
+        space, u = self.with_bounds({name: matrix}), u.copy()
+        u[span] = space.free(space.point(self.theta(u)))[span]
+        return space, span.start + place, u
+
     def model(self, u: Array) -> Model:
         """Build the model."""
         try:
-            return self.Model(**self.named(self.natural(u)), **self.fixed)
+            return self.Model(**self.theta(u), **self.fixed)
         except Exception as error:
             self.blame(error, u)
             raise
@@ -126,23 +189,29 @@ class Space:
     def blame(self, error: Exception, u: Array) -> None:
         """Tell a fault of the model where it arose. It is never a zero likelihood."""
         if not isinstance(error, INVALID) and _SIGNAL not in str(error):
-            theta = ", ".join(
-                f"{k}={v}" for k, v in self.named(self.natural(u)).items()
-            )
-            say_where(error, f"(This was with {theta}. {_SIGNAL})", after=True)
+            say_where(error, f"(This was with {self.words(u)}. {_SIGNAL})", after=True)
+
+    def words(self, u: Array) -> str:
+        """Return a point as the keywords of a call."""
+        return ", ".join(f"{name}={value}" for name, value in self.theta(u).items())
 
     def holding(self, k: int, value: float) -> "Space":
         """Return the space of the others, while parameter `k` has a value."""
         low, high = np.delete(self.low, k), np.delete(self.high, k)
-        Model = partial(_model_holding, self, k, value)
-        return Space(Model, {"others": low.shape}, {"others": (low, high)})
+        Model = partial(self._model_holding, k, value)
+        space = Space(Model, {"others": low.shape}, {"others": (low, high)})
+        space.labels = self.labels[:k] + self.labels[k + 1 :]
+        return space
+
+    def _model_holding(self, k: int, value: float, others: Array) -> Model:
+        return self.Model(**self._whole(np.insert(others, k, value)), **self.fixed)
 
     def read(self, u: Array, data: Any) -> Any:
         """Return the series or the panel of some data, as the model takes them.
 
         Raises if the model lacks a parameter, or has no use for one.
         """
-        theta = self.named(self.natural(u)) | self.fixed
+        theta = self.theta(u) | self.fixed
         title = getattr(self.Model, "__name__", "Model")
         try:
             model = self.Model(**theta)
@@ -168,7 +237,7 @@ class Space:
         """Ask a little way off `u`, where a start of 0 hides no term that reads t."""
         if series.moved:
             with suppress(*INVALID):
-                model = self.model(u + _NUDGE * self.sizes(u))
+                model = self.model(self.nudged(u))
             require_no_slip(model and with_inputs(model, series.inputs), series)
 
     def _checked(
@@ -215,10 +284,6 @@ class Space:
         except Exception:
             return False
         return runs_without(with_inputs(model, data.inputs), name, data)
-
-
-def _model_holding(space: Space, k: int, value: float, others: Array) -> Model:
-    return space.Model(**space.named(np.insert(others, k, value)), **space.fixed)
 
 
 def _misfit(error: Exception, theta: dict[str, Any], title: str) -> Exception:
@@ -275,8 +340,12 @@ def read_start(Model: ModelClass, theta0: Any, bounds: Any) -> tuple[Space, Arra
             raise ValueError(
                 f"The start of {name} must be finite numbers, not {value!r}."
             )
-    space = Space(Model, {name: a.shape for name, a in values.items()}, bounds or {})
-    theta = np.concatenate([a.ravel() for a in values.values()]).astype(float)
+    bounds = dict(bounds or {})
+    for name in values:
+        if isinstance(bounds.get(name), str):
+            bounds[name] = Matrix.of(bounds[name], name, values[name])
+    space = Space(Model, {name: a.shape for name, a in values.items()}, bounds)
+    theta = space.point(values)
     for k in np.flatnonzero((theta < space.low) | (theta > space.high)):
         raise ValueError(
             f"The start {space.labels[k]}={theta[k]:g} lies outside its bounds "

@@ -5,7 +5,7 @@ call to the next. All prices rest on `count_moves`. Each is tuned along with the
 that it is set against, so to change one changes the results of a seed.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
@@ -13,6 +13,8 @@ from ...filters.lookahead.guides import Guides
 from ...filters.smc import SMC
 from ...reading.calls.forward import twisting_of
 from ...reading.laws.substeps import count_substeps
+
+Size = TypeVar("Size", float, Array)
 
 # In a long run with its smoother, a weight costs so many moves. A model that is called
 # from Python costs about so many times a traced one.
@@ -68,7 +70,7 @@ def of_lags(T: int, N: int, d: int) -> float:
     return N * T * (_LADDER + _LADDER_EACH * d)
 
 
-def of_likelihood(moves: int, N: Array, traced: bool, surcharge: Surcharge) -> Array:
+def of_likelihood(moves: int, N: Size, traced: bool, surcharge: Surcharge) -> Size:
     """Price a sampler's filter at sizes `N`. They are small, so the set-up counts."""
     setup = TRACE if traced else _CALL * moves
     return surcharge.setup * setup + surcharge.move * N * moves

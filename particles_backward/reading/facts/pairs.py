@@ -1,7 +1,9 @@
 """A model's densities on all pairs of a few states, at all times from t=1.
 
 They come in blocks ``(first, logs)``, where `logs` has the axes (time, before, after).
-A model that is not traced is called once for each series, if it makes no use of `t`.
+Along an axis that makes no difference, it may have length 1.
+A method that makes no use of `t` is called once for each series, if that is quicker
+than a trace: if its code shows as much, or it cannot be traced.
 """
 
 from collections.abc import Iterator
@@ -11,7 +13,7 @@ import numpy as np
 from ...base import arrays
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
-from ...tracing import Batch, ignores_t
+from ...tracing import Batch, ignores_t, never_names_t, never_names_xp
 from ..calls import methods
 from ..calls.chained import stretches
 from ..data.series import Series
@@ -33,9 +35,14 @@ def all_pairs(Xp: Array, X: Array) -> tuple[Array, Array]:
 def log_moves(ssm: Model, T: int, Xp: Array, X: Array) -> Blocks:
     """Yield ``log p(x | xp)``."""
     xp, x = all_pairs(Xp, X)
+    if T > 1 and never_names_t(ssm.PX):
+        (logs,) = _log_move(ssm, 1, xp, x)
+        for times in _blocks(T, len(Xp)):
+            yield times.start, logs.reshape(1, len(Xp), -1)
+        return
     batch = Batch(_log_move, (ssm,), range(1, T), [Xp, Xp])
     twins = _twins(ssm, T, xp, x) if batch.is_refused else None
-    for times in _blocks(T, len(x)):
+    for times in _blocks(T, len(Xp)):
         if twins is None:
             logs = _by(batch, times, xp, x)
         else:
@@ -60,17 +67,21 @@ def _twins(ssm: Model, T: int, xp: Array, x: Array) -> Array:
 def log_observations(ssm: Model, data: Series, X: Array) -> Blocks:
     """Yield ``log p(y | xp, x)``."""
     (xp, x), T = all_pairs(X, X), len(data)
-    batch = Batch(_log_observation, (ssm, data), range(1, T), [X, X])
-    at_once = batch.is_refused and _can_go_at_once(ssm, data, xp, x)
-    for times in _blocks(T, len(x)):
+    if never_names_xp(ssm.PY):
+        xp, x = xp[: len(X)], x[: len(X)]
+    at_once = never_names_t(ssm.PY) and _can_go_at_once(ssm, data, xp, x)
+    batch = Batch(_log_observation, (ssm, data), range(1, 0 if at_once else T), [X, X])
+    if batch.is_refused and ignores_t(ssm, "PY", range(1, T), xp, x):
+        at_once = _can_go_at_once(ssm, data, xp, x)
+    for times in _blocks(T, len(X)):
         logs = (
             _at_once(ssm, data, times, xp, x) if at_once else _by(batch, times, xp, x)
         )
-        yield times.start, logs.reshape(-1, len(X), len(X))
+        yield times.start, logs.reshape(len(times), -1, len(X))
 
 
-def _blocks(T: int, pairs: int) -> list[range]:
-    size = max(1, _PAIRS // pairs)
+def _blocks(T: int, states: int) -> list[range]:
+    size = max(1, _PAIRS // states**2)
     return [range(first, min(first + size, T)) for first in range(1, T, size)]
 
 
@@ -91,10 +102,8 @@ def _log_observation(
 
 def _can_go_at_once(ssm: Model, data: Series, xp: Array, x: Array) -> bool:
     """Tell whether PY is one known law, and no observation is partly missing."""
-    gaps, times = np.isnan(coordinates(data.values)), range(1, len(data))
+    gaps = np.isnan(coordinates(data.values))
     if (gaps.any(axis=1) != gaps.all(axis=1)).any() or data.values.dtype.names:
-        return False
-    if not ignores_t(ssm, "PY", times, xp, x):
         return False
     return is_known(methods.observation(ssm, 1, xp.copy(), x.copy()))
 

@@ -4,7 +4,7 @@ Draws and neighbours propose the states. They are accepted only if the model's o
 masses on them add up to 1, from each of them and at every time.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,6 @@ def find_states(ssm: Model, T: int, known: Array | None = None) -> Array | None:
 
 
 def _search(ssm: Model, T: int, states: Array | None) -> Array | None:
-    if states is not None and _first_leak(ssm, T, states) is None:
-        return states
     t, draws = 0, _FEW_DRAWS
     states = _with(states, _draw(ssm, 0, states, draws))
     if T > 1 and len(states) <= MOST_STATES:
@@ -111,22 +109,33 @@ def _log_masses(ssm: Model, t: int, Xp: Array, X: Array) -> Array:
     return logs.reshape(len(Xp), len(X))
 
 
-def _first_leak(ssm: Model, T: int, states: Array) -> int | None:
-    """Return the first time at which the model may leave some states, if it may."""
+class Support(NamedTuple):
+    """Some `states`; and those with their neighbours after, at first and later."""
 
-    def leaks(logs: Array) -> Array:
-        inside, outside = np.split(logs, [len(states)], axis=-1)
+    states: Array
+    first: Array
+    later: Array
+
+    @classmethod
+    def around(cls, ssm: Model, T: int, states: Array) -> "Support":
+        """Return that of some states."""
+        beside = (_beside(ssm, t, states, -1, 1) for t in (0, min(T - 1, 1)))
+        return cls(states, *(_with(states, others) for others in beside))
+
+    def leaks(self, logs: Array) -> Array:
+        """Tell for each matrix of log-masses whether a row has any off the states."""
+        inside, outside = logs[..., : len(self.states)], logs[..., len(self.states) :]
         closed = np.abs(np.exp(inside).sum(axis=-1) - 1) < _TOLERANCE
         return ~(closed & (outside == -np.inf).all(axis=-1)).all(axis=-1)
 
-    stream = stream_mark()
-    if leaks(
-        _log_masses(ssm, 0, states, _with(states, _beside(ssm, 0, states, -1, 1)))
-    ):
+
+def _first_leak(ssm: Model, T: int, states: Array) -> int | None:
+    """Return the first time at which the model may leave some states, if it may."""
+    stream, support = stream_mark(), Support.around(ssm, T, states)
+    if support.leaks(_log_masses(ssm, 0, states, support.first)):
         return 0
-    targets = _with(states, _beside(ssm, min(T - 1, 1), states, -1, 1))
-    for first, logs in log_moves(ssm, T, states, targets):
-        if (found := leaks(logs)).any():
+    for first, logs in log_moves(ssm, T, states, support.later):
+        if (found := support.leaks(logs)).any():
             return first + int(found.argmax())
     if stream_mark() != stream:
         raise ValueError("PX draws random numbers, so its masses are not the model's.")

@@ -27,7 +27,7 @@ from .substeps import Substeps
 
 _COMPOSITE = (dists.IndepProd, dists.StructDist, dists.Mixture)
 _WRAPPERS = (dists.TransformedDist, dists.MixMissing)
-_MAY_HOLD_CHANCES = (*_COMPOSITE, dists.Categorical)
+_MAY_BE_INVALID = (*_COMPOSITE, dists.Categorical, *gaussian.NORMALS)
 _RULED = {*FAMILIES, *gaussian.NORMALS, *_COMPOSITE, dists.Dirac, dists.Categorical}
 
 
@@ -153,9 +153,11 @@ def _own(dist: Law, n: int) -> Law:
     inner = dist
     while isinstance(inner, _WRAPPERS):
         inner = getattr(inner, "base_dist", None)  # type: ignore[assignment]
-    if isinstance(inner, _MAY_HOLD_CHANCES):  # `parts` is too slow for every step
+    if isinstance(inner, _MAY_BE_INVALID):  # `parts` is too slow for every step
         for part in parts(dist):
             chances.check_law(part)
+            if {density_family(part), sampler_family(part)} & {*gaussian.NORMALS}:
+                gaussian.require_symmetric(np.asarray(part.cov))
     return dist
 
 

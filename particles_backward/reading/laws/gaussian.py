@@ -11,12 +11,15 @@ from particles import distributions as dists
 
 from ...base.arrays import Array
 from ...base.interfaces import Law
-from ...tracing import Noise, derived, is_constant
+from ...tracing import Noise, derived, is_constant, within
 from .formulas import HALF_LOG_2PI
 from .parameters import fitted
 from .ranges import require
 
 NORMALS = (dists.MvNormal, dists.VaryingCovNormal)
+
+# Two correlations may differ by this: single precision rounds by a tenth of it.
+_LOPSIDED = 1e-6
 
 
 def rows(value: Array | float, n: int, d: int) -> Array:
@@ -30,12 +33,40 @@ def rows(value: Array | float, n: int, d: int) -> Array:
 def read(dist: Law, family: type | None, n: int) -> tuple[Array, Array, Array]:
     """Return loc and scale as `rows`, and the Cholesky factor or one a particle."""
     d = dist.L.shape[-1]
-    if issubclass(type(dist.L), np.ndarray) and dist.L.shape == (d, d):
-        L = np.asarray(dist.L, float)
+    L, cov = _matrices(dist.L, n, d), _matrices(dist.cov, n, d)
+    scale = rows(dist.scale if family is dists.MvNormal else 1.0, n, d)
+    if is_constant(cov):
+        derived(require_symmetric, cov)
     else:
-        L = fitted(dist.L, n, d, d)
-    scale = dist.scale if family is dists.MvNormal else 1.0
-    return rows(dist.loc, n, d), rows(scale, n, d), L
+        checked = 0.0 * within(_asymmetry(cov), 0.0, 1.0)  # as a part of the result
+        scale = scale + (checked[None] if checked.ndim else checked)
+    return rows(dist.loc, n, d), scale, L
+
+
+def _matrices(value: Array, n: int, d: int) -> Array:
+    if issubclass(type(value), np.ndarray) and value.shape == (d, d):
+        return np.asarray(value, float)
+    return fitted(value, n, d, d)
+
+
+def _asymmetry(cov: Array) -> Array:
+    """Return a figure for each matrix, which is over 1 unless it is symmetric."""
+    variances = (cov * np.eye(cov.shape[-1])).sum(axis=-1)
+    gaps = (cov - np.swapaxes(cov, -1, -2)) / _LOPSIDED
+    sizes = gaps * gaps / (variances[..., :, None] * variances[..., None, :])
+    return np.where(sizes == sizes, sizes, 0.0).max(axis=-1).max(axis=-1)
+
+
+def require_symmetric(cov: Array) -> Array:
+    """Raise unless some covariances are. `particles` reads only the lower half."""
+    flipped = np.swapaxes(cov, -1, -2)
+    if cov.tobytes() != flipped.tobytes() and (wrong := _asymmetry(cov) > 1).any():
+        listed = np.array2string(cov[wrong][0], separator=", ", threshold=36)
+        raise ValueError(
+            f"The covariance {' '.join(listed.split())} is not symmetric. Give both of "
+            "its halves. If it is a Cholesky factor L, pass L @ L.T."
+        )
+    return np.empty(0)
 
 
 def draw(dist: Law, family: type | None, noise: Noise) -> Array:

@@ -123,6 +123,9 @@ def test_the_result(post):
         np.testing.assert_array_equal(data.posterior[name], post.theta[name])
         assert post.rhat[name] == pytest.approx(float(arviz.rhat(data)[name]), abs=2e-3)
         assert post.ess[name] == pytest.approx(float(arviz.ess(data)[name]), rel=0.1)
+    states = np.asarray(data["states"]["x"]).transpose(2, 1, 0)
+    np.testing.assert_array_equal(states.reshape(len(DATA), -1), post.paths)
+    assert list(data["states"]["draw"]) == list(range(0, 500, post.thin))
 
 
 def test_it_can_be_pickled_and_extended(post):

@@ -1,6 +1,7 @@
 """The sampler reaches narrow necks and places where a filter is poor, or it warns."""
 
 from collections import OrderedDict
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -74,6 +75,20 @@ def test_the_posterior_has_its_true_width(family, by_particles):
     problem, post = sample(family, draws=1500)
     assert problem.width(post) == pytest.approx(1, abs=0.15)
     assert post._chains[0].filters.twisted or family is narrow.funnel
+
+
+def test_sticky_chains_run_on_and_keep_their_paths(monkeypatch):
+    def seldom(self, *args, step=Chain.step):
+        return step(self, *args) if args or np.random.random() < 0.1 else None
+
+    monkeypatch.setattr(Chain, "step", seldom)
+    model = partial(AR, sigma=1e-9, noise=1e3)  # a path shows its own rho
+    post = pb.sample_posterior(model, {"rho": dists.Normal()}, Y[:2], 601, 2, rng=0)
+    assert post.theta["rho"].shape == post.logliks.shape == (2, 601)
+    assert post.ess["rho"] > 200 and post.theta["rho"].std() == pytest.approx(1, 0.15)
+    first, second = np.asarray(post.paths)
+    kept = post.theta["rho"][:, :: post.thin].T.ravel()
+    np.testing.assert_allclose(second, kept * first, atol=1e-7)
 
 
 def test_a_width_that_rests_on_one_visit_is_warned_of():

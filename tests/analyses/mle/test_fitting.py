@@ -1,5 +1,4 @@
 import pickle
-import warnings
 from functools import partial
 
 import numpy as np
@@ -9,9 +8,9 @@ from particles import state_space_models as ssms
 from scipy import stats
 
 import particles_backward as pb
-from particles_backward.analyses.mle import scores, search
+from particles_backward.analyses.mle import response, search, smooth
 from tests.tools import simulate, warned
-from tests.zoo import AR, Linear, Y, unsteerable
+from tests.zoo import AR, Linear, LocalLevel, Y, unsteerable
 
 from . import cases
 from .cases import Case, kalman, maximum
@@ -108,7 +107,7 @@ def test_many_parameters_of_a_model_that_cannot_be_steered():
     cov = np.linalg.inv(inputs.T @ np.linalg.solve(V, inputs))
     b = cov @ inputs.T @ np.linalg.solve(V, y)
     loglik = stats.multivariate_normal.logpdf(y, inputs @ b, V)
-    assert fit.method == "smoothed scores"
+    assert fit.method == search.REGRESSION
     assert_finds(fit, (b, np.sqrt(np.diag(cov)), loglik))
 
 
@@ -121,17 +120,14 @@ def truncated(s, width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scores_are", "width"), [("refused", 2.5), ("trusted", 1.5)])
-def test_a_parameter_that_moves_a_support(scores_are, width, monkeypatch):
+@pytest.mark.parametrize("width", [2.5, 1.5])
+def test_a_parameter_that_moves_a_support(width):
     def loglik(ssm, y):
         z, s = np.linspace(-width, width, 401), ssm.PY(0, None, 0.0).sigma
         weights = stats.norm.pdf(z) * np.r_[0.5, np.ones(399), 0.5]
         densities = stats.logistic.pdf(y[:, None] - s * z, scale=0.3)
         return np.log(densities @ weights / weights.sum()).sum()
 
-    monkeypatch.setattr(scores, "MANY", 0)
-    if scores_are == "trusted":  # then only the check on values can save it
-        monkeypatch.setattr(scores.Scores, "are_valid", lambda *args: True)
     make = partial(truncated, width=width)
     y = simulate(make(1.0), 100)
     fit = pb.fit(make, {"s": 1.0}, y)
@@ -204,27 +200,97 @@ def test_exact_observations_get_their_cure():
         pb.fit(make, {"rho": 0.5}, Y)
 
 
-@pytest.mark.parametrize("factor", [0.4, 2.5])
-def test_a_wrong_curvature_is_not_converged(factor, monkeypatch):
-    def wrong(self, *args, right=search.Search._summit):
-        top = right(self, *args)
-        return top._replace(frame=top.frame._replace(axes=factor * top.frame.axes))
+@pytest.mark.parametrize("factor", [0.6, 1.7])
+@pytest.mark.parametrize(
+    ("route", "family"), [(smooth, cases.level), (response, cases.epidemic)]
+)
+def test_a_wrong_curvature_gets_no_standard_error(route, family, factor, monkeypatch):
+    def wrong(*args, right=route.refine):
+        found = right(*args)
+        return found._replace(
+            frame=found.frame._replace(axes=factor * found.frame.axes)
+        )
 
-    monkeypatch.setattr(search.Search, "_summit", wrong)
-    with pytest.warns(pb.SmoothingWarning, match="not converged"):
-        fit = pb.fit(level, {"sigma": 30, "noise": 100}, NILE)
+    monkeypatch.setattr(route, "refine", wrong)
+    case = family()
+    with pytest.warns(pb.SmoothingWarning, match="not converged.*no standard error"):
+        fit = pb.fit(case.Model, case.near, case.y)
     assert not fit.converged and "NOT converged" in repr(fit)
+    assert np.isnan(fit.cov).all()
+
+
+def test_a_parameter_that_fails_the_check_leaves_the_others_their_errors():
+    def make(mean, kink):  # its curvature at the top says nothing of its width
+        second = np.tanh(kink / 0.01) ** 2 * 0.01
+        laws = dists.Normal(mean), dists.Normal(np.sqrt(second + 1e-300))
+        return model(PY=lambda t, xp, x: dists.IndepProd(*laws))
+
+    y = np.c_[np.random.randn(50), np.zeros(50)]
+    with pytest.warns(pb.SmoothingWarning, match="quadratic maximum in kink, so"):
+        fit = pb.fit(make, {"mean": 1.0, "kink": 0.004}, y)
+    assert fit.stderr["mean"] == pytest.approx(50**-0.5, 0.01)
+    assert np.isnan(fit.stderr["kink"])
+
+
+@pytest.mark.parametrize(
+    ("make", "start", "y", "names"),
+    [
+        (level, {"sigma": 1.0, "noise": 1.0}, np.full(60, 3.0), "sigma, noise"),
+        (lambda a: level(*np.exp([a, a])), {"a": 0.0}, np.zeros(60), "a"),
+        (
+            lambda v: model(
+                PY=lambda t, xp, x: dists.IndepProd(
+                    dists.Student(4, x), dists.Normal(2.0, np.sqrt(v))
+                )
+            ),
+            {"v": 1.0},
+            np.c_[np.sin(np.arange(20)), np.full(20, 2.0)],
+            "v",
+        ),
+    ],
+)
+def test_a_likelihood_with_no_maximum(make, start, y, names):
+    with pytest.raises(ValueError, match=f"no maximum.* in {names}, which"):
+        pb.fit(make, start, y)
+
+
+def test_a_tiny_scale_is_not_taken_for_that(nile_truth):
+    def make(sigma, noise):
+        return LocalLevel(sigma=sigma, noise=noise, sigma0=1e-9)
+
+    fit = pb.fit(make, {"sigma": 1.0, "noise": 1.0}, 1e-12 * NILE)
+    np.testing.assert_allclose(list(fit.theta.values()), 1e-12 * nile_truth[0], 0.01)
+
+
+@pytest.mark.parametrize("offset", [1e9, -1e6])
+def test_a_start_of_zero_reaches_far_data(offset):
+    def make(mu, s):
+        return model(PY=lambda t, xp, x: dists.Normal(mu + 0 * x, s))
+
+    y = np.random.randn(50)
+    fit, stderr = pb.fit(make, {"mu": 0.0, "s": 1.0}, offset + y), y.std() / 50**0.5
+    assert fit.theta["mu"] - offset == pytest.approx(y.mean(), abs=0.1 * stderr)
+    assert fit.stderr["mu"] == pytest.approx(stderr, 0.02)
+
+
+def test_a_start_that_hides_a_bend_of_the_model():
+    def make(b):  # it is linear only at 0
+        return model(PY=lambda t, xp, x: dists.Normal(x + b * np.tanh(x), 0.8))
+
+    y = simulate(make(1.0), 60)
+    case = Case(make, {"b": 1.0}, y, cases.on_grid(-7, 7, 100))
+    assert_finds(pb.fit(make, {"b": 0.0}, y), maximum(case))
 
 
 def test_the_end_is_no_lower_than_the_start(monkeypatch):
     def make(a):  # it has a lower top near a=-4
         return level(38.0, 123 + 10 * (a - 4) ** 2 * (0.02 + (a + 4) ** 2 / 64))
 
-    def astray(likelihood, u, note, right=search.approach, first=iter([True])):  # noqa: B008
-        found = right(likelihood, u, note)
+    def astray(*args, right=search.Search._climb, first=iter([True])):  # noqa: B008
+        found = right(*args)
         return -found if next(first, False) else found
 
-    monkeypatch.setattr(search, "approach", astray)
+    monkeypatch.setattr(search.Search, "_climb", astray)
     found = []
     warned(lambda: found.append(pb.fit(make, {"a": 3.0}, NILE)))
     assert found[0].theta["a"] > 0
@@ -295,18 +361,11 @@ def test_parameters_that_are_not_identified(nile_truth, sigma, names, bounds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [np.hypot, np.multiply, np.divide])
-def test_an_exact_likelihood_with_a_flat_ridge_is_warned_of(sigma):
-    def model(a, b, noise):
-        return level(abs(sigma(a, b)), noise)
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_flat_ridge_that_curves_is_not_identified(nile_truth, sigma, exact, request):
+    if not exact:
+        request.getfixturevalue("by_particles")
 
-    with pytest.warns(pb.SmoothingWarning, match=r"not (converged|identify a, b)"):
-        fit = pb.fit(model, {"a": 7, "b": 7, "noise": 100}, NILE, rng=0)
-    assert not fit.converged or np.isnan(fit.stderr["a"])
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("sigma", [np.hypot, np.multiply, np.divide])
-def test_a_flat_ridge_that_curves_is_not_identified(nile_truth, sigma, by_particles):
     def model(a, b, noise):
         return level(abs(sigma(a, b)), noise)
 
@@ -345,21 +404,3 @@ def test_regimes_that_merge_or_fall_out_of_use_are_started_anew(seed):
     case = cases.regimes()
     fit = pb.fit(case.Model, cases.far_start(case, seed), case.y, rng=seed)
     assert fit.converged and fit.loglik == pytest.approx(maximum(case)[2], abs=0.01)
-
-
-@pytest.mark.slow
-def test_a_fit_by_scores_passes_on_the_warnings_of_its_smoother(monkeypatch):
-    def doubtful(*args, **options):
-        warnings.warn("The paths are poor.", pb.SmoothingWarning, stacklevel=1)
-        return pb.smooth(*args, **options)
-
-    monkeypatch.setattr(scores, "MANY", 0)
-    monkeypatch.setattr(scores, "smooth", doubtful)
-    y = simulate(AR(), 40)
-
-    def make(rho):
-        return model(PX=lambda t, xp: unsteerable(dists.Normal(rho * xp)))
-
-    with pytest.warns(pb.SmoothingWarning, match="The paths are poor") as caught:
-        fit = pb.fit(make, {"rho": 0.5}, y)
-    assert fit.method == "smoothed scores" and len(caught) == 1

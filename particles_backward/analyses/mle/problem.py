@@ -1,8 +1,9 @@
-"""The likelihood that `fit` maximises: it picks filters, and remembers their values."""
+"""A model and its data, and the choice of the filters that give their likelihood."""
 
 import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -11,22 +12,25 @@ import numpy as np
 from ...base.arrays import Array, is_whole
 from ...base.interfaces import Unit
 from ...reading.calls.chained import chain
+from ...reading.calls.joint import INVALID
 from ...reading.data.series import Series
 from ..parallel.units import map_parts
-from ..parameters.likelihood import ExactFilters, best_filters, plain_filters
+from ..parameters.likelihood import ExactFilters, Filters, best_filters, plain_filters
 from ..parameters.space import Space
-from ..series.work import count_moves
+from ..series import work
 from .ledger import Ledger
-from .scores import MANY
-from .surface import Part, Surface
+from .loglik import LogLikelihood, Part
 
 # Particles in a trial run.
 _TRIAL = 200
 
 # A filter does without resampling if its weights have at most this relative variance.
-# Counts jump in any case, so they have less to gain by it. Many parameters have more:
-# twelve took five times as long by smoothed scores.
-_EVEN, _EVEN_FOR_COUNTS, _EVEN_FOR_MANY = 20.0, 3.0, 40.0
+# Counts jump in any case, so they have less to gain by it. With over so many parameters
+# there is more, since a regression then needs very many values.
+_EVEN, _EVEN_FOR_COUNTS, _EVEN_FOR_MANY, _MANY = 20.0, 3.0, 40.0, 6
+
+# Plain filters are worth so many times the work, since they have nothing to learn.
+_SAFER = 4.0
 
 # The rows of a panel that one filter takes: enough to hide the cost of setting it up.
 _ROWS = 3000
@@ -58,8 +62,8 @@ _MOST_UNRESAMPLED = 3000
 _FREE = 50
 
 
-class Likelihood:
-    """That of some `units`, under a model with parameters in a `space`.
+class Problem:
+    """Some `units`, and a model with parameters in a `space`.
 
     Its `ledger` counts work by the model at `u`, and can `advance` a progress bar.
     """
@@ -75,33 +79,91 @@ class Likelihood:
     ) -> None:
         self.space, self.units = space, units
         self.series = list(map(chain, _parts(units)))
-        moves = count_moves(space.model(u), sum(map(len, units.values())))
+        moves = work.count_moves(space.model(u), sum(map(len, units.values())))
         self.rng, self.n_jobs, self.ledger = rng, n_jobs, Ledger(moves, advance)
+        self.exact_parts: list[
+            Part
+        ] = []  # if the last choice was, since proofs take time
 
-    def holding(self, k: int, u: Array) -> "Likelihood":
+    def holding(self, k: int, u: Array) -> "Problem":
         """Return that of the other parameters, while number `k` stays as in `u`."""
         held = copy.copy(self)
         held.space = self.space.holding(k, self.space.natural(u)[k])
         held.ledger = Ledger(self.ledger.moves, self.ledger.advance)
+        held.exact_parts = [
+            part._replace(filters=copy.copy(part.filters)) for part in self.exact_parts
+        ]
+        for part in held.exact_parts:
+            part.filters.space = held.space
         return held
 
-    def surface_at(self, u: Array, precision: Precision) -> Surface:
-        """Return it by the filters that suit `u`."""
-        runs = max(2, precision.runs // len(self.series))
-        job = partial(_try_filters, self.space, u, runs, precision)
-        parts = map_parts(
-            job, self.series, self.rng.integers(2**32, size=4), self.n_jobs
-        )
-        N = _size(parts, precision, max(map(len, self.series)))
-        return Surface(parts, N, self.rng, self.n_jobs, self.ledger).renewed()
+    def first(self, share: float) -> "Problem":
+        """Return that of the first units, or of the first rows of a few."""
+        units = dict(list(self.units.items())[: math.ceil(share * len(self.units))])
+        for name, series in units.items():
+            rows = math.ceil(len(series) * share * len(self.units) / len(units))
+            units[name] = copy.copy(series)
+            units[name].values = series.values[: max(rows, 2)]
+        problem = copy.copy(self)
+        problem.series, problem.exact_parts = list(map(chain, _parts(units))), []
+        return problem
 
-    def plain_surface(self, u: Array) -> Surface:
+    def at(self, u: Array, precision: Precision) -> LogLikelihood:
+        """Return the log-likelihood by the filters that suit `u`."""
+        parts = self.exact_parts
+        if not (parts and all(_is_exact(part.filters, u) for part in parts)):
+            runs = max(2, precision.runs // len(self.series))
+            job = partial(_try_filters, self.space, u, runs, precision)
+            seed = self.rng.integers(2**32, size=4)
+            parts = map_parts(job, self.series, seed, self.n_jobs)
+        loglik = self._sized(parts, precision)
+        self.exact_parts = parts if loglik.is_exact else []
+        return loglik
+
+    def plain(self, u: Array) -> LogLikelihood:
         """Return it by small plain filters, whose noise has not been measured."""
         parts = [
             Part(plain_filters(self.space, u, data), len(_starts(data)), 0.5, np.nan)
             for data in self.series
         ]
-        return Surface(parts, _TRIAL, self.rng, self.n_jobs, self.ledger).renewed()
+        return self._by(parts, _TRIAL)
+
+    def or_plain(self, loglik: LogLikelihood, u: Array) -> LogLikelihood:
+        """Return it, or that of plain filters if they are nearly as good for the work.
+
+        A regression takes values some standard errors out, where steering may fail.
+        """
+        filters = [part.filters for part in loglik.parts]
+        if not any(f.twisted for f in filters) or any(f.has_modes for f in filters):
+            return loglik
+        N = max(loglik.N, _TRIAL)
+        plain = self.plain(u).but(N=N).measured(u)
+        ours, theirs = (
+            each.variance
+            * each.N
+            * work.of_likelihood(self.ledger.moves, N, True, price)
+            for each, price in ((loglik, work.LEARNT), (plain, work.PLAIN))
+        )
+        # A filter that misses the states may even be steady, and far too low.
+        is_level = plain(u) > loglik(u) - 1
+        return (
+            self._sized(plain.parts, FINELY)
+            if is_level and theirs < _SAFER * ours
+            else loglik
+        )
+
+    def _sized(self, parts: list[Part], precision: Precision) -> LogLikelihood:
+        return self._by(parts, _size(parts, precision, max(map(len, self.series))))
+
+    def _by(self, parts: list[Part], N: int) -> LogLikelihood:
+        return LogLikelihood(parts, N, self.rng, self.n_jobs, self.ledger).renewed()
+
+
+def _is_exact(filters: Filters, u: Array) -> bool:
+    """Ask a little way off `u`, where a start of 0 hides no term of the model."""
+    return isinstance(filters, ExactFilters) and bool(
+        filters.exact(filters.space.nudged(u))
+    )
 
 
 def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:
@@ -130,6 +192,9 @@ def _try_filters(
     space: Space, u: Array, runs: int, precision: Precision, data: Series
 ) -> Part:
     filters = best_filters(space, u, data)
+    if isinstance(filters, ExactFilters) and not _is_exact(filters, u):
+        with suppress(*INVALID):
+            filters = best_filters(space, space.nudged(u), data)
     starts = _starts(data)
     units, ends = len(starts), np.roll(starts, -1) - 1
     if isinstance(filters, ExactFilters):
@@ -140,7 +205,7 @@ def _try_filters(
     if all(pfs):
         ESS = np.array([pf.summaries.ESSs for pf in pfs])[:, ends]
         noises = (_TRIAL / ESS - 1).clip(0).mean(axis=1)
-        even = _EVEN_FOR_MANY if len(u) > MANY else _EVEN
+        even = _EVEN_FOR_MANY if len(u) > _MANY else _EVEN
         if np.median(noises) < (_EVEN_FOR_COUNTS if is_whole(pfs[0].X) else even):
             return Part(filters, units, 0.0, units * noises.mean())
 

@@ -8,13 +8,13 @@ from particles import distributions as dists
 
 import particles_backward as pb
 from benchmarks.long_series import no_steering
-from particles_backward.analyses.mle import large, ledger, shares
-from particles_backward.analyses.mle.ascent import ascend
+from particles_backward.analyses.mle import gradients, ledger, response, simulators
+from particles_backward.analyses.mle.ascent import Ascent
 from particles_backward.analyses.mle.frame import Frame
-from particles_backward.analyses.mle.likelihood import Likelihood
-from particles_backward.analyses.mle.outer import OuterProduct
+from particles_backward.analyses.mle.problem import Problem
 from particles_backward.analyses.parameters.space import read_start
 from particles_backward.reading.data.panel import read_units
+from tests.tools import warned
 from tests.zoo import AR
 
 from . import cases
@@ -50,65 +50,70 @@ NEAR = {"mu": 1.0, "rho": 0.6, "sigma": 0.7}
 CASE = cases.Case(Drift, NEAR, 1 + cases.simulated(AR(rho=0.6), 300), Drift.loglik)
 
 
-def surface_at(Model, theta, y, N):
+def loglik_at(Model, theta, y, N):
     space, u = read_start(Model, theta, None)
     rng, silent = np.random.default_rng(1), lambda *args: None
-    likelihood = Likelihood(space, u, read_units(y), rng, 1, silent)
-    return likelihood.plain_surface(u).but(N=N), u
+    return Problem(space, u, read_units(y), rng, 1, silent).plain(u).but(N=N), u
+
+
+def frame_at(u, scales, longest=1e3):
+    return Frame.diagonal(np.array(u), np.array(scales), True, (0, longest))
 
 
 @pytest.mark.parametrize("Model", [Drift, Untraced])
-@pytest.mark.parametrize("source", [shares.by_replay, shares.by_probes])
-def test_shares_add_up_to_the_score(Model, source):
+@pytest.mark.parametrize("source", [gradients.by_replay, gradients.by_differences])
+def test_scores_add_up_to_the_gradient(Model, source):
     theta, y = {"mu": 0.3, "rho": 0.1, "sigma": 1.5}, CASE.y[:100]
-    surface, u = surface_at(Model, theta, y, 5000)
-    axes = np.diag([0.1, 0.2, 0.1])
-    runs = [source(surface.renewed(), u, axes, 0.0).rows.sum(axis=0) for _ in range(6)]
+    noisy, u = loglik_at(Model, theta, y, 5000)
+    frame = frame_at(u, [0.1, 0.2, 0.1])
+    runs = [source(noisy.renewed(), frame, 0.0).rows.sum(axis=0) for _ in range(6)]
 
     def loglik(v):
         return Drift(**dict(zip(theta, v))).loglik(y)
 
-    due = [(loglik(u + axis / 10) - loglik(u - axis / 10)) * 5 for axis in axes]
+    due = [(loglik(u + axis / 10) - loglik(u - axis / 10)) * 5 for axis in frame.axes]
     assert np.abs(due).min() > 1
     assert np.mean(runs, axis=0) == pytest.approx(due, abs=0.25)
 
 
-def test_a_filter_that_loses_track_spoils_no_probe():
-    class Surface:
-        def terms(self, u):
-            lost = (np.arange(200) // 20 == 3) & (u[0] > 0)
-            return np.full(200, u @ [0.01, 0.02]) - 30 * lost
-
-    rows = shares.by_probes(Surface(), np.zeros(2), np.eye(2), 1.0).rows
-    assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
-
-
 class Unseeded:
-    """A surface whose `terms` have new noise at each call."""
+    """A log-likelihood whose `terms` have new noise at each call."""
 
-    def near(self, u):
+    units, space = 1, SimpleNamespace(bounded=np.ones(2, bool))
+
+    def near(self, u, settled):
         return self
 
-    def renewed(self):
+    def measured(self, u):
         return self
 
     def __call__(self, u):
         return self.terms(u).sum()
 
 
+def test_a_filter_that_loses_track_spoils_no_difference():
+    class Lost(Unseeded):
+        def terms(self, u):
+            lost = (np.arange(200) // 20 == 3) & (u[0] > 0)
+            return np.full(200, u @ [0.01, 0.02]) - 30 * lost
+
+    rows = gradients.by_differences(Lost(), frame_at([0, 0], [1, 1]), 1.0).rows
+    assert rows.sum(axis=0) == pytest.approx([2, 4], 0.2)  # less the lost stretch
+
+
 def test_filters_that_go_astray_do_not_shorten_the_axes():
     """Each run loses the data for a third of the series, so the median often has."""
     rng = np.random.default_rng(0)
 
-    class Surface(Unseeded):
+    class Astray(Unseeded):
+        variance = 100.0**2
+
         def terms(self, u):
             lost = (rng.random(10) < 0.35).repeat(20) * rng.exponential(5, 200)
             return np.full(200, u @ [0.01, 0.02]) - lost
 
-    survey = OuterProduct(Surface(), shares.by_probes, True, 0)
-    frame = Frame(np.zeros(2), 0.1 * np.eye(2), np.zeros((2, 0)), np.full(2, 1e3))
-    for _ in range(20):
-        frame = survey.look(frame).frame
+    ascent = Ascent(Astray(), gradients.by_differences, frame_at([0, 0], [0.1, 0.1]))
+    frame = ascent.run(20, lambda u: None).frame
     assert np.linalg.svd(frame.axes)[1].min() >= 0.099
 
 
@@ -118,7 +123,7 @@ class Passage(Unseeded):
     Each value has noise of sd 3, as with the two rates of measles.
     """
 
-    units, space = 1, SimpleNamespace(bounded=np.ones(2, bool))
+    variance = 9.0
 
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
@@ -132,45 +137,44 @@ class Passage(Unseeded):
         return self.rng.normal(0, 3 / 20, 400) - residuals**2 / 2
 
 
-def test_noisy_probes_keep_to_a_ridge_that_curves():
-    start = Frame(
-        np.array([0.3, -0.1]), 0.03 * np.eye(2), np.zeros((2, 0)), np.full(2, 2)
-    )
-    losses = []
-    for surface in map(Passage, range(20)):
-        top = ascend(OuterProduct(surface, shares.by_probes, True, 30, 0.0), start)
-        losses.append(np.square(surface.errors(top.frame.u)).sum() / 2)
+def test_noisy_differences_keep_to_a_ridge_that_curves():
+    start, losses = frame_at([0.3, -0.1], [0.03, 0.03], 2), []
+    for loglik in map(Passage, range(20)):
+        ascent = Ascent(loglik, gradients.by_differences, start)
+        end = ascent.run(30, lambda u: None, 0.0).frame.u
+        losses.append(np.square(loglik.errors(end)).sum() / 2)
     assert np.mean(losses) < 0.3
 
 
 def test_a_replay_that_meets_a_jump_spoils_no_other_time():
     rows = np.random.default_rng(0).standard_t(3, (1000, 2))
     spoilt = np.vstack([rows, [[1e16, 0.0], [0.0, -1e9]]])
-    assert shares._without_spikes(spoilt).sum(axis=0) == pytest.approx(rows.sum(axis=0))
+    kept = gradients._without_spikes(spoilt)
+    assert kept.sum(axis=0) == pytest.approx(rows.sum(axis=0))
 
 
 def test_replays_are_refused_for_counts():
     case = cases.epidemic()
-    assert (
-        large._scales_by_replay(*surface_at(case.Model, case.near, case.y, 200)) is None
-    )
-    assert large._scales_by_replay(*surface_at(Drift, NEAR, CASE.y, 200)) is not None
+    counts = loglik_at(case.Model, case.near, case.y, 200)
+    assert gradients.scales_by_replay(*counts) is None
+    assert gradients.scales_by_replay(*loglik_at(Drift, NEAR, CASE.y, 200)) is not None
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [large.REPLAYS, large.DIFFERENCES])
-def test_a_long_simulator_ends_near_its_top_on_a_budget(method, monkeypatch):
-    monkeypatch.setattr(large, "_LONG", 0)
-    monkeypatch.setattr(large, "MOVES", 0)
-    if method == large.DIFFERENCES:
-        monkeypatch.setattr(large, "_ALIKE", 0)
-    start = {"mu": -1.0, "rho": 0.1, "sigma": 3.0}
-    with no_steering(), pytest.warns(pb.SmoothingWarning, match="budget.*rough"):
-        fit = pb.fit(Drift, start, CASE.y, {"sigma": (0, None)}, rng=1)
-    (theta, stderr, loglik), table = cases.maximum(CASE), fit.to_pandas()
-    assert fit.method == method and not fit.converged
+@pytest.mark.parametrize("few", [0, 10], ids=["by replay", "by differences"])
+def test_a_long_simulator_is_fitted_and_checked_on_a_budget(few, monkeypatch):
+    monkeypatch.setattr(simulators, "_LONG", 0)
+    monkeypatch.setattr(simulators, "_FEW", few)
+    monkeypatch.setattr(response, "MOVES", 0)
+    start, found = {"mu": -1.0, "rho": 0.1, "sigma": 3.0}, []
+    with no_steering():
+        warned(lambda: found.append(pb.fit(Drift, start, CASE.y, rng=1)))
+    (theta, stderr, loglik), (fit,) = cases.maximum(CASE), found
+    table = fit.to_pandas()
+    assert fit.method == "stochastic approximation" and fit.converged
     assert np.all(np.abs(table.estimate - theta) < 0.3 * stderr)
     np.testing.assert_allclose(table.stderr, stderr, rtol=0.25)
+    assert fit.loglik == pytest.approx(fit.model.loglik(CASE.y), abs=0.2)
     assert fit.loglik == pytest.approx(loglik, abs=0.5)
 
 
@@ -178,7 +182,7 @@ def test_a_search_that_cannot_finish_gives_what_it_has(monkeypatch):
     monkeypatch.setattr(ledger, "_MOVES", 0)
     monkeypatch.setattr(ledger, "_FILTERS", 60)
     start = {"sigma": 1.0, "noise": 1000.0}
-    with pytest.warns(pb.SmoothingWarning, match="spent its budget"):
+    with pytest.warns(pb.SmoothingWarning, match="not converged.*Start again"):
         fit = pb.fit(level, start, NILE, rng=1)
     assert not fit.converged and np.isnan(fit.stderr["sigma"])
     assert fit.loglik == pytest.approx(cases.kalman(fit.model, NILE), abs=0.01)
