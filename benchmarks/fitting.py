@@ -72,7 +72,7 @@ def median_fit(Model, start, y, seeds=3):
 
 
 def three_regimes():
-    """Return our seconds, hmmlearn's from the same start, and how much higher we end."""
+    """Return our seconds, hmmlearn's from one start, and how much higher we end."""
     A = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
     truth = {"mus": np.array([-2, 0.5, 3]), "sigmas": np.array([0.7, 1, 1.3])}
     y = cases.simulated(hmm.GaussianHMM(trans_mat=A, **truth), 300)

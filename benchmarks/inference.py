@@ -119,7 +119,7 @@ def widths():
     """the sd of a log scale over the true one: two chains of 1000, and 20 seeds"""
     table(
         *("posterior", "median", "least", "refused", "told to draw more"),
-        "silently over 15% too narrow",
+        "others over 15% too narrow",
     )
     for family in narrow.FAMILIES:
         problem = hard.case(family, seed=0)
@@ -128,7 +128,10 @@ def widths():
             *(family.__name__, np.median(ratios), min(ratios)),
             sum("refused" in each for each in codes),
             sum(bool({"unmixed chains", "uncertain width"} & each) for each in codes),
-            sum(ratio < 0.85 and not each for ratio, each in zip(ratios, codes)),
+            sum(
+                ratio < 0.85 and "refused" not in each
+                for ratio, each in zip(ratios, codes)
+            ),
         )
 
 

@@ -124,6 +124,36 @@ def test_fit(monkeypatch):
     assert len(made) < 40
 
 
+class Farm(pb.Simulator):
+    """Counts about a rate of the unit's own, which is a state that never moves."""
+
+    nsteps = 1
+
+    def PX0(self):
+        return dists.IndepProd(dists.Dirac(3.0), dists.Normal(self.mu, self.tau))
+
+    def PY(self, t, xp, x):
+        return dists.Poisson(x[:, 0] + 0.5)
+
+    def advance(self, t, x, h, rng):
+        return np.stack([rng.poisson(np.exp(x[:, 1])), x[:, 1]], axis=1)
+
+
+@pytest.mark.slow
+def test_a_random_effect_that_is_a_constant_state():
+    near, effects, n = {"mu": 1.5, "tau": 0.7}, np.linspace(-4, 5, 181), np.arange(300)
+    y = np.array([cases.simulated(Farm(**near), 6, seed) for seed in range(12)])
+    given = stats.poisson.pmf(n[:, None], np.exp(effects))
+    later = (stats.poisson.pmf(y[:, 1:, None], n + 0.5) @ given).prod(axis=1)
+
+    def loglik(model, y):
+        W = 0.05 * stats.norm.pdf(effects, model.mu, model.tau)
+        return np.log(later @ W * stats.poisson.pmf(y[:, 0], 3.5)).sum()
+
+    fit = pb.fit(Farm, {"mu": 0.3, "tau": 0.3}, pb.Panel(dict(enumerate(y))))
+    assert_finds(fit, cases.maximum(cases.Case(Farm, near, y, loglik)))
+
+
 @pytest.mark.slow
 def test_workers_change_nothing(monkeypatch):
     monkeypatch.setattr(problem, "_ROWS", 100)

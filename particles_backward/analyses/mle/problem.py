@@ -81,9 +81,8 @@ class Problem:
         self.series = list(map(chain, _parts(units)))
         moves = work.count_moves(space.model(u), sum(map(len, units.values())))
         self.rng, self.n_jobs, self.ledger = rng, n_jobs, Ledger(moves, advance)
-        self.exact_parts: list[
-            Part
-        ] = []  # if the last choice was, since proofs take time
+        #: The last choice, if it was exact. Its proof need not be made again.
+        self.exact_parts: list[Part] = []
 
     def holding(self, k: int, u: Array) -> "Problem":
         """Return that of the other parameters, while number `k` stays as in `u`."""
@@ -138,19 +137,15 @@ class Problem:
             return loglik
         N = max(loglik.N, _TRIAL)
         plain = self.plain(u).but(N=N).measured(u)
-        ours, theirs = (
-            each.variance
-            * each.N
-            * work.of_likelihood(self.ledger.moves, N, True, price)
-            for each, price in ((loglik, work.LEARNT), (plain, work.PLAIN))
-        )
+
+        def cost(each: LogLikelihood, surcharge: work.Surcharge) -> float:
+            price = work.of_likelihood(self.ledger.moves, N, True, surcharge)
+            return each.variance * each.N * price
+
+        is_cheap = cost(plain, work.PLAIN) < _SAFER * cost(loglik, work.LEARNT)
         # A filter that misses the states may even be steady, and far too low.
         is_level = plain(u) > loglik(u) - 1
-        return (
-            self._sized(plain.parts, FINELY)
-            if is_level and theirs < _SAFER * ours
-            else loglik
-        )
+        return self._sized(plain.parts, FINELY) if is_cheap and is_level else loglik
 
     def _sized(self, parts: list[Part], precision: Precision) -> LogLikelihood:
         return self._by(parts, _size(parts, precision, max(map(len, self.series))))
@@ -161,9 +156,8 @@ class Problem:
 
 def _is_exact(filters: Filters, u: Array) -> bool:
     """Ask a little way off `u`, where a start of 0 hides no term of the model."""
-    return isinstance(filters, ExactFilters) and bool(
-        filters.exact(filters.space.nudged(u))
-    )
+    nearby = filters.space.nudged(u)
+    return isinstance(filters, ExactFilters) and bool(filters.exact(nearby))
 
 
 def _parts(units: dict[Unit, Series]) -> list[dict[Unit, Series]]:

@@ -13,6 +13,7 @@ from ...base.arrays import Array
 from ...filters.lookahead.approximation import ROUGH
 from .ascent import TrustRegion
 from .frame import INFORMATION_PRECISION, NEAR, PRECISION, Estimate, Frame, Note
+from .gradients import TRACKING
 from .loglik import LogLikelihood
 from .regression import Regression
 
@@ -132,15 +133,18 @@ class _Design:
 
 
 def refine(loglik: LogLikelihood, frame: Frame, note: Note) -> Estimate:
-    """Return the maximum near a frame, on the axes of the fitted information."""
+    """Return the maximum near a frame, on the axes of the fitted information.
+
+    Filters that have lost track of the data are given no time.
+    """
     design, region, wanted = _Design(), TrustRegion(1), _first_round(frame.size)
     affordable = MOVES / (loglik.ledger.moves * loglik.N)
     most = np.clip(affordable, fewest_points(frame.size), _POINTS)
     estimate, slack = Estimate.unsettled(frame), 0.2 + 4 * np.sqrt(loglik.variance)
-    spare = _LAST_ROUNDS
+    spare = _LAST_ROUNDS if loglik.variance < TRACKING**2 * np.sqrt(loglik.units) else 0
     for _ in range(_ROUNDS):
         spare -= len(design.points) >= most
-        if estimate.is_stationary or not spare:
+        if estimate.is_stationary or spare <= 0:
             break
         loglik = loglik.near(estimate.frame.u, ROUGH)
         for _ in np.arange(0, min(wanted, most - len(design.points)), _BATCH):

@@ -68,7 +68,7 @@ class Search:
 
     def __init__(self, problem: Problem, u: Array) -> None:
         self.problem, self.space, self.trail = problem, problem.space, [u]
-        self._scales = 0 * u
+        self._scales, self._none = 0 * u, np.zeros(len(u), bool)
 
     def run(self) -> Found:
         """Return the maximum, or the last point if the budget runs out."""
@@ -81,21 +81,19 @@ class Search:
                 return self._on_a_budget(simulator)
             return self._from(self._climb(u, note))
         u = self.trail[-1]
-        frame, none = Frame.diagonal(u, 0 * u, self.space.bounded, FAR), np.isnan(u)
-        loglik = self.problem.at(u, ROUGHLY)
-        return Found(
-            Estimate.unsettled(frame), none, none, "an unfinished search", loglik
-        )
+        nowhere = Frame.diagonal(u, 0 * u, self.space.bounded, FAR)
+        estimate, loglik = Estimate.unsettled(nowhere), self.problem.at(u, ROUGHLY)
+        return Found(estimate, self._none, self._none, "an unfinished search", loglik)
 
     def _on_a_budget(self, simulator: Budgeted) -> Found:
         estimate = simulator.climb(self.trail.append, PRECISION)
         loglik = simulator.for_check()
         passed = check(loglik, estimate.frame, is_smooth=False).passed
-        return Found(estimate, passed & False, passed, APPROXIMATION, loglik)
+        return Found(estimate, self._none, passed, APPROXIMATION, loglik)
 
     def _from(self, u: Array) -> Found:
-        """Return the first estimate than which nothing is found to be higher."""
-        pinned = np.zeros(len(u), bool)
+        """Estimate near `u`, and again from any bound or higher point that is found."""
+        pinned = self._none
         for _ in range(_STARTS):
             found, higher = self._estimate(u, pinned)
             frame, on_bounds = found.estimate.frame, pinned
@@ -109,8 +107,8 @@ class Search:
                 continue
             if higher is None and (higher := self._off_the_plateau(found)) is None:
                 return found
-            u, pinned = self._climb(higher, self.trail.append), pinned & False
-        return found._replace(passed=found.passed & False)
+            u, pinned = self._climb(higher, self.trail.append), self._none
+        return found._replace(passed=self._none)
 
     def _estimate(self, u: Array, pinned: Array) -> tuple[Found, Array | None]:
         """Return the maximum near `u`, and any point that its check found higher."""
@@ -127,10 +125,8 @@ class Search:
             estimate = response.refine(loglik, frame, note)
         loglik = loglik.near(estimate.frame.u, loglik.settled)
         frame, passed, higher = check(loglik, estimate.frame, smoothly)
-        passed, estimate = (
-            passed & estimate.is_stationary,
-            estimate._replace(frame=frame),
-        )
+        estimate = estimate._replace(frame=frame)
+        passed = passed & estimate.is_stationary
         return Found(estimate, pinned, passed, method, loglik), higher
 
     def _scales_at(self, loglik: LogLikelihood, u: Array) -> tuple[Array, float]:
@@ -166,9 +162,8 @@ class Search:
         scales, unit = self._scales_at(loglik, u)
         frame = Frame.diagonal(u, scales, self.space.bounded, FAR)
         if not is_smooth(loglik, u, frame.axes):
-            return Ascent(loglik, by_differences, frame).run(
-                _PASSES, note
-            ).frame.u, False
+            ascent = Ascent(loglik, by_differences, frame)
+            return ascent.run(_PASSES, note).frame.u, False
         rough = smooth.TOLERANCE if loglik.is_exact else _ROUGH * np.sqrt(loglik.units)
         found = smooth.maximise(loglik, frame, note, rough, unit)
         return found.frame.u, found.is_stationary and unit == 1 and not loglik.variance

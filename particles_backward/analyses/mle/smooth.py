@@ -69,13 +69,19 @@ def maximise(
 
     on_log_scale = np.abs(frame.axes[loglik.space.bounded]).max(axis=0, initial=0)
     box = _LOG_STEP / on_log_scale
-    options = {"gtol": tolerance, "ftol": 0, "maxcor": 30, "maxls": 10, "maxfun": 200}
+
+    def stop_at_the_box(z: Array) -> None:  # the scales are stale by then
+        if np.any(np.abs(z) >= box):
+            raise StopIteration
+
+    options = {"gtol": tolerance, "ftol": 0, "maxcor": 30, "maxls": 10, "maxfun": 100}
     found = optimize.minimize(
         cost,
         best,
         method="L-BFGS-B",
         jac=True,
         bounds=np.c_[-box, box],
+        callback=stop_at_the_box,
         options=options,
     )
     is_stationary = bool(np.abs(found.jac).max() <= tolerance)
@@ -106,17 +112,8 @@ def refine(loglik: LogLikelihood, frame: Frame, note: Note) -> Estimate:
             estimate = Estimate.unsettled(maximise(loglik, frame, note).frame)
         elif frame.size:
             seeded = loglik.in_long_runs(_STEADY)
-            slopes, curvatures = _replicated(seeded, frame.moved(gradient))
-            if all_finite(slopes) and np.abs(curvatures - 1).max() < _AS_DUE:
-                estimate = _averaged(frame.moved(gradient), slopes, curvatures)
-                is_near = np.abs(gradient + slopes.mean(axis=0)).max() < NEAR
-                estimate = estimate._replace(is_stationary=bool(is_near))
-                note(estimate.frame.u)
-            elif all_finite(curvatures):  # on a curved ridge they go as length^4
-                lengths = np.abs(curvatures).clip(_STRETCH**-2, _STRETCH**4) ** -0.25
-                estimate = Estimate.unsettled(
-                    frame._replace(u=frame.at(gradient), axes=frame.axes * lengths)
-                )
+            estimate = _confirmed(seeded, frame, gradient)
+            note(estimate.frame.u)
             loglik = seeded.renewed()
     return estimate
 
@@ -138,6 +135,27 @@ def _by_hessian(loglik: LogLikelihood, frame: Frame) -> tuple[Frame, Array]:
     return frame, np.zeros(frame.size)
 
 
+def _confirmed(loglik: LogLikelihood, frame: Frame, step: Array) -> Estimate:
+    """Make Newton's `step`, and then another by the mean gradient of new seeds.
+
+    The estimate is stationary if the Hessian holds there, and was taken near it.
+    """
+    frame = frame.moved(step)
+    slopes, curvatures = _replicated(loglik, frame)
+    if not all_finite(slopes):
+        return Estimate.unsettled(frame.moved(-step))
+    if np.abs(curvatures - 1).max() > _AS_DUE:
+        # On a ridge that curves away, they grow as the fourth power of an axis.
+        lengths = np.abs(curvatures).clip(_STRETCH**-2, _STRETCH**4) ** -0.25
+        return Estimate.unsettled(frame._replace(axes=frame.axes * lengths))
+    frame = frame._replace(axes=frame.axes / np.sqrt(curvatures))
+    slopes, n = slopes / np.sqrt(curvatures), len(slopes)
+    errors = slopes - (gradient := slopes.mean(axis=0))
+    cov = errors.T @ errors / (n * max(n - 1, 1))
+    is_near = bool(np.abs(step + gradient).max() < NEAR)
+    return Estimate.of(frame.moved(gradient), cov, is_near)
+
+
 def _replicated(loglik: LogLikelihood, frame: Frame) -> tuple[Array, Array]:
     """Return the gradients under enough seeds, and the curvatures along the axes.
 
@@ -154,9 +172,8 @@ def _replicated(loglik: LogLikelihood, frame: Frame) -> tuple[Array, Array]:
             curvature = np.mean(curvatures, axis=0)
         slopes.append(up / _STEP + _STEP * curvature / 2)
         shifts = slopes @ frame.axes.T / frame.errors.clip(1e-300)
-        is_enough = _is_known(shifts, PRECISION) and _is_known(
-            curvatures, INFORMATION_PRECISION
-        )
+        has_information = _is_known(curvatures, INFORMATION_PRECISION)
+        is_enough = has_information and _is_known(shifts, PRECISION)
         if is_enough or loglik.is_exact or len(slopes) == _MOST:
             return np.array(slopes), np.mean(curvatures, axis=0)
 
@@ -166,12 +183,3 @@ def _is_known(rows: Array | list[Array], within: float) -> bool:
     if (n := len(rows)) < _FEWEST:
         return False
     return not inflation(n) * np.var(rows, axis=0, ddof=1).max() > n * within**2
-
-
-def _averaged(frame: Frame, slopes: Array, curvatures: Array) -> Estimate:
-    """Make Newton's step by the mean of some gradients, whose spread is its error."""
-    frame = frame._replace(axes=frame.axes / np.sqrt(curvatures))
-    slopes, n = slopes / np.sqrt(curvatures), len(slopes)
-    errors = slopes - slopes.mean(axis=0)
-    cov = errors.T @ errors / (n * max(n - 1, 1))
-    return Estimate.of(frame.moved(slopes.mean(axis=0)), cov, True)

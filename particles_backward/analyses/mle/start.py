@@ -7,19 +7,24 @@ import numpy as np
 from particles import distributions as dists
 
 from ...base.arrays import Array
+from ...base.interfaces import Model
 from ...base.warning import held_warnings
 from ...filters.feynman_kac import Bootstrap
 from ...reading.calls import methods
 from ...reading.calls.joint import INVALID, TRIAL_FAULTS
-from ...reading.data.series import Series
+from ...reading.data.series import Series, series_of
+from ...reading.facts.pairs import log_observations
 from ...reading.laws.parameters import density_family
-from ..parameters.likelihood import Died, best_filters, quick_filters
+from ..parameters.likelihood import Died, ExactFilters, best_filters, quick_filters
 from ..parameters.matrices import KINDS, Matrix
 from ..parameters.space import Space
 from .problem import FINELY
 
 # The ends that scales, chances and correlations have, each with the way out.
 _USUAL = ((-1.0, -1), (0.0, -1), (1.0, 1))
+
+# A step of this share is small, and yet clear of the slack in a sum of chances.
+_SMALL = 1e-3
 
 
 def require_likelihood(space: Space, u: Array, data: Series) -> None:
@@ -65,7 +70,25 @@ def constrained(space: Space, u: Array, data: Series) -> tuple[Space, Array]:
         if name not in space.matrices
     }
     space = space.with_bounds(found)
-    return space, space.free(space.point(theta))
+    u = space.free(space.point(theta))
+    for name in theta:
+        if name not in space.matrices:
+            _require_room(trial, space, u, name)
+    return space, u
+
+
+def _require_room(trial: "_Trial", space: Space, u: Array, name: str) -> None:
+    """Raise if an entry cannot move, as under a constraint that we do not know."""
+    for k in np.r_[space.spans[name]]:
+        step = _SMALL * space.sizes(u) * np.eye(len(u))[k]
+        values = (space.theta(v)[name] for v in (u + step, u - step))
+        if all(trial.is_invalid(name, value) for value in values):
+            raise ValueError(
+                f"The model is not valid if {space.labels[k]} alone changes a little: "
+                f"{trial.filters.fault or ''} Give chances a parameter of their own, "
+                "whose rows add up to 1. Write any other constraint into the model, so "
+                "that each parameter is free within its bounds."
+            )
 
 
 class _Trial:
@@ -76,6 +99,7 @@ class _Trial:
         self.low, self.high = space.named(space.low), space.named(space.high)
         self.filters = quick_filters(space, u, data)
         self.filters.space = Space(space.Model, space.entries.shapes, {}, space.fixed)
+        self._undefined = self._undefined_states(self.filters.like.ssm)
 
     def is_invalid(self, name: str, value: Any) -> bool:
         """Tell whether it raises or gives NaN. A filter that dies is no proof."""
@@ -83,10 +107,20 @@ class _Trial:
         filters.fault = None
         try:
             with held_warnings():
-                filters.run(filters.space.point(self.theta | {name: value}), 50)
+                _, pf = filters.run(filters.space.point(self.theta | {name: value}), 50)
+                if pf and self._undefined_states(pf.fk.ssm) > self._undefined:
+                    return True
         except TRIAL_FAULTS:  # as by an assert, where the search need never go
             return True
         return filters.fault is not None and type(filters.fault) is not Died
+
+    def _undefined_states(self, ssm: Model) -> int:
+        """Count the regimes that give NaN, which a filter merely rules out."""
+        if not isinstance(self.filters, ExactFilters):
+            return 0
+        data, states = series_of(self.filters.like), self.filters.states
+        blocks = (np.isnan(logs) for _, logs in log_observations(ssm, data, states))
+        return max((each.all(axis=1).any(axis=0).sum() for each in blocks), default=0)
 
     def matrix(self, name: str) -> Matrix | None:
         """Return a kind that fits the start, and that the user's bounds do not cut."""
@@ -125,4 +159,6 @@ class _Trial:
             value[k] = end + share * way
             return self.is_invalid(name, value)
 
-        return is_invalid(1e-3) and is_invalid(1.0) and not (end and is_invalid(-1e-3))
+        return (
+            is_invalid(_SMALL) and is_invalid(1) and not (end and is_invalid(-_SMALL))
+        )

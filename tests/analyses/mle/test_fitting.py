@@ -4,6 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 from particles import distributions as dists
+from particles import hmm
 from particles import state_space_models as ssms
 from scipy import stats
 
@@ -252,6 +253,14 @@ def test_a_parameter_that_fails_the_check_leaves_the_others_their_errors():
 def test_a_likelihood_with_no_maximum(make, start, y, names):
     with pytest.raises(ValueError, match=f"no maximum.* in {names}, which"):
         pb.fit(make, start, y)
+
+
+@pytest.mark.slow
+def test_a_regime_that_shrinks_onto_equal_values():
+    start = {"trans_mat": np.full((2, 2), 0.5), "mus": [0, 1], "sigmas": [1, 1]}
+    y = np.r_[np.zeros(30), 3 + np.random.randn(30)]
+    with pytest.raises(ValueError, match=r"no maximum.* sigmas\[0\]"):
+        pb.fit(hmm.GaussianHMM, start, y)
 
 
 def test_a_tiny_scale_is_not_taken_for_that(nile_truth):

@@ -142,6 +142,11 @@ def test_a_start_that_is_no_such_matrix(kind, start, says):
         pb.fit(plain_to_see, {"A": start}, np.zeros(5), {"A": kind})
 
 
+def test_chances_by_column_are_refused():
+    with pytest.raises(ValueError, match=r"if A\[0, 0\] alone changes.*whose rows"):
+        pb.fit(lambda A: plain_to_see(A.T), {"A": CHAIN.T}, np.zeros(5))
+
+
 def lopsided(size):
     return np.array([[1.0, 0.5], [0.5, 1.0]]) + size * np.array([[0, 1.0], [0, 0]])
 
