@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from particles import distributions as dists
-from scipy import special
+from scipy import special, stats
 
 import particles_backward as pb
 from particles_backward.analyses.mle import problem

@@ -174,7 +174,7 @@ class Posterior(Draws):
     def _run_on(self, n_jobs: int | None, progress: bool | None) -> None:
         """Double the run, and thin it to as many draws, until its checks pass."""
         draws = len(self)
-        work = draws * sum(chain.work() for chain in self._chains)
+        work = draws * sum(c.work() * (1 + bool(c.hierarchy)) for c in self._chains)
         most = min(_STRIDE, _BUDGET / work) * (draws * len(self._u) >= _ENOUGH)
         while 2 * self._stride <= most and (self._unmixed() or self._is_sticky()):
             self._halve()
