@@ -115,10 +115,10 @@ class Ascent:
         """The standard deviation of a value."""
         return np.sqrt(self.loglik.variance)
 
-    def at_its_usual_noise(self) -> LogLikelihood:
-        """Return `loglik` with the pool's mean variance. One round may be lucky."""
-        variances = [each.variance for each in self._rounds[-self._level // 2 - 1 :]]
-        return self.loglik.with_variance(float(np.mean(variances or self.noise**2)))
+    def usual_variance(self) -> float:
+        """Return that of a value, over the latest rounds. One round may be lucky."""
+        latest = self._rounds[len(self._rounds) // 2 :]
+        return float(np.mean([each.variance for each in latest] or self.noise**2))
 
     def run(self, rounds: int, note: Note, precision: float = np.inf) -> Estimate:
         """Go on until the values cease to rise, and the estimate has a `precision`."""

@@ -53,11 +53,14 @@ class Verdict(NamedTuple):
     higher: Array | None = None
 
 
-def check(loglik: LogLikelihood, frame: Frame, is_smooth: bool) -> Verdict:
+def check(
+    loglik: LogLikelihood, frame: Frame, is_smooth: bool, share: float = _ERROR
+) -> Verdict:
     """Step both ways along each axis, and look again at the highest point seen.
 
     Noisy values need longer steps. Those also show a ridge that curves away from an
-    axis, which a regression would take for information.
+    axis, which a regression would take for information. Seeds are added until the error
+    of a drop is a `share` of it.
     """
     z = 1.0 if is_smooth else max(2.0, np.sqrt(_CLEAR * np.sqrt(loglik.variance)))
     q, due, best = frame.size, z * z / 2, loglik.ledger.best
@@ -65,7 +68,7 @@ def check(loglik: LogLikelihood, frame: Frame, is_smooth: bool) -> Verdict:
         [z * frame.axes.T, -z * frame.axes.T, frame.flat.T, -frame.flat.T]
     )
     points = np.vstack([frame.u + steps, frame.u if best is None else best])
-    rises, error = loglik.rises(frame.u, points, _ERROR * due)
+    rises, error = loglik.rises(frame.u, points, share * due)
     if np.nanmax(rises, initial=0) > _HIGHER + 3 * error:
         return Verdict(frame, np.zeros(len(frame.u), bool), points[np.nanargmax(rises)])
     ratios = -rises[: 2 * q].reshape(2, q) / due

@@ -88,7 +88,7 @@ class Search:
     def _on_a_budget(self, simulator: Budgeted) -> Found:
         estimate = simulator.climb(self.trail.append, PRECISION)
         loglik = simulator.for_check()
-        passed = check(loglik, estimate.frame, is_smooth=False).passed
+        passed = check(loglik, estimate.frame, is_smooth=False, share=np.inf).passed
         return Found(estimate, self._none, passed, APPROXIMATION, loglik)
 
     def _from(self, u: Array) -> Found:

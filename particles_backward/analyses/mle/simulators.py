@@ -116,5 +116,10 @@ class Budgeted:
         return False
 
     def for_check(self) -> LogLikelihood:
-        """Return filters by which the check costs what it may."""
-        return self._ascent.at_its_usual_noise().but(N=self._check_N)
+        """Return filters by which the check costs what it may.
+
+        Their noise is taken for that of the search's own: where it comes from a few
+        outliers, more particles hardly lower it.
+        """
+        larger = self._ascent.loglik.but(N=self._check_N)
+        return larger.with_variance(self._ascent.usual_variance())
