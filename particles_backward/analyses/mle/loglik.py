@@ -109,9 +109,14 @@ class LogLikelihood:
         """Return it with another seed."""
         return self.but(seed=self.rng.integers(2**32, size=4).tolist())
 
-    def in_long_runs(self, variance: float) -> "LogLikelihood":
-        """Return it with less noise, down to a `variance`, while runs are short."""
-        N = min(WORTH_A_RUN / self.ledger.moves, self.N * self.variance / variance)
+    def in_long_runs(self, variance: float, share: float = 1.0) -> "LogLikelihood":
+        """Return it with less noise, down to a `variance`, while runs are short.
+
+        They are so while their moves are under a `share` of `WORTH_A_RUN`.
+        """
+        N = min(
+            share * WORTH_A_RUN / self.ledger.moves, self.N * self.variance / variance
+        )
         return self.but(N=max(self.N, int(N)))
 
     def with_variance(self, variance: float) -> "LogLikelihood":

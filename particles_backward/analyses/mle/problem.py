@@ -18,6 +18,7 @@ from ..parallel.units import map_parts
 from ..parameters.likelihood import ExactFilters, Filters, best_filters, plain_filters
 from ..parameters.space import Space
 from ..series import work
+from .frame import Frame
 from .ledger import Ledger
 from .loglik import LogLikelihood, Part
 
@@ -30,7 +31,8 @@ _TRIAL = 200
 _EVEN, _EVEN_FOR_COUNTS, _EVEN_FOR_MANY, _MANY = 20.0, 3.0, 40.0, 6
 
 # Plain filters are worth so many times the work, since they have nothing to learn.
-_SAFER = 4.0
+# They are tried so many standard errors out.
+_SAFER, _OUT = 4.0, 2.5
 
 # The rows of a panel that one filter takes: enough to hide the cost of setting it up.
 _ROWS = 3000
@@ -127,16 +129,21 @@ class Problem:
         ]
         return self._by(parts, _TRIAL)
 
-    def or_plain(self, loglik: LogLikelihood, u: Array) -> LogLikelihood:
+    def or_plain(self, loglik: LogLikelihood, frame: Frame) -> LogLikelihood:
         """Return it, or that of plain filters if they are nearly as good for the work.
 
         A regression takes values some standard errors out, where steering may fail.
+        A plain filter is noisier there too, so that is where it is measured.
         """
         filters = [part.filters for part in loglik.parts]
         if not any(f.twisted for f in filters) or any(f.has_modes for f in filters):
             return loglik
-        N = max(loglik.N, _TRIAL)
-        plain = self.plain(u).but(N=N).measured(u)
+        u, N = frame.u, max(loglik.N, _TRIAL)
+        plain, steps = self.plain(u).but(N=N), _OUT * frame.axes.T
+        variances = [plain.measured(v).variance for v in u + np.vstack([steps, -steps])]
+        plain = plain.with_variance(
+            np.nanmean([*variances, plain.measured(u).variance])
+        )
 
         def cost(each: LogLikelihood, surcharge: work.Surcharge) -> float:
             price = work.of_likelihood(self.ledger.moves, N, True, surcharge)

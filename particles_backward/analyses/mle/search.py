@@ -120,7 +120,7 @@ class Search:
             estimate = smooth.refine(loglik, frame, note)
         else:
             frame = Frame.diagonal(u, scales, self.space.bounded, _LONGEST_IF_NOISY)
-            loglik = self.problem.or_plain(loglik, u).in_long_runs(_STEADY)
+            loglik = self.problem.or_plain(loglik, frame).in_long_runs(_STEADY)
             method = REGRESSION
             estimate = response.refine(loglik, frame, note)
         loglik = loglik.near(estimate.frame.u, loglik.settled)

@@ -35,7 +35,8 @@ _FEW = 4
 # A Hessian holds if the curvature along each of its axes is within this share of 1.
 _AS_DUE = 0.15
 
-# With this variance, the fewest seeds are usually enough.
+# With this variance, the fewest seeds are usually enough. Many parameters make a seed
+# dear, so their runs stay shorter.
 _STEADY = 0.01
 
 # Seeds: the fewest that show their spread, and the most.
@@ -111,7 +112,7 @@ def refine(loglik: LogLikelihood, frame: Frame, note: Note) -> Estimate:
         if np.abs(gradient).max(initial=0) > NEAR:
             estimate = Estimate.unsettled(maximise(loglik, frame, note).frame)
         elif frame.size:
-            seeded = loglik.in_long_runs(_STEADY)
+            seeded = loglik.in_long_runs(_STEADY, min(1, _FEW / frame.size))
             estimate = _confirmed(seeded, frame, gradient)
             note(estimate.frame.u)
             loglik = seeded.renewed()
