@@ -62,13 +62,18 @@ def check(
     axis, which a regression would take for information. Seeds are added until the error
     of a drop is a `share` of it.
     """
-    z = 1.0 if is_smooth else max(2.0, np.sqrt(_CLEAR * np.sqrt(loglik.variance)))
-    q, due, best = frame.size, z * z / 2, loglik.ledger.best
-    steps = np.vstack(
-        [z * frame.axes.T, -z * frame.axes.T, frame.flat.T, -frame.flat.T]
-    )
-    points = np.vstack([frame.u + steps, frame.u if best is None else best])
-    rises, error = loglik.rises(frame.u, points, share * due)
+    noisy = max(2.0, np.sqrt(_CLEAR * np.sqrt(loglik.variance)))
+    q, best = frame.size, loglik.ledger.best
+    # One side alone says little if it is skewed. So where the model ends, step less.
+    for z in [1.0] if is_smooth else [noisy, noisy / 2]:
+        due, steps = (
+            z * z / 2,
+            np.hstack([z * frame.axes, -z * frame.axes, frame.flat, -frame.flat]),
+        )
+        points = np.vstack([frame.u + steps.T, frame.u if best is None else best])
+        rises, error = loglik.rises(frame.u, points, share * due)
+        if np.all(rises[: 2 * q] > -np.inf):
+            break
     if np.nanmax(rises, initial=0) > _HIGHER + 3 * error:
         return Verdict(frame, np.zeros(len(frame.u), bool), points[np.nanargmax(rises)])
     ratios = -rises[: 2 * q].reshape(2, q) / due

@@ -214,6 +214,10 @@ def test_a_wrong_curvature_gets_no_standard_error(route, family, factor, monkeyp
 
     monkeypatch.setattr(route, "refine", wrong)
     case = family()
+    if route is smooth and factor > 1:  # then the profile gives the axes their lengths
+        stderr = list(pb.fit(case.Model, case.near, case.y).stderr.values())
+        np.testing.assert_allclose(stderr, maximum(case)[1], rtol=0.1)
+        return
     with pytest.warns(pb.SmoothingWarning, match="not converged.*no standard error"):
         fit = pb.fit(case.Model, case.near, case.y)
     assert not fit.converged and "NOT converged" in repr(fit)
