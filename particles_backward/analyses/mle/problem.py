@@ -140,10 +140,9 @@ class Problem:
             return loglik
         u, N = frame.u, max(loglik.N, _TRIAL)
         plain, steps = self.plain(u).but(N=N), _OUT * frame.axes.T
-        variances = [plain.measured(v).variance for v in u + np.vstack([steps, -steps])]
-        plain = plain.with_variance(
-            np.nanmean([*variances, plain.measured(u).variance])
-        )
+        points = u + np.vstack([steps, -steps, 0 * u])
+        variance = np.nanmean([plain.measured(point).variance for point in points])
+        plain = plain.with_variance(float(variance))
 
         def cost(each: LogLikelihood, surcharge: work.Surcharge) -> float:
             price = work.of_likelihood(self.ledger.moves, N, True, surcharge)
