@@ -213,7 +213,7 @@ MUTANTS = {
     "guides: no scouts": ("filters/lookahead/search.py",
         "if run.alive >=", "if -1 >=", GUIDES),
     "linear part: a bend is overlooked": ("tracing/slopes.py",
-        "ops.WHERE: (1, 2),", "ops.WHERE: (0, 1, 2),", BANK),
+        "ops.DIVIDE: (0,),", "ops.DIVIDE: (0, 1),", BANK),
     "linear part: the last outcome always wins": ("filters/collapsed/passes.py",
         "* both < new", "* new < new", BANK),
     "linear part: paths ignore y's use of xp": ("smoothers/densities/collapsed.py",

@@ -220,6 +220,17 @@ def test_the_largest_linear_part_is_found(model, linear):
     assert pb.RaoBlackwell(model, Y).linear == linear
 
 
+def test_a_divisor_is_not_linear():
+    class Ratio(Inflation):
+        def PX(self, t, xp):
+            return dists.IndepProd(*(dists.Normal(xp[:, k]) for k in range(3)))
+
+        def PY(self, t, xp, x):
+            return dists.Normal(x[:, 0] / x[:, 1] + x[:, 2])
+
+    assert pb.RaoBlackwell(Ratio(), Y).linear == (0, 2)
+
+
 def test_a_rare_or_late_bend_is_not_overlooked():
     class Late(AR):
         def PX(self, t, xp):
