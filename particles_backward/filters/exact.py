@@ -31,7 +31,7 @@ class ExactFilter:
     obstacle = None
 
     def __init__(self, fk: Bootstrap, support: Support) -> None:
-        self.fk, self.support, self.states = fk, support, support.states
+        self.fk, self.states = fk, support.states
         ssm, data, X, K = fk.ssm, series_of(fk), self.states, len(self.states)
         self._lw, self._A = np.empty((fk.T, K)), np.zeros((fk.T, K), np.int64)
 
@@ -49,11 +49,6 @@ class ExactFilter:
             for (t, move), (_, seen) in zip(moves, log_observations(ssm, data, X)):
                 _forward(plain(inside(move) + seen), self._lw[t - 1 :], self._A[t:])
         self.logLt = float(np.logaddexp.reduce(self._lw[-1]))
-
-    @property
-    def logLts(self) -> Array:
-        """The log-likelihood of the data up to each time."""
-        return np.logaddexp.reduce(self._lw, axis=1)
 
     def history(self) -> smoothing.ParticleHistory:
         """Return its clouds. A state's ancestor is the likeliest one."""

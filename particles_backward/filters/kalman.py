@@ -78,11 +78,6 @@ class KalmanFilter:
         self.steps, _ = self._run(0)
         self.logLt = float(self.steps.logliks.sum())
 
-    @property
-    def logLts(self) -> Array:
-        """The log-likelihood of the data up to each time."""
-        return self.steps.logliks.cumsum()
-
     def _run(self, kept: int) -> tuple[Steps, Roots]:
         T, d, p = self.fk.T, self.d, self.p
         steps = Steps(np.full(T, np.nan), *[np.zeros((T, k)) for k in (p, p, p, d)])

@@ -129,11 +129,15 @@ class Draws(Result):
     def _path_points(self) -> list[Array]:
         return [u for k in self._paths for u in self._u[:, k]]
 
-    def central_model(self) -> Model:
-        """Return the model of the draw that is nearest to the mean."""
+    def _pooled(self) -> Array:
+        """Return the draws of all chains as rows."""
         if not len(self):
             raise ValueError("There are no draws yet. Call extend.")
-        u = self._u.reshape(-1, self._u.shape[2])
+        return self._u.reshape(-1, self._u.shape[2])
+
+    def central_model(self) -> Model:
+        """Return the model of the draw that is nearest to the mean."""
+        u = self._pooled()
         gaps = np.linalg.svd(u - u.mean(axis=0), full_matrices=False)[0]  # whitened
         return self._space.model(u[np.linalg.norm(gaps, axis=1).argmin()])
 

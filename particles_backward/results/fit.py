@@ -79,19 +79,15 @@ class Fit(Result):
         )
         slopes, self.theta = np.exp(entries.log_slopes(u)), space.theta(top.u)
         self.names, self.cov = entries.labels, cov * np.outer(slopes, slopes)
-        stderr, mc_stderr = (
-            np.sqrt(np.diag(self.cov)),
-            np.sqrt(np.diag(mc_cov)) * slopes,
-        )
+        stderr = np.sqrt(np.diag(self.cov))
+        mc_stderr = np.sqrt(np.diag(mc_cov)) * slopes
         mc_stderr = np.where(mc_stderr > 1e-6 * stderr, mc_stderr, 0 * stderr)
         self.stderr, self.mc_stderr = entries.named(stderr), entries.named(mc_stderr)
         self.loglik, self.aic = top.loglik, 2 * len(top.u) - 2 * top.loglik
         self.converged, self.method = bool(top.converged), top.method
         self.model, self.source = model, source  # the plain filter, or the panel
-        half, theta = (
-            special.ndtri(0.975) * np.sqrt(np.diag(cov)),
-            entries.point(self.theta),
-        )
+        half = special.ndtri(0.975) * np.sqrt(np.diag(cov))
+        theta = entries.point(self.theta)
         ends = entries.natural(np.array([u - half, u + half]))
         self._figures = np.column_stack([theta, stderr, *ends, mc_stderr])
         self._profiler, self._loglik_error = profiler, top.loglik_error

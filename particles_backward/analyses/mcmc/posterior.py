@@ -96,9 +96,8 @@ def sample_posterior(
     with global_stream(generator):
         u = next(iter(known.sample(1)), np.zeros(len(known.space.labels)))
         series = known.space.read(u, data)
-    return Posterior(known, series, chains, generator).extend(
-        draws, n_jobs=n_jobs, progress=progress
-    )
+    result = Posterior(known, series, chains, generator)
+    return result.extend(draws, n_jobs=n_jobs, progress=progress)
 
 
 def _require_room(draws: int, chains: int, prior: Prior) -> None:
@@ -207,12 +206,9 @@ class Posterior(Draws):
 
     @cached_property
     def _evidence(self) -> tuple[float, float]:
-        if not len(self):
-            raise ValueError("There are no draws yet. Call extend.")
-        u, chains = self._u.reshape(-1, self._u.shape[2]), self._chains
-        with global_stream(
-            copy.deepcopy(self._rng)
-        ):  # the draws to come must not change
+        u, chains = self._pooled(), self._chains
+        # By a copy, since the draws to come must not change.
+        with global_stream(copy.deepcopy(self._rng)):
             found = log_evidence(chains, u, _BUDGET / max(c.work() for c in chains))
         if not found[1] <= _VAGUE_EVIDENCE:
             raise refusal(
@@ -234,7 +230,7 @@ class Posterior(Draws):
 
     def _review_edges(self) -> None:
         """Refuse if the draws may end where a filter fails, and not the posterior."""
-        u, space = self._u.reshape(-1, self._u.shape[2]), self._prior.space
+        u, space = self._pooled(), self._prior.space
         if len(u) < _FEWEST:
             return
         some = slice(None, None, len(u) // _FEWEST)

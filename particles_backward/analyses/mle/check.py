@@ -66,10 +66,8 @@ def check(
     q, best = frame.size, loglik.ledger.best
     # One side alone says little if it is skewed. So where the model ends, step less.
     for z in [1.0] if is_smooth else [noisy, noisy / 2]:
-        due, steps = (
-            z * z / 2,
-            np.hstack([z * frame.axes, -z * frame.axes, frame.flat, -frame.flat]),
-        )
+        due, axes = z * z / 2, z * frame.axes
+        steps = np.hstack([axes, -axes, frame.flat, -frame.flat])
         points = np.vstack([frame.u + steps.T, frame.u if best is None else best])
         rises, error = loglik.rises(frame.u, points, share * due)
         if np.all(rises[: 2 * q] > -np.inf):

@@ -91,21 +91,16 @@ class Budgeted:
 
     def climb(self, note: Note, precision: float = np.inf) -> Estimate:
         """See `Ascent.run`."""
-        return self._ascent.run(
-            max(int((self._budget - self.ledger.spent) / self._round), 2),
-            note,
-            precision,
-        )
+        rounds = int((self._budget - self.ledger.spent) / self._round)
+        return self._ascent.run(max(rounds, 2), note, precision)
 
     def must_go_on(self, problem: Problem) -> bool:
         """Tell whether precise values would cost too much, and plain filters do."""
         u, plain = self._ascent.estimate.frame.u, self._ascent.loglik
+        plain_noise = plain.N * plain.variance
         for share in _SAMPLE, 1.0:
             best = problem.first(share).at(u, SPARINGLY)
-            noise, plain_noise = (
-                best.N * best.variance / share,
-                plain.N * plain.variance,
-            )
+            noise = best.N * best.variance / share
             if not any(part.filters.twisted for part in best.parts):
                 noise = max(noise, plain_noise)  # a few trial runs may agree by luck
             N = noise / np.sqrt(plain.units) / FINELY.variance

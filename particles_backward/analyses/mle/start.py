@@ -95,8 +95,7 @@ class _Trial:
     """Tries a model with one parameter changed from those of `u`."""
 
     def __init__(self, space: Space, u: Array, data: Series) -> None:
-        self.theta = space.theta(u)
-        self.low, self.high = space.named(space.low), space.named(space.high)
+        self.theta, self.ranges = space.theta(u), space.ranges
         self.filters = quick_filters(space, u, data)
         self.filters.space = Space(space.Model, space.entries.shapes, {}, space.fixed)
         self._undefined = self._undefined_states(self.filters.like.ssm)
@@ -124,6 +123,7 @@ class _Trial:
 
     def matrix(self, name: str) -> Matrix | None:
         """Return a kind that fits the start, and that the user's bounds do not cut."""
+        least, most = self.ranges[name]
         for kind in KINDS:
             with suppress(ValueError):
                 matrix = Matrix.of(kind, name, start := np.asarray(self.theta[name]))
@@ -132,7 +132,7 @@ class _Trial:
                 # A start may be of both kinds, but a point beside it is not.
                 beside = matrix.value(x * np.linspace(0.99, 0.9, len(x)))
                 if (
-                    np.all((self.low[name] <= low) & (high <= self.high[name]))
+                    np.all((least <= low) & (high <= most))
                     and self.is_invalid(name, matrix.off(beside))
                     and not self.is_invalid(name, beside)
                 ):
@@ -141,7 +141,7 @@ class _Trial:
 
     def bounds(self, name: str) -> tuple[Array, Array]:
         """Return the user's, or those at which the model ends, for each entry."""
-        ends = {-1: np.array(self.low[name]), 1: np.array(self.high[name])}
+        ends = dict(zip((-1, 1), map(np.array, self.ranges[name])))
         for k, start in np.ndenumerate(self.theta[name]):
             is_free = np.isinf([ends[-1][k], ends[1][k]]).all()
             for end, out in _USUAL if is_free else ():

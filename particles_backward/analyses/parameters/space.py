@@ -81,6 +81,12 @@ class Space:
         """Where each parameter lies in a vector."""
         return {name: slice(*span) for name, span in zip(self.shapes, self._spans)}
 
+    @property
+    def ranges(self) -> dict[str, tuple[Array, Array]]:
+        """Each parameter's lower and upper bounds."""
+        low, high = self.named(self.low), self.named(self.high)
+        return {name: (low[name], high[name]) for name in self.shapes}
+
     def natural(self, u: Array) -> Array:
         """Return the parameters that `u` stands for."""
         with np.errstate(all="ignore"):
@@ -146,17 +152,15 @@ class Space:
 
     def with_bounds(self, changes: Mapping[str, Any]) -> "Space":
         """Return it with other bounds for some parameters."""
-        pairs = zip(self.named(self.low).values(), self.named(self.high).values())
-        bounds = {**dict(zip(self.shapes, pairs)), **self.matrices, **changes}
+        bounds = {**self.ranges, **self.matrices, **changes}
         return Space(self.Model, self.shapes, bounds, self.fixed)
 
     @cached_property
     def entries(self) -> "Space":
         """The space of the figures that the user sees: each entry of a matrix."""
         shapes = self.shapes | {k: each.shape for k, each in self.matrices.items()}
-        pairs = zip(self.named(self.low).values(), self.named(self.high).values())
         own = {name: each.entry_ranges() for name, each in self.matrices.items()}
-        return Space(self.Model, shapes, dict(zip(shapes, pairs)) | own, self.fixed)
+        return Space(self.Model, shapes, self.ranges | own, self.fixed)
 
     def in_entries(self, u: Array) -> Array:
         """Return some points as those of `entries`."""
