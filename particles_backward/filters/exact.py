@@ -11,6 +11,7 @@ from particles import resampling, smoothing
 
 from ..base.arrays import Array, plain
 from ..base.compiling import jit
+from ..base.sampling import stream_mark
 from ..reading.calls import methods
 from ..reading.data.series import series_of
 from ..reading.facts.pairs import log_moves, log_observations
@@ -40,6 +41,7 @@ class ExactFilter:
                 raise ValueError("The model can take other states.")
             return logs[..., :K]
 
+        stream = stream_mark()
         with np.errstate(all="ignore"):
             law = methods.transition(ssm, 0, None)
             (first,) = inside(logpdf(law, support.first, len(support.first))[None])
@@ -48,6 +50,10 @@ class ExactFilter:
             moves = log_moves(ssm, fk.T, X, support.later)
             for (t, move), (_, seen) in zip(moves, log_observations(ssm, data, X)):
                 _forward(plain(inside(move) + seen), self._lw[t - 1 :], self._A[t:])
+        if stream_mark() != stream:
+            raise ValueError(
+                "The model draws random numbers, so its masses are not exact."
+            )
         self.logLt = float(np.logaddexp.reduce(self._lw[-1]))
 
     def history(self) -> smoothing.ParticleHistory:

@@ -7,7 +7,8 @@ from particles import hmm
 
 import particles_backward as pb
 from benchmarks.misses import Scalar, Sticky
-from particles_backward.reading.facts.support import find_states
+from particles_backward.filters.exact import exact_filter
+from particles_backward.reading.facts.support import Support, find_states
 from tests import exact
 from tests.zoo import AR
 
@@ -108,3 +109,14 @@ def test_fits_and_posteriors_use_the_exact_likelihood():
     assert stay.mean() == pytest.approx(
         np.average(stays, weights=np.exp(logs)), abs=0.03
     )
+
+
+def test_known_states_do_not_excuse_a_random_transition():
+    def coin(chance):
+        laws = {"move": lambda xp: dists.Binomial(1, chance()), "see": dists.Normal}
+        model = Scalar(start=dists.Dirac(0), **laws)
+        return pb.Bootstrap(model, Y)
+
+    support = Support.around(coin(lambda: 0.5).ssm, len(Y), np.arange(2))
+    assert exact_filter(coin(lambda: 0.3), support)
+    assert exact_filter(coin(np.random.rand), support) is None
