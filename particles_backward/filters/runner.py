@@ -14,12 +14,12 @@ from ..reading.laws.parameters import function_of
 from ..tracing import Untraceable
 from .block import Block
 from .coupled_passes import pass_of
+from .history import Stacked
 from .move import ChangesType
 from .partners import CoupledHistory, Partners, RollingCoupledHistory
 from .parts import run_in_parts
 from .passes import Figures
 from .rewinding import states_of
-from .stacked import Stacked
 from .weights import SCHEMES
 
 # Floats of state in a block: some tens of milliseconds, for which Ctrl-C waits. A block

@@ -9,8 +9,8 @@ from particles import smc_samplers as ssp
 from ...base.arrays import Array
 from ...base.interfaces import Labels, Model
 from ...filters.conditional import COMPILED_FORMS, CSMC
+from ...filters.history import Stacked
 from ...filters.smc import SMC
-from ...filters.stacked import Stacked
 from ...reading.data.table import has_times
 from ...reading.facts.placing import read_for, require_no_own_rows
 from ...tracing import reusing_traces

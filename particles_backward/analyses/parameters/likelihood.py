@@ -13,6 +13,7 @@ from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.coupled import CoupledBootstrap
 from ...filters.exact import ExactFilter, exact_filter
 from ...filters.feynman_kac import Bootstrap
+from ...filters.history import small_history
 from ...filters.kalman import KalmanFilter, kalman_filter
 from ...filters.lookahead.approximation import (
     ROUGH,
@@ -26,7 +27,6 @@ from ...filters.lookahead.linearisation import Hints, Lineariser
 from ...filters.lookahead.search import FOR_LIKELIHOODS
 from ...filters.lookahead.twisted import Learnt, TwistedFK
 from ...filters.smc import SMC
-from ...filters.stacked import small_history
 from ...reading.calls import methods
 from ...reading.calls.chained import model_for
 from ...reading.calls.joint import INVALID, TRIAL_FAULTS

@@ -9,8 +9,8 @@ from ...base.warning import held_warnings
 from ...smoothers.diagnostics.monitor import Monitor
 from ...smoothers.modes.history import History
 from ...smoothers.modes.offline import draw_paths
+from ..history import small_history
 from ..smc import SMC
-from ..stacked import small_history
 from .guess import Guess, unit_of
 
 #: Particles in a pilot run.

@@ -12,7 +12,7 @@ from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac, Filter, Weights
 from ...filters.coupled import scheme_of
 from ...filters.feynman_kac import Bootstrap
-from ...filters.stacked import Stacked
+from ...filters.history import Stacked
 from ...reading.facts.changes import Version
 from ...reading.laws.parameters import function_of
 from ..blocks.clouds import check_particles
