@@ -12,7 +12,8 @@ from scipy import special
 import particles_backward as pb
 from particles_backward.base import vectormath
 from particles_backward.base.arrays import group_states
-from particles_backward.base.sampling import alias_table
+from particles_backward.base.compiling import jit
+from particles_backward.base.sampling import fill_alias
 from particles_backward.filters.weights import normalise, resample
 from tests.tools import SAMPLERS, one_step, poor_on_purpose
 from tests.zoo import Moves
@@ -81,10 +82,14 @@ def test_the_direct_matrix(step):
     )
 
 
+compiled_alias = jit(lambda *args: fill_alias(*args))
+
+
 @given(lw=log_weights(), size=st.sampled_from([1.0, 1e-300, 1e300]))
 def test_an_alias_table_holds_the_weights(lw, size):
     W = special.softmax(lw)
-    table = alias_table(W * size)
+    table = np.empty(len(W), np.int64)
+    compiled_alias(W * size, table, np.empty_like(table), 0, len(W))
     keep = (table % 2**32) / 2**32
     law = (keep + np.bincount(table >> 32, 1 - keep, len(W))) / len(W)
     np.testing.assert_allclose(law, W, atol=1e-9)

@@ -1,5 +1,6 @@
 """Arrays of particles: scalar, vector, integer or structured."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -63,6 +64,8 @@ def all_pairs(Xp: Array, x: Array) -> tuple[Array, Array]:
 
 def coordinates(X: Array) -> Array:
     """Return states of any kind as an (n, d) array of floats."""
+    if X.dtype.names and holds_floats(X.dtype):
+        return plain(X, None).view(float).reshape(len(X), -1)
     if X.dtype.names:
         X = structured_to_unstructured(X, dtype=float)
     return plain(X).reshape(len(X), -1)
@@ -70,6 +73,8 @@ def coordinates(X: Array) -> Array:
 
 def as_states(points: Array, like: Array) -> Array:
     """Undo `coordinates` along the last axis, for states of the type of `like`."""
+    if like.dtype.names and holds_floats(like.dtype):
+        return plain(points).view(like.dtype)[..., 0]
     if like.dtype.names:
         return unstructured_to_structured(points, like.dtype)
     return points.reshape(points.shape[:-1] + like.shape[1:]).astype(
@@ -92,6 +97,12 @@ def floating(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.names:
         return np.dtype([(name, floating(dtype[name])) for name in dtype.names])
     return np.dtype((floating(dtype.base), dtype.shape) if dtype.shape else float)
+
+
+@functools.lru_cache(maxsize=64)
+def holds_floats(dtype: np.dtype[Any]) -> bool:
+    """Tell whether states of some dtype are their own `coordinates` in memory."""
+    return dtype == floating(dtype)
 
 
 def common_type(dtypes: Iterable[Any]) -> np.dtype[Any]:

@@ -35,9 +35,6 @@ _REORDERED = {**_OPTIONS, "fastmath": {"contract", "reassoc"}}
 # Handing work to a thread takes some 50 microseconds.
 _MIN_SLICE_NS = 150_000
 
-# What a step allocates, roughly.
-_BYTES_A_PARTICLE = 128
-
 
 def _digest(parts: Iterable[bytes]) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()[:8]
@@ -59,10 +56,24 @@ def _tag(options: dict[str, Any]) -> str:
     return _MARK + _SOURCES + _digest([setting.encode()])
 
 
-def inline(func: Callable[..., Any]) -> Callable[..., Any]:
+def inline(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
     """Compile a helper into the compiled functions that call it."""
     # Unlike njit, this builds no wrapper for Python, which would double the time.
-    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(func)
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **options)(func)
+
+
+def lean(func: Callable[..., Any]) -> Callable[..., Any]:
+    """Do so for one that neither makes nor returns an array.
+
+    Its slices then need no reference counts, which are a third of a small step.
+    """
+    return inline(func, {**_OPTIONS, "_nrt": False})
+
+
+def lean_sums(func: Callable[..., Any]) -> Callable[..., Any]:
+    """Do the same for sums and maxima, in any order, of values that are not NaN."""
+    flags = {"reassoc", "nnan", "nsz"}
+    return inline(func, {**_OPTIONS, "_nrt": False, "fastmath": flags})
 
 
 def jit(func: Callable[..., Any], options: Any = _OPTIONS) -> Callable[..., Any]:
@@ -139,16 +150,12 @@ def _pool(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_CONFIG.NUMBA_NUM_THREADS)
 
 
-def keep_freed_memory(N: int) -> None:
-    """Spare each step with `N` particles from faulting its pages in anew.
+@functools.cache
+def keep_freed_memory() -> None:
+    """Spare each step, and each run of a loop, from faulting its pages in anew.
 
     glibc hands freed memory back to the system above a threshold, and raises that
-    threshold to the size of any block, up to 32 MiB, that is freed. So free one, never
-    touched, that is larger than the arrays of a step.
+    threshold to the size of any block, up to 32 MiB, that is freed. So free one that
+    is never touched.
     """
-    _free_block(min(_BYTES_A_PARTICLE * 2 ** int(N).bit_length(), 31 * 2**20))
-
-
-@functools.cache
-def _free_block(size: int) -> None:
-    np.empty(size, np.uint8)
+    np.empty(31 * 2**20, np.uint8)

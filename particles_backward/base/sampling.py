@@ -18,8 +18,9 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from .compiling import inline, jit, map_slices
+from .compiling import inline, jit, lean
 from .turns import turn
+from .vectormath import total_of
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -80,7 +81,7 @@ def uniform(key: int, i: int) -> Any:
     return np.uint64(bits(key, i) >> np.uint64(12) | _ONE_BITS).view(np.float64) - 1.0
 
 
-@inline
+@lean
 def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
     """Write Walker's alias table for ``w[start:stop]``, and return their sum.
 
@@ -89,9 +90,7 @@ def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
     space as long as `w`. Indices are unsigned, which spares a test on each access.
     """
     one, first, end = np.uint64(1), np.uint64(start), np.uint64(stop)
-    total = 0.0
-    for j in range(first, end):
-        total += w[j]
+    total = total_of(w, first, end)
     lift = 1e200 if total < 1e-200 else 1.0  # or else the scale would overflow
     scale = _SLOT * (stop - start) / (total * lift) if total else 0.0
     low, high = first, end - one
@@ -102,16 +101,17 @@ def fill_alias(w: Any, table: Any, work: Any, start: int, stop: int) -> float:
         high -= np.uint64(mass >= _SLOT)
     donor = first  # if no slot is heavy, all are full up to rounding
     if low < end:
-        donor, heavy = low, work[low]
+        donor, heavy = low, np.uint64(work[low])
         left = table[heavy]
         for k in range(first, low):
-            mass = table[work[k]]
-            table[work[k]] = np.int64(heavy) * _SLOT + mass
+            light = np.uint64(work[k])
+            mass = table[light]
+            table[light] = np.int64(heavy) * _SLOT + mass
             left -= _SLOT - mass
             while left < _SLOT and donor + one < end:  # the donor became light
                 donor += one
                 table[heavy] = np.int64(work[donor]) * _SLOT + left
-                heavy = work[donor]
+                heavy = np.uint64(work[donor])
                 left += table[heavy] - _SLOT
     for k in range(donor, end):
         table[work[k]] = np.int64(work[k]) * _SLOT
@@ -132,7 +132,7 @@ def _type_high_product(context: Any, a: Any, b: Any) -> Any:
 _high_product: Any = intrinsic(_type_high_product)
 
 
-@inline
+@lean
 def from_alias(table: Any, start: int, stop: int, word: np.uint64) -> int:
     """Turn 64 random bits into a draw from ``table[start:stop]``."""
     size = np.uint64(stop - start)
@@ -141,37 +141,6 @@ def from_alias(table: Any, start: int, stop: int, word: np.uint64) -> int:
     alias = entry >> 32
     # A mask, not a branch, which would be mispredicted half the time.
     return alias + ((np.int64(slot) - alias) & (fraction - (entry & (_SLOT - 1))) >> 63)
-
-
-@jit
-def _fill_tables(W: Any, tables: Any, work: Any, start: int, stop: int) -> None:
-    for k in range(start, stop):
-        fill_alias(W[k], tables[k], work, 0, len(work))
-
-
-def alias_table(W: NDArray[Any]) -> NDArray[Any]:
-    """Return the table from which `draw_iid` samples by `W`, or one for each row."""
-    rows = W.reshape(-1, W.shape[-1])
-    tables = np.empty(rows.shape, np.int64)
-
-    def fill(start: int, stop: int) -> None:
-        _fill_tables(rows, tables, np.empty(W.shape[-1], np.uint32), start, stop)
-
-    map_slices(fill, len(rows), 8 * W.size)
-    return tables.reshape(W.shape)
-
-
-@jit
-def _fill_iid(table: NDArray[Any], key: int, out: NDArray[Any]) -> None:
-    for i in range(len(out)):
-        out[i] = from_alias(table, 0, len(table), bits(key, i))
-
-
-def draw_iid(table: NDArray[Any], n: int, key: int) -> NDArray[Any]:
-    """Draw `n` independent indices, in constant time each."""
-    out = np.empty(n, np.int64)
-    _fill_iid(table, key, out)
-    return out
 
 
 @jit

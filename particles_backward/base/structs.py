@@ -67,7 +67,7 @@ class Packed(Generic[F]):
 
     def __init__(self, fields: F) -> None:
         self.fields, self._words = fields, np.array(_words(fields), np.int64)
-        self.address = _start(self._words)
+        self.address = start_of(self._words)
 
 
 def _words(fields: tuple[Any, ...]) -> list[int]:
@@ -95,10 +95,10 @@ def _address(value: object) -> int:
 
 def _checked_start(dtype: np.dtype[Any], a: Array) -> int:
     assert a.dtype == dtype
-    return _start(a) if a.size else 0
+    return start_of(a) if a.size else 0
 
 
-def _start(a: Array) -> int:
+def start_of(a: Array) -> int:
     """Return the address of an array, which must be contiguous and writable."""
     return ctypes.addressof(ctypes.c_char.from_buffer(a))  # type: ignore[arg-type]
 

@@ -9,8 +9,7 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,21 +47,29 @@ _holders: list[Thread] = []  # the last has the turn, and the others wait for it
 _change = threading.Condition()
 
 
-@contextmanager
-def turn(employer: Thread | None = None) -> Iterator[None]:
+class turn:
     """Keep other threads waiting. A worker may use the turn of its `employer`."""
-    me = this_thread()
-    with _change:
-        while _holders and _holders[-1] not in (me, employer):
-            if _user_waits_in(_holders[-1]):
-                break
-            _change.wait(_POLL)
-        _holders.append(me)
-    try:
-        yield
-    finally:
+
+    def __init__(self, employer: Thread | None = None) -> None:
+        self.employer = employer
+
+    def __enter__(self) -> None:
+        self.me = me = this_thread()
+        self.is_nested = _holders[-1:] == [me]  # as most are, which need no lock
+        if self.is_nested:
+            return
         with _change:
-            places = [k for k, holder in enumerate(_holders) if holder == me]
+            while _holders and _holders[-1] not in (me, self.employer):
+                if _user_waits_in(_holders[-1]):
+                    break
+                _change.wait(_POLL)
+            _holders.append(me)
+
+    def __exit__(self, *error: object) -> None:
+        if self.is_nested:
+            return
+        with _change:
+            places = [k for k, holder in enumerate(_holders) if holder == self.me]
             if places:  # a forked child has none
                 del _holders[places[-1]]
             _change.notify_all()

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiling import inline
+from .compiling import inline, lean_sums
 
 _LN2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
 _LN2_LOW = 1.9082149292705877e-10
@@ -33,7 +33,7 @@ def polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 @inline
 def exp_negative(x: float) -> Any:
-    """Return ``exp(x)`` for ``x <= 0``; zero if that underflows or `x` is NaN."""
+    """Return ``exp(x)`` for `x` up to 707; zero if that underflows or `x` is NaN."""
     shifted = np.float64(x * (1 / math.log(2)) + _ROUNDER)
     k = shifted - _ROUNDER
     series = np.float64(polynomial(_EXP_SERIES, x - k * _LN2_HIGH - k * _LN2_LOW))
@@ -54,14 +54,19 @@ def log_positive(x: float) -> float:
     return value if x >= _SMALLEST else np.nan
 
 
-@inline
+@lean_sums
+def total_of(values: Any, start: Any, stop: Any) -> float:
+    """Return the sum of ``values[start:stop]``."""
+    total = 0.0
+    for j in range(start, stop):
+        total += values[j]
+    return total
+
+
+@lean_sums
 def largest(values: Any) -> float:
     """Return the largest of some values, none of them NaN."""
-    a = b = c = d = -np.inf  # four running maxima, which the processor overlaps
-    whole = len(values) // 4
-    for k in range(whole):
-        a, b = max(a, values[4 * k]), max(b, values[4 * k + 1])
-        c, d = max(c, values[4 * k + 2]), max(d, values[4 * k + 3])
-    for j in range(4 * whole, len(values)):
-        a = max(a, values[j])
-    return max(a, b, c, d)
+    top = -np.inf
+    for j in range(len(values)):
+        top = values[j] if values[j] > top else top
+    return top

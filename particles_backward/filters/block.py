@@ -6,27 +6,66 @@ import numpy as np
 
 from ..base.arrays import Array
 
+#: The type of ancestors. It halves their room, and no filter has 2**31 particles.
+INDEX = np.int32
+
 
 class Block(NamedTuple):
     """Each array has a row for each time, and in it an entry for each particle."""
 
     X: Array  # the `coordinates` of the states
     lw: Array
-    W: Array
+    W: Array  # it may have fewer rows, which the times take in turn
     A: Array
     # After an ITR pass, second ancestors and their chances. Otherwise, empty rows.
     partners: Array
     shares: Array
 
     @staticmethod
-    def empty(times: int, N: int, d: int, has_partners: bool = False) -> "Block":
-        """Return room for some times."""
-        one, second = (times, N), (times, N * has_partners)
+    def empty(times: int, N: int, d: int, weighed: int, paired: bool) -> "Block":
+        """Return room for some times, of which the last few `weighed` have their W.
+
+        It is one piece of memory, since NumPy asks for huge pages only from 4 MB on.
+        """
+        one, second = times * N, N * paired
+        ends = one * d, one * (d + 1), one * (d + 1) + weighed * N
+        memory = np.empty(ends[2] + (one + 1) // 2)
         return Block(
-            *(np.empty((*one, d)), np.empty(one), np.empty(one)),
-            *(np.empty(one, np.int64), np.empty(second, np.int64), np.empty(second)),
+            memory[: ends[0]].reshape(times, N, d),
+            memory[ends[0] : ends[1]].reshape(times, N),
+            memory[ends[1] : ends[2]].reshape(weighed, N),
+            memory[ends[2] :].view(INDEX)[:one].reshape(times, N),
+            np.empty((times, second), np.int64),
+            np.empty((times, second)),
         )
 
     def part(self, start: int | None, stop: int | None) -> "Block":
         """Return a view of some of its times."""
         return Block(*[rows[start:stop] for rows in self])
+
+
+class Figures(NamedTuple):
+    """What a filter notes of each step."""
+
+    log_mean: Array
+    ESS: Array
+    logLt: Array
+    resampled: Array
+    is_alone: Array  # see `stands_alone`
+
+    @staticmethod
+    def empty(steps: int) -> "Figures":
+        """Return room for some steps."""
+        floats, flags = np.empty((3, steps)), np.empty((2, steps), bool)
+        return Figures(floats[0], floats[1], floats[2], flags[0], flags[1])
+
+    def part(self, start: int | None, stop: int | None) -> "Figures":
+        """Return a view of some of its steps."""
+        return Figures(*[each[start:stop] for each in self])
+
+
+class Partners(NamedTuple):
+    """The second ancestors of an ITR pass at one time."""
+
+    A: Array  # equal to the first ancestor where the pair did not meet
+    share: Array  # the probability that the backward kernel gives it

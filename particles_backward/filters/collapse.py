@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline
+from ..base.compiling import lean
 from ..base.interfaces import Labels
 from ..base.naming import name_span
+from ..base.vectormath import largest
 from ..base.warning import warn
 
 # A healthy filter of a few hundred particles has the odd step with an effective sample
@@ -17,13 +18,15 @@ _OFTEN, _SEVERAL = 0.1, 5
 _TENTH, _FAR_BEHIND = 10, 10.0  # in log-weight
 
 
-@inline
+@lean
 def stands_alone(lw: Array, ESS: float) -> bool:
     """Tell whether all but a few particles are far behind the best."""
     if not ESS < LOW_ESS:
         return False
-    near = lw[lw >= lw[lw.argmax()] - _FAR_BEHIND]
-    return len(near) < min(_TENTH, len(lw))
+    floor, near = largest(lw) - _FAR_BEHIND, 0
+    for n in range(len(lw)):
+        near += lw[n] >= floor
+    return near < min(_TENTH, len(lw))
 
 
 def is_collapse(

@@ -7,10 +7,11 @@ from particles import smoothing
 from ..base.arrays import Array
 from ..base.sampling import new_key
 from ..reading.calls.forward import followed, follows
+from .block import Partners
 from .feynman_kac import Bootstrap
 from .move import Move
 from .pairs import InPairs, move_in_pairs, move_with_partners
-from .partners import CoupledHistory, Partners, RollingCoupledHistory
+from .partners import CoupledHistory, RollingCoupledHistory
 from .smc import SMC
 
 
@@ -50,8 +51,6 @@ class CoupledSMC(SMC):
     **options
         Those of `particles.SMC`, except ``qmc``.
     """
-
-    hist: Any
 
     def __init__(
         self, fk: Any = None, N: int = 100, scheme: str = "itrc", **options: Any

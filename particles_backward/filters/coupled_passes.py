@@ -18,7 +18,7 @@ from ..models.coefficients import trace_moments
 from ..reading.laws.substeps import count_substeps
 from ..tracing import Untraceable
 from ..tracing.program import TILE, Program, for_thread, gather, load, play, store
-from .block import Block
+from .block import Block, Figures
 from .move import ChangesType, Guide, Move, Programs
 from .pairs import (
     NOISE,
@@ -32,7 +32,6 @@ from .pairs import (
 )
 from .partners import share_of
 from .passes import (
-    Figures,
     Pass,
     Past,
     Rule,
@@ -76,8 +75,6 @@ class CoupledPass(Pass):
         self, t: int, past: Past, rule: Rule, block: Block, figures: Figures
     ) -> tuple[int, int]:
         """See `Pass.fill`."""
-        if self.has_partners and not block.partners.size:
-            raise Untraceable("this history has no room for partners", ())
         steps = (self.coupling, t, past, rule, block, figures)
         if is_worth_threads(cost := self.cost * len(past.X)):
             done, key, outcome = _advance_in_threads(self.programs, *steps, cost)

@@ -29,8 +29,6 @@ class ExactFilter:
         The log-likelihood.
     """
 
-    obstacle = None
-
     def __init__(self, fk: Bootstrap, support: Support) -> None:
         self.fk, self.states = fk, support.states
         ssm, data, X, K = fk.ssm, series_of(fk), self.states, len(self.states)

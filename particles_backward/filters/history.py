@@ -1,49 +1,116 @@
-"""A history in a few large arrays, for samplers that run very many small filters."""
+"""A history that compiled steps write in one block, and smoothers read in place.
 
-from collections.abc import Sequence
-from itertools import chain, pairwise
+`particles` keeps lists, with three objects for each time. For a small filter, those
+cost as much to make as the step itself. So they are made only if someone asks.
+"""
 
-from particles.smoothing import ParticleHistory
+from collections import deque
+from typing import Any, NamedTuple
 
-from ..base.arrays import Array, as_states, common_type, coordinates
-from ..base.interfaces import FeynmanKac, Filter
-from .block import Block
+import numpy as np
+from particles import smoothing
+
+from ..base.arrays import Array, as_states, coordinates
+from ..base.interfaces import FeynmanKac, Weights
+from .block import Block, Figures, Partners
+
+#: The attributes of a filter from which its next step starts. A plain tuple of them
+#: is made with no call to Python.
+STATE = "X", "A", "wgts", "partners", "logLt"
+State = tuple[Array, Array | None, Weights, Partners | None, float]
 
 
-def small_history(fk: FeynmanKac) -> "Stacked | ParticleHistory":
-    """Return the quickest history for `fk`. Kalman filters need that of `particles`."""
-    return ParticleHistory(fk, qmc=False) if hasattr(fk, "take_step") else Stacked(fk)
+class Stretch(NamedTuple):
+    """Some compiled steps."""
+
+    block: Block
+    figures: Figures
+    like: Array  # no states, of their type
+    extra: int  # see `Pass.extra`
+    weights: Any  # the filter's class for them, which works out W when it is asked
+
+    def states(self, times: int | slice = slice(None)) -> Array:
+        """Return those of some of its times."""
+        return as_states(self.block.X[times, :, : -self.extra or None], self.like)
+
+    def steps(self) -> list[State]:
+        """Return each step as a filter holds it."""
+        block, figures = self.block, self.figures
+        wgts = [self.weights.__new__(self.weights) for _ in range(len(block.lw))]
+        summed = zip(block.lw, figures.log_mean.tolist(), figures.ESS.tolist())
+        for w, values in zip(wgts, summed):
+            w.lw, w.log_mean, w.ESS = values
+        for w, rows in zip(wgts, block.X if self.extra else ()):
+            w.rows = rows
+        partners: list[Partners | None] = [None] * len(wgts)
+        if block.partners.size:
+            partners = list(map(Partners, block.partners, block.shares))
+        return list(zip(self.states(), block.A, wgts, partners, figures.logLt.tolist()))
 
 
-class Stacked:
-    """Takes the place of a filter's ``hist``. Compiled steps write straight into it."""
+def extend(hist: Any, states: deque[State], steps: list[State]) -> None:
+    """Add some steps to the lists of a history, and to its filter's `states`."""
+    for name, rows in zip(STATE, zip(*steps)):
+        if name in vars(hist):
+            vars(hist)[name].extend(rows)
+    states.extend(steps)
 
-    whole: Block
 
-    def __init__(self, fk: FeynmanKac) -> None:
-        self.fk = fk
-        #: No states, of each type that the filter has had, by the time that it began.
-        self.types: dict[int, Array] = {}
+class Tail(NamedTuple):
+    """The latest steps of a history, while its lists lack them."""
 
-    def save(self, smc: Filter) -> None:
-        """Store the current time. Compiled steps keep the type of the one before."""
-        t, points = smc.t, coordinates(smc.X)
-        if t == 0:
-            self.whole = Block.empty(self.fk.T, smc.N, points.shape[1])
-        if t == 0 or smc.X.dtype != self.types[max(self.types)].dtype:
-            self.types[t] = smc.X[:0]
-            common_type(like.dtype for like in self.types.values())  # or it raises
-        whole = self.whole
-        whole.X[t], whole.lw[t], whole.W[t] = points, smc.wgts.lw, smc.wgts.W
-        whole.A[t] = smc.A if t else 0
+    stretch: Stretch
+    states: deque[State]  # the filter's, which lack them too
+    traces: dict[Any, Any]  # what was asked of the model for them
 
-    def room(self, t: int, steps: int) -> Block:
-        """Return the part that holds some times from `t`."""
-        return self.whole.part(t, t + steps)
 
-    def states(self) -> Sequence[Array] | Array:
-        """Return those of each time: in one array, if they keep their type."""
-        X = self.whole.X
-        parts = [X[start:stop] for start, stop in pairwise([*self.types, len(X)])]
-        parts = list(map(as_states, parts, self.types.values()))
-        return parts[0] if len(parts) == 1 else list(chain(*parts))
+class Listed:
+    """One of a history's lists, which is complete whenever it is seen."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, hist: Any, owner: type) -> Any:
+        if hist is None:
+            return self
+        hist.unpack()
+        return vars(hist)[self.name]
+
+    def __set__(self, hist: Any, rows: Any) -> None:
+        hist.unpack()
+        vars(hist)[self.name] = rows
+
+
+class BlockHistory(smoothing.ParticleHistory):
+    """The history of a `pb.SMC`: some times in lists, and then perhaps a `tail`."""
+
+    X, A, wgts = Listed(), Listed(), Listed()
+    tail: Tail | None = None
+    #: Whether the user could change its model before it is smoothed.
+    is_public = True
+
+    def unpack(self) -> None:
+        """Move the tail into the lists."""
+        if tail := self.tail:
+            steps, self.tail = tail.stretch.steps(), None
+            extend(self, tail.states, steps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.unpack()
+        return vars(self)
+
+    def stacked(self) -> tuple[Array, Array]:
+        """Return the (T, N, d) coordinates of all its states, and their log-weights."""
+        X = [coordinates(each)[None] for each in vars(self)["X"]]
+        lw = [wgts.lw[None] for wgts in vars(self)["wgts"]]
+        if self.tail:
+            block = self.tail.stretch.block
+            X, lw = [*X, block.X[..., : X[0].shape[2]]], [*lw, block.lw]
+        return np.concatenate(X), np.concatenate(lw)
+
+
+def private_history(fk: FeynmanKac) -> BlockHistory:
+    """Return one for a filter of our own, which keeps no record of its model."""
+    hist = BlockHistory(fk, qmc=False)
+    hist.is_public = False
+    return hist

@@ -65,8 +65,6 @@ class KalmanFilter:
         The log-likelihood.
     """
 
-    obstacle = None
-
     def __init__(self, fk: Bootstrap, part: LinearPart) -> None:
         self.fk, self.part, data = fk, part, series_of(fk)
         self.d, self.p = len(part.linear), coordinates(data.values[:1]).size

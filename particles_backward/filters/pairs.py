@@ -19,8 +19,9 @@ from ..models.simulator import Simulator
 from ..reading.calls.errors import dated
 from ..reading.laws.parameters import function_of
 from ..reading.laws.substeps import count_substeps
+from .block import Partners
 from .move import Guide
-from .partners import Partners, share_of
+from .partners import share_of
 
 NOISE, REFLECTION = "common noise", "reflection"
 

@@ -1,7 +1,6 @@
 """The second ancestors of an ITR pass, and the histories that keep them."""
 
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 from particles import smoothing
@@ -9,13 +8,8 @@ from particles import smoothing
 from ..base.arrays import Array
 from ..base.compiling import inline
 from ..base.interfaces import FeynmanKac, Filter
-
-
-class Partners(NamedTuple):
-    """The second ancestors of an ITR pass at one time."""
-
-    A: Array  # equal to the first ancestor where the pair did not meet
-    share: Array  # the probability that the backward kernel gives it
+from .block import Partners
+from .history import BlockHistory, Listed
 
 
 @inline
@@ -25,13 +19,15 @@ def share_of(logG: Array, own_logG: Array) -> Array:
     return np.fmax(1 / (1 + odds), 0.0)  # zero, not NaN, if both are impossible
 
 
-class CoupledHistory(smoothing.ParticleHistory):
+class CoupledHistory(BlockHistory):
     """A history that also knows how its filter was coupled."""
+
+    partners = Listed()
 
     def __init__(self, fk: FeynmanKac, scheme: str) -> None:
         super().__init__(fk, qmc=False)
         self.scheme = scheme
-        self.partners: list[Partners | None] = []
+        self.partners = []
 
     def save(self, smc: Filter) -> None:
         """Store the current time."""

@@ -9,9 +9,9 @@ from ..base.interfaces import Filter
 from ..reading.calls import methods
 from ..reading.facts.changes import note_model
 from ..tracing import Reach, Untraceable
-from .block import Block
+from .block import Block, Figures
 from .coupled_passes import pass_of
-from .passes import Figures, Pass
+from .passes import Pass
 
 # With fewer calls to the model than this, one more trace costs more than it can save.
 _FEW_CALLS = 100
@@ -61,9 +61,9 @@ def _step(smc: Filter, forward: Pass, like: Array) -> None:
         smc.resample_move()
         smc.reweight_particles()
         return
-    block, figures = Block.empty(1, smc.N, points.shape[1]), Figures.empty(1)
+    block, figures = Block.empty(1, smc.N, points.shape[1], 1, False), Figures.empty(1)
     done, key = forward.advance(smc, block, figures)
-    smc.take_ancestors(block.A[0] if figures.resampled[0] else None)
+    smc.take_ancestors(block.A[0].astype(int) if figures.resampled[0] else None)
     if done:
         ssm, data, *_ = forward.move
         smc.X = as_states(block.X[0], like)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, coordinates, plain
-from ..base.compiling import inline, is_worth_threads, jit, map_slices
+from ..base.compiling import inline, is_worth_threads, jit, lean, map_slices
 from ..base.interfaces import Filter
 from ..tracing.program import (
     TILE,
@@ -19,7 +19,7 @@ from ..tracing.program import (
     play,
     store,
 )
-from .block import Block
+from .block import Block, Figures
 from .collapse import stands_alone
 from .move import Move, Programs
 from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source_of
@@ -27,20 +27,6 @@ from .weights import SCHEMES, fill_ancestors, fill_weights, next_uniform, source
 # With threads, each step leaves compiled code and its particles change cores. That was
 # measured to pay only for steps twice as long as other work needs.
 _SHARED = 0.5
-
-
-class Figures(NamedTuple):
-    """What a filter notes of each step."""
-
-    log_mean: Array
-    ESS: Array
-    resampled: Array
-    is_alone: Array  # see `stands_alone`
-
-    @staticmethod
-    def empty(steps: int) -> "Figures":
-        """Return room for some steps."""
-        return Figures(np.empty(steps), np.empty(steps), *np.empty((2, steps), bool))
 
 
 class Past(NamedTuple):
@@ -74,7 +60,9 @@ class Pass:
         #: About how many moves a step costs.
         self.nsteps = max(nsteps, 1)
         #: The nanoseconds of a particle's step that threads could share.
-        self.cost = _SHARED * (nanoseconds(last) + nsteps * nanoseconds(substep))
+        self.cost = _SHARED * (
+            nanoseconds(last) + (nsteps and nsteps * nanoseconds(substep))
+        )
 
     def trace(self, move: Move, times: range, X: Array) -> Programs:
         """Return the programs that `fill` plays."""
@@ -164,7 +152,7 @@ def advance_in_threads(
     return len(figures.ESS), 0
 
 
-@inline
+@lean
 def resample_step(
     past: Past, rule: Rule, block: Block, figures: Figures, k: int, scratch: Array
 ) -> int:
@@ -179,7 +167,7 @@ def resample_step(
     return int(next_uniform(source) * 2**53)
 
 
-@inline
+@lean
 def move_particles(
     last: Program,
     substep: Program,
@@ -208,7 +196,7 @@ def move_particles(
     return True
 
 
-@inline
+@lean
 def finish_tile(
     last: Program,
     out: int,
@@ -237,9 +225,10 @@ def finish_tile(
 def weigh_step(block: Block, figures: Figures, k: int) -> Past:
     """Normalise the weights of step `k`, and return what the next one starts from."""
     slot = k % len(block.X)
-    figures.log_mean[k], figures.ESS[k] = fill_weights(block.lw[slot], block.W[slot])
-    figures.is_alone[k] = stands_alone(block.lw[slot], figures.ESS[k])
-    return Past(block.X[slot], block.lw[slot], block.W[slot], figures.ESS[k])
+    lw, W = block.lw[slot], block.W[k % len(block.W)]
+    figures.log_mean[k], figures.ESS[k] = fill_weights(lw, W)
+    figures.is_alone[k] = stands_alone(lw, figures.ESS[k])
+    return Past(block.X[slot], lw, W, figures.ESS[k])
 
 
 @jit
@@ -259,7 +248,7 @@ def _call_weigh(block: Block, figures: Figures, k: int) -> Past:
     return weigh_step(block, figures, k)
 
 
-@inline
+@lean
 def take_substeps(
     substep: Program,
     nsteps: int,
@@ -280,7 +269,7 @@ def take_substeps(
     return True
 
 
-@inline
+@lean
 def play_substeps(
     substep: Program, nsteps: int, t: int, n: int, key: int, first: int, width: int
 ) -> bool:

@@ -17,10 +17,10 @@ from ..base.sampling import make_rng, new_keys
 from ..reading.data.series import series_of
 from ..tracing import Untraceable
 from ..tracing.program import Program, for_thread, nanoseconds
-from .block import Block
+from .block import Block, Figures
 from .feynman_kac import Bootstrap
 from .move import Move, Programs
-from .passes import Figures, Past, move_particles
+from .passes import Past, move_particles
 from .weights import fill_ancestors, fill_weights, normalise, resample, source_of
 
 # The first move may change the type of the states, so programs start after it.
@@ -116,7 +116,7 @@ class _Run:
         if not self.programs or self.X.dtype != self.like.dtype:
             return
         X, stop = coordinates(self.X).copy(), min(self.t + self.steps, self.T)
-        room = Block.empty(1, len(X), X.shape[1]), Figures.empty(1)
+        room = Block.empty(1, *X.shape, 1, False), Figures.empty(1)
         rule = self.leads, source_of(np.random.get_bit_generator())
         self.t = _play(*self.programs, self.t, stop, X, self.record, *rule, *room)
         self.X = as_states(X, self.like)

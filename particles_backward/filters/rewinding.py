@@ -7,32 +7,28 @@ from typing import Any
 
 from particles import collectors, smoothing
 
-from ..base.arrays import Array
-from ..base.interfaces import Filter, Weights
+from ..base.interfaces import Filter
 from ..reading.calls.forward import collectors_of
 from ..reading.facts.changes import changed_since, drop_versions
-from .partners import Partners
+from .history import STATE, BlockHistory, State
 
 #: These look at the present time alone, so their summaries are all that they keep.
 FORGETFUL = collectors.ESSs, collectors.LogLts, collectors.Rs_flags, collectors.Moments
 
 
-#: The attributes of a filter from which its next step starts. A plain tuple of them
-#: is made with no call to Python.
-STATE = "X", "A", "wgts", "partners", "logLt"
-State = tuple[Array, Array | None, Weights, Partners | None, float]
-
-
 def depth_of(smc: Filter) -> float:
     """Return how many steps it keeps in its history."""
+    if isinstance(smc.hist, smoothing.ParticleHistory):
+        return float("inf")
     if not isinstance(smc.hist, smoothing.RollingParticleHistory):
         return 0
-    length = getattr(smc.hist.X, "maxlen", None)
-    return float("inf") if length is None else length
+    return smc.hist.X.maxlen
 
 
 def states_of(smc: Filter) -> deque[State]:
     """Return those of its stored times, and of the time before them."""
+    if isinstance(smc.hist, BlockHistory):
+        smc.hist.unpack()
     if "_states" not in vars(smc):
         depth = depth_of(smc)
         vars(smc)["_states"] = deque(

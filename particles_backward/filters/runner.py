@@ -1,24 +1,24 @@
 """Drive a filter through compiled blocks, and leave it as its own steps would."""
 
+from collections import deque
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from particles import collectors, smoothing
 
-from ..base.arrays import Array, all_finite, as_states, coordinates, plain, take
-from ..base.interfaces import Filter, Weights
+from ..base.arrays import Array, all_finite, coordinates, take
+from ..base.interfaces import Filter
 from ..reading.calls.forward import collectors_of, is_twisted
 from ..reading.facts.changes import note_model
 from ..reading.laws.parameters import function_of
-from ..tracing import Untraceable
-from .block import Block
+from ..tracing import Untraceable, reusing_traces, slow_lines
+from .block import Block, Figures
 from .coupled_passes import pass_of
-from .history import Stacked
+from .history import STATE, BlockHistory, State, Stretch, Tail, extend
 from .move import ChangesType
-from .partners import CoupledHistory, Partners, RollingCoupledHistory
+from .partners import CoupledHistory, RollingCoupledHistory
 from .parts import run_in_parts
-from .passes import Figures
 from .rewinding import states_of
 from .weights import SCHEMES
 
@@ -32,20 +32,24 @@ _FEW_CALLS = 4
 _SMC_METHODS = "__iter__ __next__ setup_auxiliary_weights resample_move reset_weights"
 _SMC_METHODS += " reweight_particles compute_summaries"
 _FK_METHODS = "M logG done time_to_resample"
-_WHOLE = (smoothing.ParticleHistory, CoupledHistory, Stacked)
-_ROLLING = (smoothing.RollingParticleHistory, RollingCoupledHistory)
-_HISTORIES = (type(None), *_WHOLE, *_ROLLING)
+_HISTORIES = (type(None), BlockHistory, CoupledHistory, RollingCoupledHistory)
+_HISTORIES += (smoothing.ParticleHistory, smoothing.RollingParticleHistory)
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 
 def run_until(smc: Filter, stop: float = np.inf, few: int = _FEW_CALLS) -> None:
     """Run `smc` toward `stop` in blocks, if it can be and that saves a `few` calls."""
-    vars(smc)["obstacle"] = None
+    vars(smc).update(obstacle=None, _is_called=False)
     try:
         _require_plain(smc)
         _run_in_blocks(smc, min(stop, smc.fk.T, len(smc.fk.data)), few)
     except Untraceable as refusal:
-        vars(smc)["obstacle"] = str(refusal)
+        vars(smc).update(obstacle=str(refusal), _is_called=True)
+
+
+def ran_by_calls(smc: Any) -> bool:
+    """Tell whether a filter's steps needed Python, and not only its trace."""
+    return vars(smc).get("_is_called", False)
 
 
 def _run_in_blocks(smc: Filter, stop: int, few: int) -> None:
@@ -110,30 +114,34 @@ def _added_collectors(smc: Filter) -> list[Any]:
     return collectors_of(smc)[len(_DEFAULTS) :]
 
 
-class _Steps(NamedTuple):
-    """What a history holds of some times."""
-
-    X: list[Array]
-    A: list[Array]
-    wgts: list[Weights]
-    partners: list[Partners | None]
-
-
 class _Runner:
+    """It makes the steps of some `times`, many at a call."""
+
     def __init__(self, smc: Filter, times: range) -> None:
-        self.smc, self.like = smc, smc.X[:0]
+        self.smc, self.times, self.like = smc, times, smc.X[:0].copy()
         X = smc.X if smc.W.min() > 0 else smc.X[smc.W > 0]
-        self.forward = pass_of(smc.next_move(), times, X)
-        self.smoothers = [
-            other.for_blocks(smc, times, X) for other in _added_collectors(smc)
-        ]
-        whole = type(smc.hist) in _WHOLE
+        with reusing_traces() as self.traces:
+            with slow_lines() as remarks:
+                self.forward = pass_of(smc.next_move(), times, X)
+            vars(smc)["obstacle"] = next(iter(remarks), None)
+            self.smoothers = [
+                other.for_blocks(smc, times, X) for other in _added_collectors(smc)
+            ]
         self.keeps = bool(self.smoothers) or smc.hist is not None
         self.width = coordinates(X[:1]).size + self.forward.extra
         floats, nsteps = smc.N * self.width, self.forward.nsteps
         self.steps = max(1, _LARGE // (floats * nsteps))
-        if self.keeps and not whole:  # sub-steps take time, but no room
+        is_whole = isinstance(smc.hist, BlockHistory)
+        if self.smoothers or (self.keeps and not is_whole):  # sub-steps take no room
             self.steps = min(self.steps, max(1, _SMALL // floats))
+        self.states = states_of(smc) if smc.hist is not None else deque()
+        self.figures = Figures.empty(len(times))
+        self.whole = self._room(len(times)) if is_whole else None
+
+    def _room(self, slots: int) -> Block:
+        weighed = min(slots, self.steps if self.smoothers else 2)
+        shape = slots, self.smc.N, self.width
+        return Block.empty(*shape, weighed, self.forward.has_partners)
 
     def can_start(self) -> bool:
         """Tell whether the states are finite and of the traced type."""
@@ -142,24 +150,24 @@ class _Runner:
 
     def run(self, steps: int) -> None:
         """Make some steps. Until they are recorded, the filter is as it was."""
-        smc, slots = self.smc, steps if self.keeps else min(steps, 2)
+        smc, k = self.smc, self.smc.t - self.times.start
         note_model(smc)
-        if type(smc.hist) is Stacked:
-            block = smc.hist.room(smc.t, steps)
+        if self.whole:
+            block = self.whole.part(k, k + steps)._replace(W=self.whole.W)
         else:
-            block = Block.empty(slots, smc.N, self.width, self.forward.has_partners)
-        figures = Figures.empty(steps)
+            block = self._room(steps if self.keeps else min(steps, 2))
+        figures = self.figures.part(k, k + steps)
         done, key = self.forward.advance(smc, block, figures)
         if done:
-            made = block.part(0, done), Figures(*(each[:done] for each in figures))
+            made = block.part(0, done), figures.part(0, done)
             commits = [smoother(*made) for smoother in self.smoothers]
             if all(commits):
                 self._record(*made, commits)
             else:
                 self._replay(*made)
         if done < steps:
-            A = block.A[done % slots] if figures.resampled[done] else None
-            self._step_by_calls(A, key)
+            A = block.A[done % len(block.A)].astype(int)
+            self._step_by_calls(A if figures.resampled[done] else None, key)
 
     def _step_by_calls(self, A: Array | None, key: int) -> None:
         """Have the real code make the move that the program could not, or say why."""
@@ -170,73 +178,70 @@ class _Runner:
         smc.compute_summaries()
         smc.t += 1
 
-    def _unpack(self, block: Block, figures: Figures) -> _Steps:
-        """Return the steps that `block` holds."""
-        steps, slots = len(figures.ESS), len(block.X)
-        if steps % slots:  # the steps took the slots in turn
-            block = Block(*[np.roll(part, -steps, axis=0) for part in block])
-        extra = self.forward.extra
-        X = plain(as_states(block.X[..., : -extra or None], self.like), None)
-        A, lw, W = block.A, block.lw, block.W
-        log_means, ESSs = (
-            figures.log_mean[-slots:].tolist(),
-            figures.ESS[-slots:].tolist(),
+    def _stretch(self, block: Block, figures: Figures) -> Stretch:
+        weights = type(self.smc.wgts)
+        return Stretch(block, figures, self.like, self.forward.extra, weights)
+
+    def _last_two(self, block: Block, figures: Figures) -> list[State]:
+        """Return copies of the last steps, so that no block outlives its history."""
+        steps = len(figures.ESS)
+        slots = np.arange(max(steps - 2, 0), steps) % len(block.X)
+        X, lw, _, A, partners, shares = block
+        X, lw, A, partners, shares = (
+            take(a, slots) for a in (X, lw, A, partners, shares)
         )
-        kind: Any = type(self.smc.wgts)
-        wgts = [kind.__new__(kind) for _ in range(slots)]  # they are normalised already
-        for w, values in zip(wgts, zip(lw, W, log_means, ESSs)):
-            w.lw, w.W, w.log_mean, w.ESS = values
-        for w, rows in zip(wgts, block.X if extra else ()):
-            w.rows = rows
-        partners: list[Partners | None] = [None] * slots
-        if self.forward.has_partners:
-            partners = list(map(Partners, block.partners, block.shares))
-        return _Steps(list(X), list(A), wgts, partners)
+        last = Block(X, lw, lw, A.astype(int), partners, shares)
+        return self._stretch(last, figures.part(-2, None)).steps()
 
     def _record(self, block: Block, figures: Figures, commits: list[Any]) -> None:
         """Do for all of a block's steps what ``compute_summaries`` does for one."""
-        smc, resampled = self.smc, figures.resampled
-        stacked = type(smc.hist) is Stacked  # then it holds the block already
-        latest = block.part(-2, None), Figures(*(each[-2:] for each in figures))
-        unpacked = self._unpack(*latest) if stacked else self._unpack(block, figures)
-        X, A, wgts, partners = unpacked
-        Xp, aux = (X[-2], wgts[-2]) if len(X) > 1 else (smc.X, smc.wgts)
-        before = np.concatenate([[smc.log_mean_w], figures.log_mean[:-1]])
-        loglts = figures.log_mean - np.where(resampled, 0.0, before)
-        logLts = np.concatenate([[smc.logLt], loglts]).cumsum()[1:]
-        state = {
-            "t": smc.t + len(resampled),
-            "X": X[-1],
-            "Xp": take(Xp, A[-1]) if resampled[-1] else Xp,
-            "A": A[-1],
-            "wgts": wgts[-1],
-            "aux": aux,
-            "rs_flag": bool(resampled[-1]),
-            "log_mean_w": wgts[-1].log_mean,
-            "loglt": loglts[-1],
-            "logLt": logLts[-1],
-        }
-        if self.forward.has_partners:
-            state["partners"] = partners[-1]
-        additions = self._new_summaries(figures, logLts)
-        if smc.hist is not None and not stacked:
-            additions += [(smc.hist.X, X), (smc.hist.A, A), (smc.hist.wgts, wgts)]
-            states = zip(X, A, wgts, partners, logLts.tolist())
-            additions.append((states_of(smc), list(states)))
-        if isinstance(smc.hist, CoupledHistory | RollingCoupledHistory):
-            additions.append((smc.hist.partners, partners))
+        smc, hist, resampled = self.smc, self.smc.hist, figures.resampled
+        loglts, logLts = figures.log_mean.copy(), figures.logLt
+        loglts[0] -= 0.0 if resampled[0] else smc.log_mean_w
+        loglts[1:] -= figures.log_mean[:-1] * ~resampled[1:]
+        loglt, loglts[0] = loglts[-1], smc.logLt + loglts[0]
+        loglts.cumsum(out=logLts)
+        *earlier, last = self._last_two(block, figures)
+        Xp, aux = (earlier[0][0], earlier[0][2]) if earlier else (smc.X, smc.wgts)
+        state: dict[str, Any] = dict(zip(STATE, last))
+        if not self.forward.has_partners:
+            del state["partners"]
+        state.update(
+            t=smc.t + len(resampled),
+            Xp=take(Xp, state["A"]) if resampled[-1] else Xp,
+            aux=aux,
+            rs_flag=bool(resampled[-1]),
+            log_mean_w=state["wgts"].log_mean,
+            loglt=loglt,
+        )
+        summaries, tail = self._new_summaries(figures), self._tail(len(resampled))
+        is_listed = hist is not None and not tail
+        steps = self._stretch(block, figures).steps() if is_listed else []
         # Nothing has changed so far, which leaves Ctrl-C little time to do harm.
         smc.begin_recording()
         smc.note_weights(figures.ESS, figures.is_alone)
-        for stored, more in additions:
-            stored.extend(more)
+        for summary, more in summaries:
+            summary.extend(more)
+        if tail:
+            hist.tail = tail
+        elif steps:
+            extend(hist, self.states, steps)
         vars(smc).update(state)
         for commit in commits:
             commit()
 
-    def _new_summaries(self, figures: Figures, logLts: Array) -> list[tuple[Any, Any]]:
+    def _tail(self, steps: int) -> Tail | None:
+        """Return that of a whole history, once it has some more `steps`."""
+        if not self.whole:
+            return None
+        tail, k = self.smc.hist.tail, self.smc.t - self.times.start
+        span = k - len(tail.stretch.figures.ESS) if tail else k, k + steps
+        stretch = self._stretch(self.whole.part(*span), self.figures.part(*span))
+        return Tail(stretch, self.states, self.traces)
+
+    def _new_summaries(self, figures: Figures) -> list[tuple[Any, Any]]:
         """Pair the list of each default collector with what the block adds to it."""
-        smc = self.smc
+        smc, logLts = self.smc, figures.logLt
         if is_twisted(smc.fk):  # as `Masked` would
             early = smc.t + np.arange(len(logLts)) < smc.fk.T - 1
             logLts = np.where(early, np.nan, logLts)
@@ -245,11 +250,10 @@ class _Runner:
 
     def _replay(self, block: Block, figures: Figures) -> None:
         """Show each step to the collectors, one of which needs its own code."""
-        smc = self.smc
-        steps = self._unpack(block, figures)
-        for X, A, wgts, partners, flag in zip(*steps, figures.resampled):
+        smc, steps = self.smc, self._stretch(block, figures).steps()
+        for (X, A, wgts, partners, _), flag in zip(steps, figures.resampled):
             smc.setup_auxiliary_weights()
-            smc.take_ancestors(A if flag else None)
+            smc.take_ancestors(A.astype(int) if flag and A is not None else None)
             smc.X, smc.wgts = X, wgts
             if partners:
                 vars(smc).update(partners=partners)

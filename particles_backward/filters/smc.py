@@ -1,14 +1,15 @@
 """`particles.SMC`, run in compiled blocks where the model can be traced."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import particles
 from particles import resampling as rs
-from particles import utils
+from particles import smoothing, utils
 
-from ..base.arrays import Array, take
+from ..base.arrays import Array, plain, take
 from ..base.checks import count, require_memory
 from ..base.compiling import keep_freed_memory
 from ..base.turns import turn
@@ -18,8 +19,9 @@ from ..reading.data.series import series_of, time_index_of
 from ..reading.data.taken import require_kept
 from ..reading.facts.changes import note_model
 from .collapse import LOW_ESS, is_collapse, stands_alone, warn_of_collapse
+from .history import STATE, BlockHistory
 from .move import Move
-from .rewinding import STATE, depth_of, go_back, states_of
+from .rewinding import depth_of, go_back, states_of
 from .runner import run_until
 from .updating import all_or_nothing, catch_up, receive, require_history
 from .weights import SCHEMES, normalise, resample
@@ -45,11 +47,13 @@ class SMC(particles.SMC):
     Attributes
     ----------
     obstacle : str or None
-        After `run`: why its steps, or a part of each, were made in Python.
+        After `run`: why its steps, or a part of each, were made in Python; or else
+        a line of the model that had to run once for each time before they began.
     """
 
     X: Array
     t: int
+    hist: Any
     obstacle: str | None = None
     _failed = False
     # The fields from which the latest step began; or its time, once it is recorded.
@@ -63,17 +67,17 @@ class SMC(particles.SMC):
         N, kept = count("N", N), options.get("store_history")
         T: Any = getattr(fk, "T", None)
         known = isinstance(T, int | np.integer)  # a series may have no fixed length
+        times, d = T if kept is True and known else 0, getattr(fk, "du", 1)
         require_memory(
-            8.0
-            * N
-            * ((T if kept is True and known else 0) + 2)
-            * (3 + getattr(fk, "du", 1)),
+            N * ((12.0 + 8 * d) * times + 16 * (3 + d)),
             f"A filter of {N} particles",
             "Lower N, or keep no history and smooth online.",
         )
-        keep_freed_memory(N)
+        keep_freed_memory()
         super().__init__(fk=fk, N=N, **options)
         self.wgts = _Weights()
+        if type(self.hist) is smoothing.ParticleHistory:
+            self.hist = BlockHistory(fk, self.qmc)
 
     @utils.timer
     def run(self) -> None:
@@ -134,7 +138,7 @@ class SMC(particles.SMC):
 
     def note_weights(self, ESS: Array, is_alone: Array) -> None:
         """Look for a collapse in the steps from the current one."""
-        low = np.flatnonzero(ESS < LOW_ESS)
+        low = (ESS < LOW_ESS).nonzero()[0]
         if not len(low):
             return
         counts = self._low_steps + np.arange(1, len(low) + 1)
@@ -181,6 +185,8 @@ class SMC(particles.SMC):
         self._report()
 
     def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self.hist, BlockHistory):
+            self.hist.unpack()
         # A copy of the feed would not share its room with the copy of the data.
         return {name: value for name, value in vars(self).items() if name != "_feed"}
 
@@ -264,3 +270,10 @@ class _Weights(rs.Weights):
             self.log_mean, self.ESS = normalise(lw, self.W)
         else:
             super().__init__(lw)
+
+    @cached_property
+    def W(self) -> Array:
+        """The normalised weights, which compiled steps do not store."""
+        if self.lw is None:
+            raise AttributeError("There are no weights yet.")
+        return _Weights(plain(self.lw)).W

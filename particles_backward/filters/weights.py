@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline, jit
+from ..base.compiling import inline, jit, lean, lean_sums, map_slices
 from ..base.foreign import call_for_float
 from ..base.vectormath import exp_negative, largest
 
@@ -31,21 +31,18 @@ def next_uniform(source: tuple[int, int]) -> float:
     return call_for_float(source[0], (source[1],))
 
 
-@inline
+@lean
 def fill_weights(lw: Array, W: Array) -> tuple[float, float]:
     """Normalise `lw` into `W`. Return the log of their mean, and the ESS."""
-    N = len(lw)
+    N, undefined = len(lw), 0
     for n in range(N):
+        undefined += lw[n] != lw[n]
+    for n in range(N if undefined else 0):
         lw[n] = lw[n] if lw[n] == lw[n] else -np.inf  # as particles does
     top = largest(lw)
     for n in range(N):
         W[n] = exp_negative(lw[n] - top)
-    a = b = c = d = 0.0  # two pairs of sums, which the processor overlaps
-    for n in range(N // 2):
-        u, v = W[2 * n], W[2 * n + 1]
-        a, b, c, d = a + u, b + v, c + u * u, d + v * v
-    odd = W[N - 1] if N % 2 else 0.0
-    total, squares = a + b + odd, c + d + odd * odd
+    total, squares = _sums(W)
     scale = 1.0 / total  # all weights become NaN if the top is not finite
     for n in range(N):
         W[n] *= scale
@@ -53,7 +50,16 @@ def fill_weights(lw: Array, W: Array) -> tuple[float, float]:
     return log_mean, total * total / squares
 
 
-@inline
+@lean_sums
+def _sums(w: Array) -> tuple[float, float]:
+    total = squares = 0.0
+    for n in range(len(w)):
+        total += w[n]
+        squares += w[n] * w[n]
+    return total, squares
+
+
+@lean
 def fill_ancestors(scheme: int, W: Array, source: Any, A: Array, points: Array) -> None:
     """Resample into `A`. `points` is scratch space as long, but for systematic."""
     N, last = len(A), len(W) - 1
@@ -65,11 +71,11 @@ def fill_ancestors(scheme: int, W: Array, source: Any, A: Array, points: Array) 
         total, u, parent = 0.0, next_uniform(source), 0
         for j in range(last):
             total += W[j]
-            begin = np.uint64(math.ceil(total * N - u))
-            if begin < N:
+            begin = np.uint64(np.int64(np.ceil(total * N - u)))
+            if begin < np.uint64(N):
                 A[begin] = j + 1
-        for n in range(N):
-            A[n] = parent = max(parent, A[n])
+        for n in range(N):  # a mask, not a branch, which would be mispredicted
+            A[n] = parent = A[n] | parent & (A[n] - 1) >> 63
         return
     kept, length = int(scheme == 3), 0.0
     for n in range(kept, N):  # sorted points, from 0 to `length`
@@ -89,6 +95,20 @@ def fill_ancestors(scheme: int, W: Array, source: Any, A: Array, points: Array) 
 def normalise(lw: Array, W: Array) -> tuple[float, float]:
     """See `fill_weights`."""
     return fill_weights(lw, W)
+
+
+@jit
+def _normalise_rows(lw: Array, W: Array) -> None:
+    for k in range(len(lw)):
+        fill_weights(lw[k], W[k])
+
+
+def weights_of(lw: Array) -> Array:
+    """Return the normalised weights of each row, as a filter had them."""
+    W = np.empty_like(lw)
+    # A weight takes about 3 ns.
+    map_slices(lambda i, j: _normalise_rows(lw[i:j], W[i:j]), len(lw), 3 * lw.size)
+    return W
 
 
 @jit

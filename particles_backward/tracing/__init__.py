@@ -17,7 +17,7 @@ from .noise import Noise
 from .per_time import as_one_step, call
 from .probes import Watch, fingerprint
 from .reach import Reach
-from .recording import KEY, Trace, trace
+from .recording import KEY, Trace, slow_lines, trace
 from .reuse import reusing_traces
 from .slopes import Bend, Flow, Slopes, flow_of
 from .sums import within
@@ -31,6 +31,7 @@ from .values import (
     is_traced,
     refuse_to_trace,
     rests_on_rounding,
+    roughly,
     rounds_as_numpy,
     traced_like,
 )
@@ -38,7 +39,7 @@ from .values import (
 # fmt: off
 __all__ = [  # noqa: RUF022
     # To make a trace.
-    "trace", "Trace", "Batch", "KEY", "Untraceable", "reusing_traces",
+    "trace", "Trace", "Batch", "KEY", "Untraceable", "reusing_traces", "slow_lines",
     # To reach the model, our own tables and random numbers, in code that is traced.
     "call", "consulted", "as_one_step", "shadow", "indexable", "Tables", "Noise",
     "at_each_time",
@@ -47,6 +48,7 @@ __all__ = [  # noqa: RUF022
     # To compute there.
     "is_traced", "refuse_to_trace", "traced_like", "spread", "within", "WHOLE",
     "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",
+    "roughly",
     # To learn what a user's code does.
     "ignores_t", "ignores_xp", "never_names_t", "never_names_xp", "without_xp",
     "Watch", "fingerprint", "Reach",

@@ -26,7 +26,7 @@ class Operand(NamedTuple):
 
 def at_once(func: Any, operands: list[Operand]) -> Any:
     """Return `func` of some operands at each time; None if no rule covers that."""
-    if type(func) is np.ufunc:
+    if type(func) is np.ufunc and func not in _RULES:
         return _ufunc(func, *operands)
     rule, count = _RULES.get(func, (None, 0))
     return rule(*operands) if rule and count == len(operands) else None
@@ -41,15 +41,31 @@ def _is_vector(a: Operand) -> bool:
     return is_array and a.value.dtype in _NUMPY_NUMBERS
 
 
+def _is_array(a: Operand) -> bool:
+    return a.kind is np.ndarray and a.value.dtype in _NUMPY_NUMBERS and _ndim(a) > 0
+
+
+def _ndim(a: Operand) -> int:
+    """Return its axes at one time."""
+    return np.ndim(a.value) - a.timed
+
+
 def _ufunc(ufunc: np.ufunc, *operands: Operand) -> Any:
-    if ufunc.nout == 1 and all(map(_is_number, operands)):
-        return ufunc(*[a.value for a in operands])
-    return None
+    is_usual = all(_is_number(a) or _is_array(a) for a in operands)
+    if ufunc.nout > 1 or ufunc.signature or not is_usual:
+        return None
+    most = max(map(_ndim, operands))  # time must stay the first axis
+    return ufunc(
+        *[
+            a.value[(slice(None), *[None] * (most - _ndim(a)))] if a.timed else a.value
+            for a in operands
+        ]
+    )
 
 
 def _operator(ufunc: np.ufunc, *operands: Operand) -> Any:
     """Python's own numbers are left out: they raise errors, and never overflow."""
-    by_numpy = any(a.kind in _NUMPY_NUMBERS for a in operands)
+    by_numpy = any(a.kind in (*_NUMPY_NUMBERS, np.ndarray) for a in operands)
     return _ufunc(ufunc, *operands) if by_numpy else None
 
 
@@ -60,18 +76,33 @@ def _to_int(ufunc: np.ufunc, a: Operand) -> Any:
 
 
 def _item(table: Operand, key: Operand) -> Any:
-    if table.kind is not np.ndarray or key.kind not in _WHOLE:
+    if table.kind is not np.ndarray:
         return None
-    if not table.timed:
+    if key.kind in _WHOLE and not table.timed:
         return table.value[key.value]
-    return None if key.timed else table.value[:, key.value]
-
-
-def _inner(a: Operand, b: Operand) -> Any:
-    """Stack the products, so that each adds in the order of a lone one."""
-    if _is_vector(a) and _is_vector(b):
-        return (a.value[..., None, :] @ b.value[..., None])[:, 0, 0]
+    parts = key.value if key.kind is tuple else (key.value,)
+    if table.timed and not key.timed and all(map(_is_basic, parts)):
+        found = table.value[(slice(None), *parts)]
+        return found if found.ndim > 1 or ... not in parts else None
     return None
+
+
+def _is_basic(key: Any) -> bool:
+    if type(key) is slice:
+        return all(
+            type(k) in (int, type(None)) for k in (key.start, key.stop, key.step)
+        )
+    return type(key) in _WHOLE or key is None or key is ...
+
+
+def _product(a: Operand, b: Operand) -> Any:
+    """Stack the products, so that each adds in the order of a lone one."""
+    if not (_is_array(a) and _is_array(b) and max(_ndim(a), _ndim(b)) <= 2):
+        return None
+    is_row, is_column = _ndim(a) == 1, _ndim(b) == 1
+    left = a.value[..., None, :] if is_row else a.value
+    found = left @ (b.value[..., None] if is_column else b.value)
+    return found[:, 0 if is_row else slice(None), 0 if is_column else slice(None)]
 
 
 def _interp(x: Operand, knots: Operand, heights: Operand) -> Any:
@@ -113,6 +144,7 @@ _RULES: dict[Any, tuple[Callable[..., Any], int]] = {
     },
     **{func: (partial(_to_int, ufunc), 1) for func, ufunc in _TO_INT.items()},
     operator.getitem: (_item, 2),
-    operator.matmul: (_inner, 2),
+    operator.matmul: (_product, 2),
+    np.matmul: (_product, 2),
     np.interp: (_interp, 3),
 }

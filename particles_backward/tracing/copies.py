@@ -1,25 +1,36 @@
 """Copies of a user's objects and functions, in which stand-ins can go further.
 
-The originals are never changed.
+An original changes only as the user's own code would have changed it.
 """
 
 import copy
 import dis
 import functools
-from collections.abc import Iterator
+import operator
+from collections import UserDict
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from types import CellType, CodeType, FunctionType, MethodType
+from types import (
+    CellType,
+    CodeType,
+    FunctionType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
 
-from ..base.users import is_users_function
+from ..base.users import is_users_function, is_users_module
 from .standins import apply
 from .timed import IndexableArray, IndexableList, Timed
 
 _CALLS = ("PRECALL", "CALL", "CALL_FUNCTION")  # by the version of Python
 _PUSHES = {name for name in dis.opmap if name.startswith(("LOAD_FAST", "LOAD_CONST"))}
 _PUSHES |= {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_SMALL_INT", "PUSH_NULL"}
+
+_PLAIN = {float, int, bool, str, type(None), np.float64}
 
 
 def shadow(owner: Any) -> Any:
@@ -46,34 +57,174 @@ def _table(array: Any) -> IndexableArray:
     return view
 
 
-def for_stand_ins(method: Any, callers: tuple[Any, ...] = ()) -> Any:
-    """Return a copy of a function whose global and enclosed arrays are tables.
+class for_stand_ins:
+    """A block with a copy of a function, in which the arrays that it names are tables.
 
     Its ``int`` and ``float`` keep a stand-in for time, which Python's own cannot. The
-    user's functions that it calls are such copies too, but for its own `callers`.
+    user's functions, methods and objects that it names are such copies too.
     """
-    func = getattr(method, "__func__", method)
-    if type(func) is not FunctionType or func in callers:
-        return method
 
-    def twin(value: Any) -> Any:
-        if is_users_function(value) and _only_reads(value):
-            return for_stand_ins(value, (*callers, func))
+    def __init__(self, method: Any) -> None:
+        self._method, self._is_open = method, True
+        self._functions: dict[tuple[Any, int], Any] = {}
+        # By the id of an object or of its copy: both, and the copy's first attributes.
+        self._objects: dict[int, tuple[Any, Any, dict[str, Any]]] = {}
+        self._seen: set[tuple[int, str]] = set()
+
+    def __enter__(self) -> Any:
+        is_plain = type(getattr(self._method, "__func__", self._method)) is FunctionType
+        return self._callable(self._method) if is_plain else self._method
+
+    def __exit__(self, *error: object) -> None:
+        for key, (owner, twin, before) in self._objects.items():
+            if key == id(owner):
+                now = vars(twin)
+                changed = [k for k in now if k not in before or before[k] is not now[k]]
+                vars(owner).update({name: now[name] for name in changed})
+                for name in before.keys() - now.keys():
+                    vars(owner).pop(name, None)
+                # Its methods refer back to it, and that cycle could keep stand-ins.
+                now.clear()
+                now.update(vars(owner))
+        self._is_open, self._method, self._functions, self._objects = (
+            False,
+            None,
+            {},
+            {},
+        )
+
+    def _twin(self, value: Any, names: frozenset[str]) -> Any:
+        """Return what code that uses some `names` should get for a value."""
+        kind = type(value)
+        if kind is np.ndarray:
+            return _table(value)
+        if kind is FunctionType or kind is MethodType:
+            func = getattr(value, "__func__", value)
+            serves = self._is_open and is_users_function(func) and _only_reads(func)
+            return self._callable(value) if serves else value
+        if kind is dict:
+            return _Tables(value) if np.ndarray in map(type, value.values()) else value
+        return self._object(value, names) if _holds_users_values(value) else value
+
+    def _callable(self, method: Any) -> Any:
+        if type(method) is FunctionType:
+            return self._function(method, None)
+        func, owner = method.__func__, method.__self__
+        new = self._function(func, owner)
+        if _holds_users_values(owner):
+            self._object(owner, names_in(func.__code__))
+        return MethodType(new, self._latest(owner))
+
+    def _latest(self, owner: Any) -> Any:
+        return self._objects[id(owner)][1] if id(owner) in self._objects else owner
+
+    def _function(self, func: FunctionType, owner: Any) -> Any:
+        if (key := (func, id(owner))) in self._functions:
+            return self._functions[key]
+        self._functions[key] = func  # for one that calls itself
+        code, scope = func.__code__, func.__globals__
+        used, cells = names_in(code), list(func.__closure__ or ())
+        found = {name: scope[name] for name in used if name in scope}
+        names = {
+            k: new for k, v in found.items() if (new := self._twin(v, used)) is not v
+        }
+        for kind in int, float:
+            name = kind.__name__
+            if name in used and name not in scope and _only_calls(code, name):
+                names[name] = functools.partial(_convert, kind)
+        for k, (name, cell) in enumerate(zip(code.co_freevars, cells)):
+            with suppress(ValueError):  # the cell is empty
+                value = cell.cell_contents
+                if name == "__class__" and owner is not None and "super" not in scope:
+                    names["super"] = functools.partial(self._super, value, owner)
+                elif (new := self._twin(value, used)) is not value and not _rebinds(
+                    code
+                ):
+                    cells[k], names[""] = CellType(new), None
+        given = func.__defaults__ or ()
+        defaults = tuple([self._twin(value, used) for value in given])
+        if names or not all(map(operator.is_, defaults, given)):
+            self._functions[key] = twin = with_globals(func, names, tuple(cells))
+            twin.__defaults__ = defaults
+        return self._functions[key]
+
+    def _super(self, kind: type, owner: Any, *args: Any) -> Any:
+        parent = super(*(args or (kind, self._latest(owner))))
+        return _Parent(lambda name: self._twin(getattr(parent, name), frozenset()))
+
+    def _object(self, owner: Any, names: frozenset[str]) -> Any:
+        """Return a copy with twins for some attributes, unless none needs one."""
+        owner = self._objects[id(owner)][0] if id(owner) in self._objects else owner
+        own, kind = vars(owner), type(owner)
+        for name in names:
+            value = own[name] if name in own else getattr(kind, name, None)
+            if type(value) in _PLAIN or (id(owner), name) in self._seen:
+                continue
+            self._seen.add((id(owner), name))
+            if name not in own and type(value) is FunctionType:
+                value = getattr(owner, name)
+            new = self._twin(value, names)
+            is_bound = type(value) is MethodType and value.__self__ is owner
+            if is_bound and name not in own and new.__func__ is value.__func__:
+                continue  # it binds to the owner's copy by itself
+            if new is not value:
+                twin, before = self._copy_of(owner)
+                if is_bound:
+                    new = MethodType(new.__func__, twin)
+                vars(twin)[name] = before[name] = new
+        return self._latest(owner)
+
+    def _copy_of(self, owner: Any) -> tuple[Any, dict[str, Any]]:
+        if id(owner) not in self._objects:
+            is_module = type(owner) is ModuleType
+            twin = ModuleType(owner.__name__) if is_module else copy.copy(owner)
+            vars(twin).update(vars(owner))
+            self._objects[id(owner)] = owner, twin, dict(vars(twin))
+            self._objects[id(twin)] = self._objects[id(owner)]
+        return self._objects[id(owner)][1:]
+
+
+def _holds_users_values(value: Any) -> bool:
+    """Tell whether it is a module or an object of the user's that copies plainly."""
+    kind = type(value)
+    if kind is ModuleType:
+        return is_users_module(value.__name__)
+    if not (kind is SimpleNamespace or is_users_module(kind.__module__ or "")):
+        return False
+    is_plain = kind.__reduce_ex__ is object.__reduce_ex__ and not hasattr(
+        kind, "__copy__"
+    )
+    return is_plain and kind.__dictoffset__ != 0 and not issubclass(kind, type)
+
+
+class _Tables(UserDict[Any, Any]):
+    """A dict whose arrays are seen as tables. Writes go to the dict itself."""
+
+    def __init__(self, data: dict[Any, Any]) -> None:
+        self.data = data
+
+    def __getitem__(self, key: Any) -> Any:
+        value = self.data[key]
         return _table(value) if type(value) is np.ndarray else value
 
-    found: Any = {name: func.__globals__.get(name) for name in names_in(func.__code__)}
-    names: Any = {k: new for k, v in found.items() if (new := twin(v)) is not v}
-    for kind in int, float:
-        name = kind.__name__
-        is_builtin = name in found and name not in func.__globals__
-        if is_builtin and _only_calls(func.__code__, name):
-            names[name] = functools.partial(_convert, kind)
-    cells = list(func.__closure__ or ())
-    for k, cell in enumerate(cells):
-        with suppress(ValueError):  # the cell is empty
-            if (new := twin(cell.cell_contents)) is not cell.cell_contents:
-                cells[k], names[""] = CellType(new), None
-    return with_globals(method, names, tuple(cells)) if names else method
+
+class _Parent:
+    """What ``super()`` gives, whose attributes come from a function."""
+
+    def __init__(self, find: Callable[[str], Any]) -> None:
+        self.find = find
+
+    def __getattribute__(self, name: str) -> Any:
+        return object.__getattribute__(self, "find")(name)
+
+
+@functools.lru_cache(maxsize=256)
+def _rebinds(code: CodeType) -> bool:
+    """Tell whether some code assigns to an enclosed variable."""
+    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
+    return any(
+        s.opname == "STORE_DEREF" and s.argval in code.co_freevars for s in steps
+    )
 
 
 def _only_reads(func: Any) -> bool:

@@ -3,9 +3,11 @@
 An instruction is a row ``(operation, out, a, b, c, detail, data)``. Operands are
 registers of `TILE` floats, but for the scalars that the list below marks ``s``.
 Arithmetic rounds as NumPy's does, and other functions run NumPy's or SciPy's own
-loops, so a program repeats the code that it was traced from.
+loops, so a program repeats the code that it was traced from. `rounding` has the one
+exception.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from ..base import variates
 from ..base.compiling import callback, inline
 from ..base.foreign import call, pointer
 from ..base.sampling import bits, fill_normal, uniform
+from ..base.structs import Floats, Routine, caller
+from ..base.vectormath import exp_negative, log_positive
 
 #: Particles in a tile: enough to hide the cost of an instruction, in the first cache.
 TILE = 256
@@ -33,13 +37,15 @@ STRIDE = TILE + 8
     WITHIN,  # a, which must lie from s to s
     LOOKUP,  # entry a of the constants that begin at `detail`
     CALL,  # the ufunc loop at `detail`, with its `data`
+    EXP,
+    LOG,
     NUMBER,  # of each particle
     POISSON,  # the quantile at normal a, for rate b
     BINOMIAL,  # the same for size b and chance c
     NORMAL,  # from here on, draws from stream number `detail`
     UNIFORM,
     GAMMA,  # of shape b, from normal a
-) = range(18)
+) = range(20)
 
 #: The operands that are scalars, by position.
 SCALARS = {FILL: (0,), AFFINE: (1, 2), AXPY: (1,), WITHIN: (1, 2)}
@@ -47,6 +53,30 @@ WIDTH, DETAIL = 7, 5
 
 # Loops run to a multiple of this, which spares them a remainder. The excess is unused.
 _LANES = 16
+
+
+# Within this, an exponential neither overflows nor loses digits to underflow.
+_USUAL = 700.0
+
+
+def _sample(
+    stream: int, first: int, z: Floats, b: Floats, c: Floats, out: Floats, n: int
+) -> int:
+    """Fill `out` with draws, for the particles numbered from `first`."""
+    variates.fill_gamma(np.uint64(stream), first, z, b, out, n)
+    return 1
+
+
+def _count(
+    is_poisson: int, first: int, z: Floats, b: Floats, c: Floats, out: Floats, n: int
+) -> int:
+    variates.fill_counts(z, b, c, out, n, is_poisson != 0)
+    return 1
+
+
+_call_sampler, _counts = caller(_sample), Routine(_count)
+#: These take seconds to compile, so an instruction brings its own as its `data`.
+SAMPLERS = {POISSON: _counts, BINOMIAL: _counts, GAMMA: Routine(_sample)}
 
 
 @inline
@@ -124,14 +154,30 @@ def _play(
                 steps[k] = 8
             frame[4] = n
             call(detail, (frame_at, frame_at + 32, frame_at + size, code[6]))
-        elif op == POISSON or op == BINOMIAL:  # noqa: SIM109
-            variates.fill_counts(
-                a, b, c if op == BINOMIAL else b, out, n, op == POISSON
-            )
+        elif op == EXP:
+            unusual = 0
+            for i in range(padded):
+                out[i] = exp_negative(a[i])
+                unusual += not abs(a[i]) < _USUAL
+            for i in range(n if unusual else 0):
+                out[i] = out[i] if abs(a[i]) < _USUAL else math.exp(a[i])
+        elif op == LOG:
+            unusual = 0
+            for i in range(padded):
+                out[i] = log_positive(a[i])
+                unusual += out[i] != out[i]
+            for i in range(n if unusual else 0):
+                out[i] = out[i] if out[i] == out[i] else math.log(a[i])
         elif op == NORMAL:
             fill_normal(bits(key, detail), first, out, n)
-        elif op == GAMMA:
-            variates.fill_gamma(bits(key, detail), first, a, b, out, n)
+        elif code[6]:
+            head = (
+                np.int64(bits(key, detail)) if op == GAMMA else np.int64(op == POISSON)
+            )
+            if not _call_sampler(
+                code[6], (head, first, a, b, b if op == POISSON else c, out, n)
+            ):
+                return 0
         else:
             stream = bits(key, detail)
             for i in range(n):

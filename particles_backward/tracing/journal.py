@@ -155,7 +155,7 @@ class _Journal:
         self.form = [func, *kwargs]
         if func is operator.getitem:
             table, key = args
-            small = type(table) is np.ndarray and table.size <= _LARGE
+            small = type(table) in (np.ndarray, Timed) and table.size <= _LARGE
             return [self.read(table) if small else self.keep(table), self.read(key)], {}
         if func is operator.setitem:
             return [

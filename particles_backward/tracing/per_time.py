@@ -6,8 +6,9 @@ merged, with the constants that differ as `Timed` values, and replayed once on s
 
 import operator
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -45,9 +46,10 @@ def call(
         return through(method, t, *args) if through else method(t, *args)
     if code := getattr(method, "__code__", None):
         t.tape.origin = (code.co_filename, code.co_firstlineno)
-        method = for_stand_ins(method)
-    func = partial(through, method) if through else method
-    return _at_each_time(func, t, args, copies)
+    with for_stand_ins(method) as twin:
+        return _at_each_time(
+            partial(through, twin) if through else twin, t, args, copies
+        )
 
 
 def _at_each_time(
@@ -69,14 +71,19 @@ def _at_each_time(
         return func(t.each[0], *fresh())
     if not tape.real_t:
         known = len(tape.inputs)
-        with suppress(Exception, Untraceable):
+        try:
             value = func(t, *fresh())
             if tape.refusal is None:
                 tape.users_inputs += tape.inputs[known:]
                 return value
+        except (Exception, Untraceable) as error:
+            frames = list(walk_tb(error.__traceback__))[::-1]
+            tape.refusal = tape.refusal or Untraceable("t must be a number", frames)
+            del frames
         refusal, tape.refusal = tape.refusal, None
         if isinstance(refusal, Split) and _is_worth_it(refusal, tape):
             tape.refuse(refusal)
+        tape.note_calls(refusal)
     func(t.each[0], *fresh())  # if time is not the obstacle, this names what is
     tape.users_inputs.append(tape.times)
     with closing(_Log(tape, fresh)) as log:

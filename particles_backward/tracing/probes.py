@@ -7,7 +7,6 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from types import BuiltinMethodType, CodeType, FrameType, MethodType
 from typing import Any
 
@@ -60,13 +59,16 @@ def _state(generator: Any) -> str:
 
 
 @functools.lru_cache(maxsize=256)
-def _inspects(code: CodeType) -> bool:
-    """Tell whether code can look at an object's identity or its attributes."""
-    for before, step in pairwise(dis.get_instructions(code)):
+def _inspects(code: CodeType) -> int | None:
+    """Return a line at which code can look at an object's identity or attributes."""
+    steps = list(dis.get_instructions(code))
+    for before, step in zip([*steps[:1], *steps], steps):
         is_none = before.opname == "LOAD_CONST" and before.argval is None
-        if step.opname == "IS_OP" and (step.is_jump_target or not is_none):
-            return True
-    return not _INSPECTORS.isdisjoint(code.co_names)
+        compares = step.opname == "IS_OP" and (step.is_jump_target or not is_none)
+        if compares or (step.opcode in dis.hasname and step.argval in _INSPECTORS):
+            starts = dis.findlinestarts(code)
+            return [line for at, line in starts if line and at <= step.offset][-1]
+    return None
 
 
 def _own_attributes(owner: Any) -> Any:
@@ -84,8 +86,8 @@ class Watch:
     ----------
     tests_type : Untraceable or None
         ``type(x)`` is the one use that no stand-in can notice or imitate.
-    inspects : bool
-        Whether the code could tell a stand-in from a number, as by ``is``.
+    inspects : Untraceable or None
+        Where the code could tell a stand-in from a number, as by ``is``.
     code : set
         The user's code that ran.
     drew : bool
@@ -94,7 +96,8 @@ class Watch:
 
     def __init__(self, generators: bool = True) -> None:
         self.tests_type: Untraceable | None = None
-        self.drew, self.inspects, self._generators = False, False, generators
+        self.inspects: Untraceable | None = None
+        self.drew, self._generators = False, generators
         self.code: set[CodeType] = set()
         self._states: dict[Any, str] = {}
 
@@ -125,7 +128,10 @@ class Watch:
         if frame.f_code in self.code:
             return
         self.code.add(frame.f_code)
-        self.inspects |= _inspects(frame.f_code)
+        if not self.inspects and (line := _inspects(frame.f_code)):
+            self.inspects = NeedsInteger(
+                "the code asks what a value is", [(frame, line)]
+            )
         names = frame.f_code.co_names
         named = [frame.f_globals.get(name) for name in names]
         if "type" in names or any(value is type for value in named):
@@ -171,4 +177,4 @@ def no_hidden_effects(tape: Tape, owner: Any) -> Iterator[Watch]:
     if changed := [k for k, v in fingerprint(owner).items() if before.get(k) != v]:
         tape.refuse(Untraceable(f"a call changes the attribute {changed[0]}", ()))
     if watch.inspects and not tape.real_t and len(tape.times) > 1:
-        tape.refuse(NeedsInteger("the code asks what a value is", ()))
+        tape.refuse(watch.inspects)

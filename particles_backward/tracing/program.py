@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import inline, jit
+from ..base.compiling import inline, jit, lean
 from ..base.foreign import address_of, call_for_int, float_loop
-from ..base.structs import Floats, Ints, after, struct
+from ..base.structs import Floats, Ints, after, start_of, struct
 from . import interpreter as ops
 from .interpreter import STRIDE, TILE
+from .rounding import quick_calls
 from .tape import INPUT, SCALAR, UNSET, Node, Tape, Untraceable
 
 # Nanoseconds for one particle, as measured. A ufunc takes from 0.5 to 25.
 _PLAIN_COST = 0.5
 _COSTS = {ops.CALL: 3, ops.NORMAL: 3, ops.POISSON: 12, ops.BINOMIAL: 12, ops.GAMMA: 15}
+_COSTS |= {ops.EXP: 1, ops.LOG: 1}
 
 
 class Program(NamedTuple):
@@ -80,7 +82,7 @@ def assemble(parts: Sequence[tuple[Any, Listing]], times: range) -> Program:
 def _registers(count: int) -> Array:
     """Return registers that start on a cache line."""
     memory = np.zeros(count * STRIDE + 8)
-    skip = -memory.__array_interface__["data"][0] % 64 // 8
+    skip = -start_of(memory) % 64 // 8
     return memory[skip : skip + count * STRIDE].reshape(count, STRIDE)
 
 
@@ -120,6 +122,7 @@ def listed(tape: Tape, outputs: list[Node], inputs: int) -> Listing:
         place[node] = inputs + k
     nodes, fixed = needed(list(place)), inputs + len(outputs)
     last_use = {arg: node for node in nodes for arg in node.args}
+    quick = quick_calls(nodes, list(place))
     free: list[int] = []
     count = fixed
     for node in nodes:
@@ -137,7 +140,8 @@ def listed(tape: Tape, outputs: list[Node], inputs: int) -> Listing:
             if node not in place:
                 place[node], count = (free.pop(), count) if free else (count, count + 1)
             operands = [place[arg] for arg in node.args] + [-1] * (3 - len(node.args))
-            code.append([node.op, place[node], *operands, *_detail(node, constants)])
+            op = quick.get(node, node.op)
+            code.append([op, place[node], *operands, *_detail(node, constants)])
             # Freed only now: loops fall back to scalar code if arrays overlap.
             done = {place[a] for a in node.args if last_use[a] is node and a.op >= 0}
             free += sorted(register for register in done if register >= fixed)
@@ -150,10 +154,11 @@ def _detail(node: Node, constants: list[Any]) -> Any:
     if node.op == ops.LOOKUP:
         constants += node.detail
         return len(constants) - len(node.detail), 0
-    return node.detail or 0, 0
+    sampler = ops.SAMPLERS.get(node.op)
+    return node.detail or 0, sampler.address if sampler else 0
 
 
-@inline
+@lean
 def play(program: Program, t: int, n: int, key: int, first: int) -> bool:
     """Run the code of time `t` on the registers, and tell whether it could."""
     row, spans = t - program.first, program.spans
@@ -184,8 +189,10 @@ class Code(NamedTuple):
 
 def code_of(program: Program) -> Code:
     """Return a program in the form that routines take."""
-    own = for_thread(program)
-    return Code(columns=own.table.shape[1], **own._asdict())
+    interpreter, first, code, spans, table, constants, registers = for_thread(program)
+    return Code(
+        interpreter, first, code, spans, table, table.shape[1], constants, registers
+    )
 
 
 def reads_inputs(program: Program, count: int) -> bool:
@@ -213,7 +220,7 @@ def play_code(code: Code, t: int, n: int, key: int, first: int) -> bool:
     return call_for_int(code.interpreter, arguments) != 0
 
 
-@inline
+@lean
 def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
     """Copy `n` states, from row `first` of `X`, into the registers from `at`."""
     for k in range(X.shape[1]):
@@ -221,7 +228,7 @@ def load(registers: Array, at: int, X: Array, first: int, n: int) -> None:
             registers[np.uint64(at + k), np.uint64(i)] = X[np.uint64(first + i), k]
 
 
-@inline
+@lean
 def gather(registers: Array, X: Array, rows: Any, n: int) -> None:
     """Copy the states ``X[rows[:n]]`` into the first registers."""
     for k in range(X.shape[1]):
@@ -229,7 +236,7 @@ def gather(registers: Array, X: Array, rows: Any, n: int) -> None:
             registers[k, np.uint64(i)] = X[np.uint64(rows[i]), k]
 
 
-@inline
+@lean
 def store(registers: Array, at: int, X: Array, first: int, n: int) -> bool:
     """Do the reverse of `load`, and tell whether all values are finite."""
     finite = 0
@@ -241,7 +248,7 @@ def store(registers: Array, at: int, X: Array, first: int, n: int) -> bool:
     return finite == n * X.shape[1]
 
 
-@inline
+@lean
 def copy_rows(
     source: Array,
     row: int,

@@ -1,12 +1,14 @@
 """Trace a function over a range of times, and check the result against real calls."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, coordinates
+from ..base.arrays import Array, coordinates, quiet
 from . import templates
 from .probes import no_hidden_effects
 from .program import Listing, Program, assemble, evaluate, listed
@@ -30,6 +32,8 @@ _CHECKS = 5
 # Sums in another order differ by far less than this, and a wrong record by far more.
 _TOLERANCE = 1e-9
 
+_remarks: ContextVar[list[str] | None] = ContextVar("remarks", default=None)
+
 
 class Trace(NamedTuple):
     """A program, and an empty array like each of its results."""
@@ -52,7 +56,20 @@ def trace(
     """
     task = (func, slopes, *[(X.dtype, X.shape[1:]) for X in samples])
     make = partial(_trace, func, owners, times, samples, slopes, task)
-    return reused((task, times), owners, make)
+    found, remarks = reused((task, times), owners, make)
+    if (heard := _remarks.get()) is not None:
+        heard += remarks
+    return found
+
+
+@contextmanager
+def slow_lines() -> Iterator[list[str]]:
+    """Yield a list of the lines that a block's traces had to run once for each time."""
+    token = _remarks.set(heard := [])
+    try:
+        yield heard
+    finally:
+        _remarks.reset(token)
 
 
 class _Recording(NamedTuple):
@@ -68,7 +85,7 @@ def _trace(
     samples: Sequence[Array],
     slopes: Slopes | None,
     task: Any,
-) -> Trace:
+) -> tuple[Trace, list[str]]:
     # At a lone time, t is a plain number. So such a template serves no other range.
     key = templates.key_of((task, len(times) == 1), owners)
 
@@ -76,7 +93,7 @@ def _trace(
         found = templates.recall(key, owners, tape)
         return found and _Recording(*found, {})
 
-    with np.errstate(all="ignore"):
+    with quiet():
         groups = list(
             over_times(partial(_record, func, samples, slopes), owners, times, recall)
         )
@@ -90,7 +107,8 @@ def _trace(
                 _check(program, samples, found, tape)
             if found.real and (len(tape.times) > 1 or len(times) == 1):
                 templates.remember(key, tape, found.listing, layout)
-    return Trace(program, [np.empty((0, *shape), kind) for kind, shape in layout])
+    results = [np.empty((0, *shape), kind) for kind, shape in layout]
+    return Trace(program, results), [tape.remark for tape, _ in groups if tape.remark]
 
 
 def _record(

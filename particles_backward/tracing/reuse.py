@@ -19,11 +19,15 @@ _traces: ContextVar[dict[Any, Any] | None] = ContextVar("traces", default=None)
 
 
 @contextmanager
-def reusing_traces() -> Iterator[None]:
-    """Ask each thing only once of the same owners."""
-    token = _traces.set({})
+def reusing_traces(known: dict[Any, Any] | None = None) -> Iterator[dict[Any, Any]]:
+    """Ask each thing only once of the same owners, and yield all that is asked.
+
+    Outside any other such block, it starts from what an earlier one has `known`.
+    """
+    traces = _traces.get()
+    token = _traces.set(traces := dict(known or {}) if traces is None else traces)
     try:
-        yield
+        yield traces
     finally:
         _traces.reset(token)
 

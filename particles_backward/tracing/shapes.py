@@ -25,8 +25,12 @@ from .symbols import (
     lift,
 )
 from .tape import UNSET, Tape
+from .timed import Timed
 
 _ALL = slice(None)
+
+# A table that varies with time takes three instructions a row, and so must be short.
+_FEW_ROWS = 32
 
 
 def _axis_after(a: Symbol, key: tuple[Any, ...]) -> int | None:
@@ -77,12 +81,14 @@ def _get(tape: Tape, a: Any, key: Any) -> Symbol:
 
 
 def _look_up(tape: Tape, table: Any, index: Any, *rest: Any) -> Symbol:
-    """Record ``table[index]``, for a constant table and an index a particle."""
-    usual = type(table) in (np.ndarray, Symbol) and is_constant(table)
+    """Record ``table[index]``, for a shared table and an index a particle."""
+    table = lift(tape, table) if type(table) is Timed else table
+    usual = type(table) in (np.ndarray, Symbol)
+    usual = usual and (is_constant(table) or len(table) <= _FEW_ROWS)
     usual &= all(type(k) in (int, slice) for k in rest)
     if not (usual and type(index) is Symbol and index.kind == INT):
         tape.refuse("this kind of index is not traced")
-    kind = table.dtype
+    kind, varies = table.dtype, not is_constant(table)
     table = (table.cells if type(table) is Symbol else table)[(_ALL, *rest)]
     size, (node,) = len(table), Symbol(tape, index.cells, INT, index.axis).nodes()
     place = tape.add(tape.within(node, -size, size - 1), tape.scalar(size))
@@ -90,7 +96,15 @@ def _look_up(tape: Tape, table: Any, index: Any, *rest: Any) -> Symbol:
 
     def make() -> Any:
         twice = tuple(next(columns).tolist()) * 2  # negative indices wrap
-        return tape.node(ops.LOOKUP, place, detail=twice)
+        if not varies:
+            return tape.node(ops.LOOKUP, place, detail=twice)
+        row = tape.node(ops.LOOKUP, place, detail=tuple(range(size)) * 2)
+        found = tape.node(ops.FILL, twice[0])
+        for k in range(1, size):
+            found = tape.where(
+                tape.binary(ops.EQUAL, row, tape.scalar(k)), twice[k], found
+            )
+        return found
 
     found = blank(tape, kind, index.cells.shape[1:] + table.shape[1:], make)
     found.mask = index.mask  # type: ignore[union-attr]

@@ -25,6 +25,9 @@ INPUT, SCALAR, UNSET = -1, -2, -3
 # Programs are shorter for knowing these numbers, or models use them as flags.
 _SPECIAL = {number.hex() for number in (0.0, -0.0, 1.0, -1.0, np.inf, -np.inf, np.nan)}
 
+# Fewer calls than this cost less than the rest of a trace.
+_MANY_CALLS = 100
+
 # The frames beyond these are the callers of the package, and not the model.
 _CALLERS = ("particles_backward.reading.", "particles_backward.tracing.times")
 
@@ -83,12 +86,14 @@ class NeedsInteger(Untraceable):
 class Node:
     """One operation. A SCALAR is a float, or an array with one for each time."""
 
-    __slots__ = ("args", "detail", "exact", "free", "op", "serial")
+    __slots__ = ("args", "detail", "exact", "free", "is_rough", "op", "serial")
 
     def __init__(self, op: int, args: Any, detail: Any, serial: int) -> None:
         self.op, self.args, self.detail, self.serial = op, args, detail, serial
         #: Whether it is a scalar that may have another value in another model.
         self.free = False
+        #: Whether its last bit is of no account: see `rounding`.
+        self.is_rough = False
         #: Whether NumPy would give the very same bits.
         self.exact = True
         for arg in args:
@@ -110,6 +115,8 @@ class Tape:
         self.crowded = False
         #: The first use that could not be recorded, even if the code went on.
         self.refusal: Untraceable | None = None
+        #: The first of the user's lines that had to run once for each time, and why.
+        self.remark: str | None = None
         #: Weak references to all its stand-ins.
         self.stand_ins: list[weakref.ref[Any]] = []
         #: Values by time: all that were used or made, and those of the user's code.
@@ -154,6 +161,12 @@ class Tape:
             self.refusal = Untraceable(reason) if isinstance(reason, str) else reason
             self.refusal.place = self.refusal.place or self.origin
         raise self.refusal.fresh()
+
+    def note_calls(self, cause: Untraceable) -> None:
+        """Note why some of the user's code runs once for each time, if that matters."""
+        if len(self.times) >= _MANY_CALLS and not self.remark:
+            cause.place = cause.place or self.origin
+            self.remark = f"Python runs once for each time, since {cause}"
 
     def force(self, values: Any, use: str) -> Any:
         """Return the value that all times share, or have the times split by it."""

@@ -41,6 +41,7 @@ class Template(NamedTuple):
     calls: list[Call]
     code: set[CodeType]  # the user's, as far as it ran
     real_t: bool
+    remark: str | None
     fixed: Values
     recipe: list[Step]
     listing: Listing  # its scalars are floats, or the numbers of free nodes
@@ -131,6 +132,7 @@ def recall(key: Any, owners: Sequence[Any], due: Tape) -> tuple[Listing, Any] | 
     for template in _known.get(key, ()):
         if listing := template.fill(owners, due):
             _put_first(key, template)
+            due.remark = due.remark or template.remark
             return listing, template.layout
         if due.refusal:
             break
@@ -147,7 +149,7 @@ def remember(key: Any, tape: Tape, listing: Listing, layout: Any) -> None:
             return float(scalar)
         return scalar.serial if scalar.free else scalar.detail
 
-    parts = (tape.calls, tape.code, tape.real_t, tape.fixed, tape.recipe)
+    parts = (tape.calls, tape.code, tape.real_t, tape.remark, tape.fixed, tape.recipe)
     _put_first(key, Template(*parts, listing.mapped(slot), layout))
 
 

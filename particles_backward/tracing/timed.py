@@ -14,9 +14,10 @@ import numpy as np
 
 from .at_once import Operand, at_once
 from .standins import ARITHMETIC, StandIn, apply, has_stand_in
-from .tape import Tape
+from .tape import Tape, Untraceable
 
 IN_PLACE = {getattr(operator, f"__i{name}__") for name in ARITHMETIC}
+_QUICK = {int, float, round, divmod, *filter(callable, vars(operator).values())}
 _ONE_KIND = [{int}, {float}, {np.int64}, {np.float64}]
 _DTYPE_OF = operator.attrgetter("dtype")
 
@@ -53,8 +54,13 @@ class Timed(StandIn):
         self.tape.reusable &= bool(self.tape.journal) or func is operator.sub
         if "out" in kwargs or (func in IN_PLACE and not np.isscalar(self.each[0])):
             self.tape.refuse("an array that depends on t is changed in place")
+        if func is operator.getitem and _starts_with_time(*args):  # as u[t, 0]
+            table, (row, *rest) = args
+            rows = apply(func, (table, row), {})
+            return apply(func, (rows, tuple(rest)), {})
         if not kwargs and (values := _at_once(func, args)) is not None:
             return by_time(self.tape, values)
+        self._note_calls(func, args)
         if kwargs:
             rows = zip(_spread(args), _spread(tuple(kwargs.values())))
             values = [
@@ -67,6 +73,14 @@ class Timed(StandIn):
         if values[0] is None and func is not operator.getitem:
             self.tape.refuse("a value that depends on t is written into an array")
         return by_time(self.tape, values)
+
+    def _note_calls(self, func: Any, args: Any) -> None:
+        """Name the user's line, unless it only does Python's arithmetic on numbers."""
+        kinds = [type(arg.each[0] if type(arg) is Timed else arg) for arg in args]
+        if func not in _QUICK or any(issubclass(kind, np.ndarray) for kind in kinds):
+            cause = Untraceable(f"{func.__name__} is given one time at a go")
+            if cause.place:
+                self.tape.note_calls(cause)
 
     def concrete(self, convert: Any) -> Any:
         """See `StandIn.concrete`."""
@@ -87,6 +101,17 @@ class Timed(StandIn):
     def layout(self, name: str) -> Any:
         """See `StandIn.layout`."""
         return self.tape.force([getattr(value, name) for value in self.each], name)
+
+
+def _starts_with_time(table: Any, key: Any) -> bool:
+    """Tell whether an array's index is a whole number by time, and then plain ones."""
+    is_array = type(table) in (np.ndarray, IndexableArray) and table.ndim > 1
+    if not (is_array and type(key) is tuple and len(key) > 1 and type(key[0]) is Timed):
+        return False
+    is_basic = all(type(k) in (int, slice) for k in key[1:]) and not has_stand_in(
+        key[1:]
+    )
+    return is_basic and key[0].kinds <= {int, np.int64}
 
 
 def _at_once(func: Any, args: Any) -> Any:

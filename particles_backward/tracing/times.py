@@ -39,6 +39,7 @@ def over_times(
             yield tape, result
         elif isinstance(tape.refusal, NeedsInteger) and not tape.real_t:
             pending.append(Tape(tape.times, tape.splits, real_t=True))
+            pending[-1].note_calls(tape.refusal)
         elif isinstance(tape.refusal, Split) and (
             len(pending) + tape.refusal.labels.max() <= 2 * _MAX_GROUPS
         ):
@@ -64,7 +65,9 @@ def attempt(record: Callable[..., Any], owners: Sequence[Any], tape: Tape) -> An
 def _parts(tape: Tape, labels: Array) -> list[Tape]:
     times = np.array(tape.times)
     groups = [times[labels == k].tolist() for k in range(labels.max() + 1)]
-    return [Tape(group, tape.splits + 1, tape.real_t) for group in groups]
+    parts = [Tape(group, tape.splits + 1, tape.real_t) for group in groups]
+    parts[0].remark = tape.remark if tape.real_t else None
+    return parts
 
 
 def _failure(error: Exception) -> Untraceable:

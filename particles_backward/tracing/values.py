@@ -38,6 +38,14 @@ def rounds_as_numpy(value: Value) -> bool:
     return type(value) is not Symbol or all(node.exact for node in value.thin().flat)
 
 
+def roughly(value: Value) -> Value:
+    """Return a log-density or a draw, and note that its last bit is of no account."""
+    if type(value) is Symbol and not value.tape.journal:
+        for node in value.thin().flat:
+            node.is_rough = True
+    return value
+
+
 def rests_on_rounding(value: Value) -> bool:
     """Tell whether a stand-in rests on an equality that other rounding could break."""
     return any(

@@ -4,8 +4,6 @@ from particles import distributions as dists
 from scipy import stats
 
 from particles_backward.base.sampling import (
-    alias_table,
-    draw_iid,
     draw_within,
     global_stream,
 )
@@ -15,7 +13,7 @@ from tests.tools import SEED, assert_law
 
 def test_categorical_draws_are_independent_and_follow_the_weights():
     W = np.array([0.0, 3, 1, 0, 0.2, 5, 0])
-    draws = draw_iid(alias_table(W), 200_000, 7)
+    draws = draw_within(W, np.array([0, 7]), np.zeros(200_000, int), 7)
     assert_law(np.bincount(7 * draws[::2] + draws[1::2], minlength=49), np.outer(W, W))
 
 

@@ -104,7 +104,7 @@ def contents(pf):
 
 def made_by_calls(pf):
     """Return the times that no pass made: it leaves views of its blocks."""
-    return [t for t, w in enumerate(pf.hist.wgts) if t and w.W.flags.owndata]
+    return [t for t, w in enumerate(pf.hist.wgts) if t and w.lw.flags.owndata]
 
 
 def assert_same(one, other, tolerance=1e-7):

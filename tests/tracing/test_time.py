@@ -9,6 +9,7 @@ import pytest
 from particles import distributions as dists
 
 import particles_backward as pb
+from particles_backward.filters.runner import ran_by_calls
 from particles_backward.tracing import templates
 from particles_backward.tracing.at_once import Operand, at_once
 from particles_backward.tracing.copies import for_stand_ins
@@ -39,6 +40,7 @@ def assert_as_at_each_time(func, *args):
     for t, value in enumerate(found):
         real = func(*[a[t] if type(a) is list else a for a in args])
         assert (type(value), repr(value)) == (type(real), repr(real))
+        assert np.array_equal(value, real, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", "add sub mul truediv floordiv mod lt ge eq ne".split())  # noqa: SIM905
@@ -58,6 +60,17 @@ def test_other_rules():
     assert_as_at_each_time(operator.matmul, list(ROWS[:50]), ROWS[-1])
     assert_as_at_each_time(operator.matmul, ROWS[-1], list(ROWS[:50]))
     assert_as_at_each_time(operator.getitem, list(ROWS[:50]), -2)
+
+
+def test_rules_for_arrays():
+    rows, tables = list(ROWS[:50]), list(ROWS[:150].reshape(50, 3, 7))
+    for other in 2.5, list(DAILY[:50]), ROWS[0], ROWS[:3], rows, tables:
+        assert_as_at_each_time(operator.mul, rows, other)
+        assert_as_at_each_time(np.subtract, other, tables)
+    for pair in (ROWS[:3], rows), (rows, ROWS[:7]), (tables, rows), (tables, ROWS[:7]):
+        assert_as_at_each_time(operator.matmul, *pair)
+    for key in 1, slice(1, None), (0, -1), (..., 2), (slice(None), None):
+        assert_as_at_each_time(operator.getitem, tables, key)
 
 
 def test_what_one_call_would_get_wrong_has_no_rule():
@@ -83,7 +96,8 @@ def test_what_one_call_would_get_wrong_has_no_rule():
     ],
 )
 def test_int_is_replaced_only_where_it_is_called(func, is_copied):
-    assert (for_stand_ins(func) is not func) == is_copied
+    with for_stand_ins(func) as twin:
+        assert (twin is not func) == is_copied
 
 
 def seasonal(t, x, h, rng):
@@ -121,7 +135,7 @@ def test_very_many_branches_on_time_are_still_traced():
             return dists.Normal(0.5 * xp + sum(0.1 for k in range(9) if t >> k & 1))
 
     pf = outcome(pb.Bootstrap(Flags(), np.zeros(9000)), pb.SMC, 2, store_history=False)
-    assert pf[0].obstacle is None
+    assert not ran_by_calls(pf[0]) and "t >> k & 1" in pf[0].obstacle
 
 
 class Holiday(AR):

@@ -9,7 +9,7 @@ from particles import smc_samplers as ssp
 from ...base.arrays import Array
 from ...base.interfaces import Labels, Model
 from ...filters.conditional import COMPILED_FORMS, CSMC
-from ...filters.history import Stacked
+from ...filters.history import private_history
 from ...filters.smc import SMC
 from ...reading.data.table import has_times
 from ...reading.facts.placing import read_for, require_no_own_rows
@@ -57,7 +57,7 @@ class ParticleGibbs(mcmc.ParticleGibbs):
             pf = SMC(fk=fk, N=self.Nx, collect="off")
         else:
             pf = CSMC(fk=fk, N=self.Nx, xstar=x)
-        pf.hist = Stacked(fk)
+        pf.hist = private_history(fk)
         with reusing_traces():
             pf.run_quietly()
             if not pf.wgts.ESS > 0:

@@ -170,7 +170,7 @@ class Chain:
     def _visit(self, u: Array, log_prior: float, threshold: float) -> Visit:
         loglik, pf = -np.inf, None
         if log_prior > -np.inf:
-            loglik, pf = self.filters.run(u, self.N, stacked=True)
+            loglik, pf = self.filters.run(u, self.N, for_paths=True)
         accepted = log_prior + loglik > threshold
         if accepted:
             self.u, self.loglik, self.value = u, loglik, log_prior + loglik

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
+from ...filters.runner import ran_by_calls
 from ...reading.data.series import Series
 from ..parameters.anchors import AnchoredFilters
 from ..parameters.likelihood import Filters, best_filters, plain_filters
@@ -101,7 +102,7 @@ def _measure(filters: Filters, points: Array, N: int) -> tuple[float, float, boo
     values, traced = np.empty((len(points), 2)), True
     for row, run in np.ndindex(values.shape):
         values[row, run], pf = filters.run(points[row], N)
-        traced &= not (pf and pf.obstacle)
+        traced &= not (pf and ran_by_calls(pf))
     if not np.isfinite(values).all():
         return -np.inf, np.inf, traced
     return values.mean(), values.var(axis=1, ddof=1).mean(), traced

@@ -13,7 +13,7 @@ from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.coupled import CoupledBootstrap
 from ...filters.exact import ExactFilter, exact_filter
 from ...filters.feynman_kac import Bootstrap
-from ...filters.history import small_history
+from ...filters.history import private_history
 from ...filters.kalman import KalmanFilter, kalman_filter
 from ...filters.lookahead.approximation import (
     ROUGH,
@@ -167,7 +167,7 @@ class Filters:
         u: Array,
         N: int,
         settled: float = ROUGH,
-        stacked: bool = False,
+        for_paths: bool = False,
         **options: Any,
     ) -> tuple[float, Any]:
         """Return the log-likelihood and the filter; -inf and None if it is zero.
@@ -181,7 +181,7 @@ class Filters:
                     modes = [each.approximation.solution.loglik for each in fk.learnt]
                     return _if_finite(max(modes, default=-np.inf), fk)
                 pf = _Brief(fk=fk, N=N, **{"collect": "off", **options})
-                pf.hist = small_history(fk) if stacked else pf.hist
+                pf.hist = private_history(fk) if for_paths else pf.hist
                 pf.run_quietly()
         except INVALID as error:
             self.fault = error

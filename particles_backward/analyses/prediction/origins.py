@@ -12,7 +12,7 @@ from particles import smc_samplers as ssp
 
 from ...base.arrays import Array, converted, is_whole, same_states, take
 from ...base.interfaces import Filter, Model, Unit
-from ...base.sampling import alias_table, draw_iid, global_stream, new_key
+from ...base.sampling import global_stream
 from ...filters.smc import SMC
 from ...reading.calls import methods
 from ...reading.data.panel import Panel, read_units, with_inputs
@@ -120,7 +120,7 @@ def _from_filter(pf: Filter, M: int) -> Origin:
     past = _smoothed_past(pf)
     if isinstance(pf, SMC):
         pf.warn_if_collapsed()
-    states = take(pf.X, draw_iid(alias_table(pf.W), M, new_key()))
+    states = take(pf.X, np.random.choice(len(pf.W), M, p=pf.W))
     is_ours = isinstance(pf.fk, HoldsSeries)
     data = series_of(pf.fk) if is_ours else as_they_come(pf.fk.data)
     data = data if len(data) == pf.t else data.part(slice(pf.t))

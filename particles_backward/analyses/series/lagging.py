@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.arrays import Array, converted, coordinates, plain, take
+from ...base.arrays import Array, coordinates, plain
 from ...base.compiling import jit_sums
 from ...base.sampling import make_rng
 from ...reading.data.series import Series
@@ -84,12 +84,10 @@ class LaggedRuns:
         self._done += 1
 
     def _keep_states(self, history: History, picks: Array, own: slice) -> None:
-        stored, (states, previous) = history.stored, self._states[:, :, own]
-        for t, rows in enumerate(picks):
-            states[t] = converted(take(stored.states[t], rows), states.dtype)
-            if t:
-                ancestors = take(stored.states[t - 1], stored.A[t][rows])
-                previous[t] = converted(ancestors, states.dtype)
+        history.look_up(picks, self._states[0, :, own])
+        for t, A in enumerate(history.stored.A):
+            picks[t] = A[picks[t]]
+        history.look_up(picks[1:], self._states[1, 1:, own])
 
 
 @jit_sums

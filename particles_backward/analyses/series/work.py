@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
 from ...filters.lookahead.guides import Guides
+from ...filters.runner import ran_by_calls
 from ...filters.smc import SMC
 from ...reading.calls.forward import twisting_of
 from ...reading.laws.substeps import count_substeps
@@ -62,7 +63,7 @@ def of_run(pf: SMC) -> float:
     if hasattr(pf.wgts, "rows"):
         moves = int(T * _KALMAN * pf.wgts.rows.shape[1])
     work = pf.N * (moves + _WEIGHT * T) * (1 + _GUIDE * further)
-    return _UNTRACED * work if pf.obstacle else work
+    return _UNTRACED * work if ran_by_calls(pf) else work
 
 
 def of_lags(T: int, N: int, d: int) -> float:

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 from ...base.compiling import inline
-from ...base.structs import Floats, Ints, after, struct
+from ...base.structs import Floats, Indices, Ints, after, struct
 from ...base.vectormath import log_positive
 from ...reading.laws.formulas import HALF_LOG_2PI
 from ...tracing.program import STRIDE, Code, play_code
@@ -114,7 +114,7 @@ def _any(vector: Floats, n: int) -> bool:
 
 
 @inline
-def load(b: Bank, X: Floats, js: Ints, n: int) -> None:
+def load(b: Bank, X: Floats, js: Ints | Indices, n: int) -> None:
     """Put the particles `js` in the first rows, and in the move's inputs."""
     nz, b.n[0] = b.linear, n
     for k in range(b.d):

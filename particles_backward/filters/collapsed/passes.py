@@ -14,15 +14,23 @@ from ...base.arrays import Array, as_states, plain
 from ...base.compiling import inline, is_worth_threads, jit
 from ...base.interfaces import Filter
 from ...base.sampling import bits, fill_normal, uniform
-from ...base.structs import Floats, Ints, Packed, Routine, after, caller, struct, unpack
+from ...base.structs import (
+    Floats,
+    Indices,
+    Packed,
+    Routine,
+    after,
+    caller,
+    struct,
+    unpack,
+)
 from ...base.vectormath import exp_negative, log_positive
 from ...reading.calls import methods
 from ...reading.calls.equations import FRESH, SCALE
 from ...reading.facts.linear_part import LinearPart
-from ..block import Block
+from ..block import INDEX, Block, Figures
 from ..move import Guide, Move
 from ..passes import (
-    Figures,
     Pass,
     Past,
     Rule,
@@ -109,7 +117,7 @@ class CollapsedPass(Pass):
         old, A = (smc.aux.rows, smc.A) if t else (np.zeros((1, width)), np.zeros(N))
         rows, logG = np.empty((N, width)), np.empty(N)
         if not _step(
-            self._routine(0), t, key, plain(old), plain(A, np.int64), 0, N, rows, logG
+            self._routine(0), t, key, plain(old), plain(A, INDEX), 0, N, rows, logG
         ):
             ssm, data, xp = self.move.ssm, self.move.data, smc.Xp if t else None
             methods.log_observation(ssm, data, t, xp, methods.move(ssm, None, t, xp, N))
@@ -146,7 +154,7 @@ def _moves(
     t: int,
     key: int,
     old: Floats,
-    A: Ints,
+    A: Indices,
     start: int,
     stop: int,
     new: Floats,
@@ -255,7 +263,7 @@ def _draw_linear_part(f: _Filters, key: int, first: int) -> None:
 
 @inline
 def _store(
-    f: _Filters, old: Floats, js: Ints, n: int, new: Floats, logG: Floats
+    f: _Filters, old: Floats, js: Indices, n: int, new: Floats, logG: Floats
 ) -> None:
     """Write out the lanes. A lost one stays as it was, so no program meets a NaN."""
     width = f.bank.width

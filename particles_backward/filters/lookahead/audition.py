@@ -99,8 +99,8 @@ def audition(fk: TwistedFK, has_density: bool) -> Audition | None:
     pilot = Pilot(fk, N)
     if pilot.loglik == -np.inf:
         return None
-    rows = pilot.smooth("mcmc" if has_density else "genealogy", _PATHS)
+    paths, rows = pilot.smooth("mcmc" if has_density else "genealogy", _PATHS)
     pf, times = pilot.pf, np.arange(len(rows))[:, None]
     logs = pf.fk.twisting.log_proposals.transpose(1, 0, 2)[:, times, rows]
     parts, (_, shared) = special.softmax(logs, axis=0), coalescence(rows, pf.N)
-    return Audition(pilot, pf.hist.whole.X[times, rows], parts, shared)
+    return Audition(pilot, paths, parts, shared)

@@ -18,10 +18,9 @@ from ...reading.data.series import Series
 from ...reading.laws.substeps import finish_move, is_stepwise, substeps_over
 from ...tracing import Untraceable
 from ...tracing.program import TILE, Program, copy_rows, gather
-from ..block import Block
+from ..block import Block, Figures
 from ..move import Move, Programs, traced_states
 from ..passes import (
-    Figures,
     Pass,
     Past,
     Rule,

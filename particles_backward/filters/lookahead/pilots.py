@@ -9,8 +9,9 @@ from ...base.warning import held_warnings
 from ...smoothers.diagnostics.monitor import Monitor
 from ...smoothers.modes.history import History
 from ...smoothers.modes.offline import draw_paths
-from ..history import small_history
+from ..history import private_history
 from ..smc import SMC
+from ..weights import weights_of
 from .guess import Guess, unit_of
 
 #: Particles in a pilot run.
@@ -36,7 +37,7 @@ class Pilot:
 
     def __init__(self, fk: FeynmanKac, N: int = N_PILOT) -> None:
         self.pf = pf = SMC(fk=fk, N=N)
-        pf.hist = small_history(fk)
+        pf.hist = private_history(fk)
         with held_warnings(), np.errstate(all="ignore"):
             pf.run_quietly(if_dead=False)
         ESS = np.array(pf.summaries.ESSs)
@@ -58,28 +59,26 @@ class Pilot:
         is_steadier = self.variance * self.pf.N < other.variance * other.pf.N
         return gain > 0 if clear else is_steadier and not clearly
 
-    def smooth(self, method: str, M: int) -> Array:
-        """Return the (T, M) particles of some paths, and note the `move_rate`."""
-        return self._draw(method, M)[1]
-
     def paths(self, method: str, M: int) -> Array:
-        """Do the same, and return their (T, M, d) coordinates."""
-        return np.stack([coordinates(X) for X in self._draw(method, M)[0]])
+        """Return the (T, M, d) coordinates of some paths."""
+        return self.smooth(method, M)[0]
 
-    def _draw(self, method: str, M: int) -> tuple[Array, Array]:
+    def smooth(self, method: str, M: int) -> tuple[Array, Array]:
+        """Return those and the (T, M) particles that they are; note the `move_rate`."""
         history = History(self.pf)
         with held_warnings():
             kernel = history.kernel(method, method, {})
             monitor = Monitor(kernel)
             monitor.keep_quiet()
-            drawn = draw_paths(history, kernel, M, make_rng(None), monitor)
+            X, rows = draw_paths(history, kernel, M, make_rng(None), monitor)
         if history.T > 1:
             self.move_rate = history.diagnostics(monitor).move_rate[1:].mean()
-        return drawn
+        return coordinates(X.reshape(rows.size, -1)).reshape(*rows.shape, -1), rows
 
     def clouds(self) -> tuple[Array, Array]:
         """Return the (T, N, d) particles and their weights, up to any total loss."""
-        X, _, W, *_ = self.pf.hist.whole.part(0, self.alive)
+        X, lw = (each[: self.alive] for each in self.pf.hist.stacked())
+        W = weights_of(lw)
         return np.where(W[..., None] > 0, X, 0.0), W
 
 

@@ -260,7 +260,8 @@ def with_likelihoods(dist: Law, data: Series, t: int) -> Law:
             y = data.values[t][..., place]  # the same, for all times in one call
         elif place is not None or data.given is not None:
             y = at_each_time(partial(_first_form, own, data, place), t)
-        return Known(for_stand_ins(own.logpdf)(y))
+        with for_stand_ins(own.logpdf) as method:
+            return Known(method(y))
 
     return replaced(dist, "logpdf", work)
 

@@ -189,4 +189,5 @@ def time_index_of(fk: FeynmanKac) -> Any:
     """Return the time index of a Feynman-Kac model, ours or not."""
     if hasattr(fk, "time_index"):
         return fk.time_index
-    return fk.data.index if is_pandas(getattr(fk, "data", None)) else None
+    data: Any = getattr(fk, "data", None)
+    return data.index if type(data) is not np.ndarray and is_pandas(data) else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from particles import smoothing
 
-from ...base.arrays import Array
+from ...base.arrays import Array, quiet
 from ...base.interfaces import Model
 from ...base.sampling import global_stream
 from ...tracing import fingerprint, without_xp
@@ -71,6 +71,7 @@ def note_model(smc: Any) -> None:
     """Keep with a filter's history the model of its current step, if that is new."""
     hist, now = smc.hist, getattr(getattr(smc.fk, "ssm", None), "__dict__", None)
     stored = isinstance(hist, smoothing.RollingParticleHistory)
+    stored = stored and getattr(hist, "is_public", True)
     if not (stored and smc.t and now is not None and type(smc.X) is np.ndarray):
         return
     versions = vars(hist).setdefault("versions", [])
@@ -116,7 +117,7 @@ def drop_versions(smc: Any, t: int, undo: ExitStack) -> None:
 def _log_density(ssm: Any, data: Series | None, t: int, xp: Array, x: Array) -> Any:
     """Return all that smoothing takes from the model; NaN for what cannot be had."""
     values = np.full((2, len(x)), np.nan)
-    with np.errstate(all="ignore"), suppress(Exception):
+    with quiet(), suppress(Exception):
         values[0] = methods.log_transition(ssm, t, xp, x.copy())
         if data is not None and without_xp(ssm.PY, t, x) is None:
             values[1] = methods.log_observation(ssm, data, t, xp.copy(), x.copy())
@@ -165,7 +166,7 @@ def _first_change(ssm: Any, probes: list[_Probe]) -> int | None:
     """Return the first time at which the model gives other values than it did."""
     for t, xp, x, data, old in probes:
         new = _log_density(copy.copy(ssm), data, t, xp, x)
-        if np.array_equal(old, new, equal_nan=True):
+        if old.tobytes() == new.tobytes():
             continue
         if draws_at_random(partial(_log_density, ssm, None), t, xp, x):
             return None  # that has an error of its own

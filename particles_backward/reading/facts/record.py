@@ -48,8 +48,8 @@ class Facts:
 
     def hold(self, fk: FeynmanKac) -> bool:
         """Tell whether `fk` still has the model and methods that they are of."""
-        same = fk is self.fk and getattr(fk, "ssm", None) is self.ssm
-        return same and _sources_of(fk) == self._sources
+        now = _sources_of(fk)
+        return fk is self.fk and now[0] is self.ssm and now == self._sources
 
     @property
     def labels(self) -> Labels | None:
@@ -102,6 +102,7 @@ class Facts:
 
 
 def _sources_of(fk: FeynmanKac) -> tuple[object, ...]:
-    """Return the methods that the facts are read from. Any may be missing."""
-    PY = getattr(getattr(fk, "ssm", None), "PY", None)
-    return PY, *[getattr(fk, name, None) for name in ("M", "logG", "logpt")]
+    """Return the model, and the methods that give the facts. Any may be missing."""
+    ssm = getattr(fk, "ssm", None)
+    M, logG = getattr(fk, "M", None), getattr(fk, "logG", None)
+    return ssm, getattr(ssm, "PY", None), M, logG, getattr(fk, "logpt", None)

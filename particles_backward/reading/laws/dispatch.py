@@ -15,6 +15,7 @@ from ...tracing import (
     is_traced,
     refuse_to_trace,
     rests_on_rounding,
+    roughly,
     rounds_as_numpy,
     spread,
 )
@@ -121,7 +122,9 @@ def logpdf(dist: Law, x: Array, n: int) -> Array:
         try:
             with _quiet(n):
                 value = _ruled_logpdf(dist, family, x, n)
-            return spread(value, n) if is_traced(n) or value.size == 1 else value
+            if is_traced(n):
+                return roughly(spread(value, n))
+            return spread(value, n) if value.size == 1 else value
         except Unusual:
             pass
     if isinstance(dist, Known):
@@ -253,9 +256,9 @@ def _ruled_draw(dist: Law, family: type | None, noise: Noise) -> Array:
         if rules.draw is None or dist.dim != 1:
             raise Unusual
         values = [fitted(getattr(dist, name), n) for name in rules.parameters]
-        return rules.draw(noise, *values)
+        return roughly(rules.draw(noise, *values))
     if family in gaussian.NORMALS:
-        return gaussian.draw(dist, family, noise)
+        return roughly(gaussian.draw(dist, family, noise))
     if family is dists.Dirac:
         return spread(_place(dist, n), n).copy()
     if family is dists.Categorical:

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, coordinates, plain, words
+from ...base.arrays import Array, coordinates, holds_floats, plain, words
 from ...base.compiling import inline
 from ...base.interfaces import Weights
-from ...base.structs import Floats, Ints, Packed, after, struct
-from ...filters.block import Block
-from ...filters.coupled import Partners
+from ...base.structs import Floats, Indices, Ints, Packed, after, struct
+from ...filters.block import INDEX, Block, Partners
 
 _MINUS_ZERO = int(np.float64(-0.0).view(np.int64))
 
@@ -24,7 +23,7 @@ class Cloud(NamedTuple):
     X: Floats
     lw: Floats
     W: Floats
-    A: Ints
+    A: Indices
     partners: Ints
     shares: Floats
     # d integers that are equal where states are, as large ones need not be as floats.
@@ -79,7 +78,7 @@ class Clouds:
             coordinates(states[0])[None],
             np.array([wgts.lw], float),
             np.array([wgts.W], float),
-            np.array([np.arange(len(X)) if A is None else A], np.int64),
+            np.array([np.arange(len(X)) if A is None else A], INDEX),
             np.array([partners.A if partners else ()], np.int64),
             np.array([partners.share if partners else ()], float),
         )
@@ -87,12 +86,13 @@ class Clouds:
 
     def refill(self, t: int, X: Array, A: Array | None, wgts: Weights) -> bool:
         """Overwrite its one time, which spares packing anew. Tell whether it could."""
-        rows, W = self._rows, wgts.W
-        fits = rows and X.shape == rows[0].shape and X.dtype == rows[0].dtype
+        rows, lw, W = self._rows, wgts.lw, wgts.W
+        fits = rows and type(X) is np.ndarray and X.dtype == rows[0].dtype
+        fits = fits and (X.shape, lw.shape) == (rows[0].shape, rows[1].shape)
         if A is None or not (fits and W[W.argmin()] > 0):
             return False
         self.first = t
-        rows[0][...], rows[1][...], rows[2][...], rows[3][...] = X, wgts.lw, W, A
+        rows[0][...], rows[1][...], rows[2][...], rows[3][...] = X, lw, W, A
         if len(rows) > 4:
             rows[4][...], rows[5][...] = coordinates(X), words(X)
         return True
@@ -112,7 +112,7 @@ class Clouds:
     def packed(self) -> Packed[Cloud]:
         """Its first `Cloud`."""
         _, N, d = self.block.X.shape
-        if self.states.dtype.kind == "f":
+        if self.states.dtype.kind == "f" or holds_floats(self.states.dtype):
             exact, zero = self.block.X.view(np.int64), _MINUS_ZERO
         else:
             exact, zero = words(self.states.reshape(-1, *self.states.shape[2:])), 0
@@ -128,7 +128,8 @@ class Clouds:
         """Copy what was loaded read-only, since `refill` writes to it."""
         vars(self).update(state)
         self.states = plain(self.states, None)
-        self.block = Block(*(plain(each, None) for each in self.block))
+        block = Block(*(plain(each, None) for each in self.block))
+        self.block = block._replace(A=plain(block.A, INDEX))  # format 4 has int64
 
     def __len__(self) -> int:
         return len(self.states)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.callbacks import is_interrupted
-from ...base.compiling import inline
+from ...base.compiling import inline, lean
 from ...base.structs import Address, Floats, Ints, after, caller, struct
 from .clouds import Cloud
 
@@ -95,10 +95,10 @@ def of_pairs(
     raise NotImplementedError
 
 
-_call_of_pairs = caller(of_pairs)
+call_of_pairs = caller(of_pairs)
 
 
-@inline
+@lean
 def evaluate(
     func: Function, step: Step, js: Ints, targets: Ints, n: int, out: Floats
 ) -> int:
@@ -107,10 +107,10 @@ def evaluate(
         return UNFINISHED
     if must_stop(step, n):
         return RAISED
-    return _call_of_pairs(func.routine, (func.data, step, js, targets, n, out))
+    return call_of_pairs(func.routine, (func.data, step, js, targets, n, out))
 
 
-@inline
+@lean
 def log_densities(step: Step, js: Ints, targets: Ints, n: int, out: Floats) -> int:
     """Evaluate the density, which must be neither NaN nor +inf."""
     status = evaluate(step.density.values, step, js, targets, n, out)

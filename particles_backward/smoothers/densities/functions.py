@@ -59,7 +59,7 @@ def _by_program(
     Xp, x, d = step.past.X, step.x, step.now.d
     is_rows, first = js[0] == EVERY, 0
     while first < n:
-        i, j = divmod(first, step.past.N)  # where a tile starts, if it is of a row
+        i, j = divmod(first, step.past.N) if is_rows else (0, 0)  # where a tile starts
         size = min(TILE, step.past.N - j if is_rows else n - first)
         for c in range(d):
             old = after(code.registers, c * STRIDE)
@@ -68,6 +68,9 @@ def _by_program(
                 own = x[targets[i] * d + c]
                 for q in range(size):
                     old[q], new[q] = Xp[(j + q) * d + c], own
+            elif d == 1:  # which spares two products a pair
+                for q in range(size):
+                    old[q], new[q] = Xp[js[first + q]], x[targets[first + q]]
             else:
                 for q in range(size):
                     old[q] = Xp[js[first + q] * d + c]

@@ -11,13 +11,23 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiling import inline
-from ...base.structs import Floats, Ints, Packed, Routine, after, caller, struct, unpack
+from ...base.structs import (
+    Address,
+    Floats,
+    Ints,
+    Packed,
+    Routine,
+    after,
+    caller,
+    struct,
+    unpack,
+)
 from ...base.vectormath import exp_negative, log_positive
 from ...reading.laws.families import GAUSSIAN, LAPLACE, LOGISTIC
 from ...reading.laws.locscale import LocScale
 from ...tracing import spread
 from ...tracing.program import STRIDE, TILE, Code, Program, code_of, play_code
-from ..blocks.step import DONE, EVERY, INVALID, Density, Function, Step
+from ..blocks.step import DONE, EVERY, INVALID, Density, Function, Step, call_of_pairs
 from .functions import BATCH
 
 _EMPTY, _NO_INTS = np.empty(0), np.empty(0, np.int64)
@@ -50,17 +60,21 @@ class AncestorLaws(NamedTuple):
     x: Floats  # the targets, whitened as the locations are
     bound: Floats  # the highest peak, and then the lowest
     code: Code  # what gives `as_columns`; with none, Python fills the table
+    # Routines that are compiled only where they are needed.
+    fill: Address
+    rows: Address
 
 
 def new_table(
-    form: Form, N: int, n: int, program: Program | None = None
+    form: Form, N: int, n: int, has_rows: bool, program: Program | None = None
 ) -> AncestorLaws:
-    """Return room for `N` ancestors and `n` targets."""
+    """Return room for `N` ancestors and `n` targets. Say if `EVERY` is asked for."""
     d, is_diagonal, is_shared = form
     root = np.empty((*[d] * (2 - is_diagonal), 1 if is_shared else N))
     return AncestorLaws(
         *(is_diagonal, is_shared, np.empty((d, N)), root, np.empty(d), np.empty(N)),
         *(np.empty((d, n)), np.empty(2), code_of(program) if program else _NO_CODE),
+        *(_fill_by_program if program else None, _rows if has_rows else None),
     )
 
 
@@ -90,7 +104,7 @@ def as_columns(law: LocScale, n: int) -> list[Array]:
 def prepare(data: int, step: Step) -> int:
     """Make the density ready for a step."""
     table, N, d = unpack(data, AncestorLaws), step.past.N, step.now.d
-    if table.code.interpreter and not _fill_by_program(table, step):
+    if table.fill and call_prepare(table.fill, (data, step)) != DONE:
         return INVALID
     _invert_roots(table, N, d)
     for c in range(d):
@@ -110,8 +124,9 @@ def prepare(data: int, step: Step) -> int:
     return INVALID if faults else DONE
 
 
-@inline
-def _fill_by_program(table: AncestorLaws, step: Step) -> bool:
+@Routine
+def _fill_by_program(data: int, step: Step) -> int:
+    table = unpack(data, AncestorLaws)
     code, N, d = table.code, step.past.N, step.now.d
     entries = d if table.is_diagonal else d * d
     loc = after(code.registers, d * STRIDE)
@@ -123,7 +138,7 @@ def _fill_by_program(table: AncestorLaws, step: Step) -> bool:
             for j in range(n):
                 code.registers[c * STRIDE + j] = step.past.X[(first + j) * d + c]
         if not play_code(code, step.t, n, 0, 0):
-            return False
+            return INVALID
         _copy_rows(loc, after(table.loc, first), d, n, N)
         _copy_rows(after(shapes, d * STRIDE), after(table.peaks, first), 1, n, N)
         if not table.is_shared:
@@ -131,7 +146,7 @@ def _fill_by_program(table: AncestorLaws, step: Step) -> bool:
     if table.is_shared:
         _copy_rows(root, table.root, entries, 1, 1)
     _copy_rows(shapes, table.shapes, d, 1, 1)
-    return True
+    return DONE
 
 
 @inline
@@ -214,10 +229,7 @@ def _subtract_drop(shape: float, z: Floats, n: int, out: Floats) -> None:
 def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats) -> int:
     table, N, d = unpack(data, AncestorLaws), step.past.N, step.now.d
     if js[0] == EVERY:
-        z = np.empty(N)
-        for i in range(n // N):
-            _row(table, step, targets[i], after(out, i * N), z)
-        return DONE
+        return call_of_pairs(table.rows, (data, step, js, targets, n, out))
     is_flat, z = table.bound[0] == table.bound[1], np.empty(n)
     for q in range(n):
         out[q] = table.bound[0] if is_flat else table.peaks[js[q]]
@@ -227,13 +239,23 @@ def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats)
             for q in range(n):
                 z[q] = x[targets[q]] - loc[js[q]]
         else:
-            z[:] = 0.0
+            for q in range(n):
+                z[q] = 0.0
             for c in range(k if table.is_diagonal else 0, k + 1):
                 x, loc = after(table.x, c * step.n), after(table.loc, c * N)
                 R = after(table.root, (k if table.is_diagonal else k * d + c) * N)
                 for q in range(n):
                     z[q] += R[js[q]] * (x[targets[q]] - loc[js[q]])
         _subtract_drop(table.shapes[k], z, n, out)
+    return DONE
+
+
+@Routine
+def _rows(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats) -> int:
+    table, N = unpack(data, AncestorLaws), step.past.N
+    z = np.empty(N)
+    for i in range(n // N):
+        _row(table, step, targets[i], after(out, i * N), z)
     return DONE
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 from ...base.arrays import Array
 from ...base.structs import Packed
 from ...reading.laws.locscale import LocScale
-from ...tracing import Untraceable
+from ...tracing import Untraceable, slow_lines
 from ..blocks.clouds import Window
 from ..blocks.step import NO_FUNCTION, Density
 from . import functions, laws
@@ -55,8 +55,8 @@ class _CalledLaw(Route):
     lasts = False
     law: LocScale
 
-    def __init__(self, N: int, n: int) -> None:
-        self._sizes = N, n
+    def __init__(self, sizes: tuple[int, int, bool]) -> None:
+        self._sizes = sizes
         self._tables: dict[tuple[int, ...], tuple[laws.AncestorLaws, Packed]] = {}
 
     def address(self, thread: int) -> int:
@@ -79,11 +79,12 @@ class Routes:
     def __init__(
         self, model: BackwardModel, needs: Needs, window: Window, N: int, n: int
     ) -> None:
-        self.model, self.needs, self.window, self.N, self.n = model, needs, window, N, n
+        self.model, self.needs, self.window = model, needs, window
         self._traced: Route | None = None
         self._given = model.given and Route(model.given)
         self._times = range(0)
-        self._called_law = _CalledLaw(N, n)
+        self._sizes = N, n, needs.needs_rows or needs.needs_bound
+        self._called_law = _CalledLaw(self._sizes)
         self._observed: dict[int, bool] = {}  # at the latest time
         self._opaque = _Opaque(
             _by_calls(model, window, self._observed, needs.ndraws * n)
@@ -97,16 +98,18 @@ class Routes:
         if not (self.needs.needs_density and times) or model.obstacle:
             return
         try:
-            self._traced, self._times = Route(self._trace(times, Xp, X)), times
+            with slow_lines() as remarks:
+                self._traced, self._times = Route(self._trace(times, Xp, X)), times
+            model.obstacle = next(iter(remarks), None)
             model.route, model.traced_from = "traced", times.start
         except Untraceable as refusal:
             model.obstacle = str(refusal)
 
     def _trace(self, times: range, Xp: Array, X: Array) -> Callable[[], Density]:
-        model, N, n = self.model, self.N, self.n
+        model, sizes = self.model, self._sizes
         if self._wants_law and (found := trace_law(model, times, X)):
             program, form = found
-            return lambda: laws.density_of(laws.new_table(form, N, n, program))
+            return lambda: laws.density_of(laws.new_table(form, *sizes, program))
         values, bound = trace_weights(model, times, Xp, X), None
         if self.needs.needs_bound:
             bound = trace_ceilings(model, times, Xp, X)

@@ -49,9 +49,9 @@ _SMALL_ESS = 20
 def coalescence(indices: Array, N: int) -> tuple[Array, Array]:
     """Count the particles that (T, M) paths use, and the share of pairs that meet."""
     T, M = indices.shape
-    distinct, pairs = np.empty((2, T), np.int64)
+    distinct, pairs = np.empty(T, np.int64), np.empty(T, np.int64)
     _count(plain(indices, np.int32), np.zeros(N, np.int32), distinct, pairs)
-    return distinct, 2 * pairs / max(M * (M - 1), 1)
+    return distinct, pairs / max(M * (M - 1) / 2, 1)
 
 
 def check_coalescence(
@@ -81,8 +81,9 @@ def check_coalescence(
     """
     if shared.max() <= _USUAL:  # as in most healthy runs
         return
-    excused = min(1.0, _SMALL_ESS * np.mean(1 / ESS)) ** 2 / ESS
-    scores, window = np.clip(shared - excused - _USUAL, 0, _CAP), np.ones(_WINDOW)
+    inverse, window = 1 / ESS, np.ones(_WINDOW)
+    excused = min(1.0, _SMALL_ESS * inverse.sum() / len(ESS)) ** 2 * inverse
+    scores = np.minimum(np.maximum(shared - excused - _USUAL, 0.0), _CAP)
     scores[:-1] -= _INHERITED * np.minimum(scores[:-1], scores[1:])
     over = np.convolve(scores, window) > _LIMIT * (1 + MIN_PATHS / M)  # few are noisy
     if not over.any():

@@ -59,7 +59,7 @@ class Monitor:
 
     def look_at(self, clouds: Clouds, ESS: Array, steps: Sequence[int]) -> None:
         """Warn if the filter collapsed at any time, given the `steps` before each."""
-        for k in sorted(np.flatnonzero(ESS < LOW_ESS), key=steps.__getitem__):
+        for k in sorted((ESS < LOW_ESS).nonzero()[0], key=steps.__getitem__):
             self.look_at_one(clouds.first + k, ESS[k], clouds.block.lw[k], steps[k])
 
     def look_at_one(self, t: int, ESS: float, lw: Array, steps: int) -> None:
@@ -141,9 +141,10 @@ class Monitor:
         self, time_index: Labels | None, backward: bool = False
     ) -> Diagnostics:
         """Return the record in time order; say if the steps ran `backward`."""
-        rows = np.array(self._records).reshape(-1, len(Info._fields))
-        columns = dict(zip(Info._fields, rows[:: -1 if backward else 1].T))
-        arrays: Any = {name: np.append(0.0, columns[name]) for name in self._shown}
+        rows = np.frombuffer(self._records[:]).reshape(-1, len(Info._fields))
+        columns = np.zeros((len(Info._fields), len(rows) + 1))  # no step leads to t=0
+        columns[:, 1:] = rows[:: -1 if backward else 1].T
+        arrays: Any = {k: columns[Info._fields.index(k)] for k in self._shown}
         return Diagnostics(
             **arrays, time_index=time_index, route=self._route, obstacle=self._obstacle
         )

@@ -8,7 +8,7 @@ not depend on the chain, so the densities of all its steps are evaluated at once
 import numpy as np
 
 from ...base.checks import MOST_SUBSTEPS, count
-from ...base.compiling import inline
+from ...base.compiling import lean
 from ...base.sampling import bits, fill_alias, from_alias, uniform
 from ...base.structs import Floats, Ints, Routine, after
 from ...base.vectormath import exp_negative
@@ -22,11 +22,16 @@ _SIDE_BY_SIDE = 64
 @Routine
 def _run_chains(step: Step, start: int, stop: int) -> int:
     N, rows = step.past.N, step.ndraws
-    table = np.empty(N, np.int64)
-    fill_alias(step.past.W, table, np.empty(N, np.uint32), 0, N)
     size = min(max(step.density.values.batch // rows, _SIDE_BY_SIDE), step.n)
-    js, targets = np.empty(rows * size, np.int64), np.empty(rows * size, np.int64)
-    logs = np.empty(rows * size)
+    room = np.empty(2 * (N + rows * size), np.int64)
+    return _run_in_batches(step, size, room, np.empty(rows * size))
+
+
+@lean
+def _run_in_batches(step: Step, size: int, room: Ints, logs: Floats) -> int:
+    N, rows = step.past.N, step.ndraws
+    table, js, targets = room[:N], room[2 * N :], room[2 * N + len(logs) :]
+    fill_alias(step.past.W, table, room[N:], 0, N)
     for first in range(0, step.n, size):
         n = min(size, step.n - first)
         _propose(step, table, first, n, js, targets)
@@ -45,7 +50,7 @@ def _run_chains(step: Step, start: int, stop: int) -> int:
     return DONE
 
 
-@inline
+@lean
 def _propose(
     step: Step, table: Ints, first: int, n: int, js: Ints, targets: Ints
 ) -> None:
@@ -59,7 +64,7 @@ def _propose(
             proposed[i], own[i] = from_alias(table, 0, step.past.N, word), first + i
 
 
-@inline
+@lean
 def _accept(
     step: Step,
     r: int,
@@ -94,4 +99,4 @@ class MCMCKernel(CompiledKernel):
 
     def nanoseconds(self, N: int) -> float:
         """See `CompiledKernel.nanoseconds`."""
-        return 4.0 * self.ndraws
+        return 6.0 * self.ndraws

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ...base.checks import MOST_SUBSTEPS, count
-from ...base.compiling import inline, jit
+from ...base.compiling import inline, jit, lean
 from ...base.sampling import bits, fill_alias, from_alias, skip, uniform
 from ...base.structs import Floats, Ints, Routine
 from ...base.vectormath import exp_negative
@@ -130,7 +130,7 @@ def _rounds(
     return DONE, waiting
 
 
-@inline
+@lean
 def _propose(
     step: Step, room: _Room, draws: _Draws, waiting: int, done: int, each: int
 ) -> None:
@@ -147,7 +147,7 @@ def _propose(
         js[q] = from_alias(table, 0, step.past.N, np.uint64(js[q]))
 
 
-@inline
+@lean
 def _judge(step: Step, room: _Room, n: int) -> bool:
     """Put -1 for each proposal that is refused. Tell whether the bound held."""
     js, logs, streams, excess = room.js, room.logs, room.streams, 0
@@ -163,7 +163,7 @@ def _judge(step: Step, room: _Room, n: int) -> bool:
     return excess == 0
 
 
-@inline
+@lean
 def _settle(step: Step, room: _Room, draws: _Draws, waiting: int, each: int) -> int:
     """Give each draw its first accepted trial, and keep those that have none."""
     found, spent, trials = room.js, room.spent, 0

@@ -8,7 +8,7 @@ import numpy as np
 from ...base.arrays import Array, take
 from ...base.interfaces import FeynmanKac
 from ...reading.calls.additive import AddFunc, Additive
-from ...tracing import Untraceable
+from ...tracing import Untraceable, slow_lines
 from ..blocks.clouds import Clouds
 from ..densities.model import BackwardModel
 from ..engine.driver import Engine
@@ -65,10 +65,13 @@ class Carrier:
             self.model.survey(times, X)
             self._engine.trace(times, X[:8], X[:8])
         self.obstacle = self.model.obstacle
-        try:
-            self._sums.play(self.additive.traced(self.func, times, X))
-        except Untraceable as refusal:
-            self.obstacle = self.obstacle or f"in add_func, {refusal}"
+        with slow_lines() as causes:
+            try:
+                self._sums.play(self.additive.traced(self.func, times, X))
+            except Untraceable as refusal:
+                causes.insert(0, str(refusal))
+        if causes and not self.obstacle:
+            self.obstacle = f"in add_func, {causes[0]}"
 
     def carry(
         self, S: Array, before: Clouds, clouds: Clouds, rng: np.random.Generator

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ...base.arrays import (
     Array,
     common_type,
+    converted,
     coordinates,
     is_whole,
     joined,
@@ -19,11 +21,13 @@ from ...base.arrays import (
 )
 from ...base.compiling import keep_freed_memory
 from ...base.interfaces import Labels
-from ...filters.block import Block
+from ...filters.block import INDEX, Block
+from ...filters.weights import weights_of
 from ...reading.data.series import HoldsSeries, series_of
 from ...reading.facts.changes import require_unchanged
 from ...reading.facts.record import Facts
 from ...results.report import Diagnostics
+from ...tracing import reusing_traces
 from ..blocks.clouds import Clouds
 from ..densities.model import BackwardModel
 from ..diagnostics.monitor import Monitor
@@ -31,8 +35,9 @@ from ..engine.driver import Engine, Mode
 from ..kernels import BackwardKernel, adapted, kernel_for
 from .stored import Rows, Source, read_history
 
-# Floats of state in a block: enough to hide Python's share, few enough for the cache.
-_BLOCK = 2**16
+# Floats of state in a block. One that is stacked from lists should stay in the cache.
+# One that is read in place makes only its weights, and Python costs less with few.
+_STACKED, _IN_PLACE = 2**16, 2**19
 
 
 class History:
@@ -45,6 +50,8 @@ class History:
     ----------
     like : array
         No states, of a type that holds those of all times.
+    changes : list of int
+        The stored times at which the type of the states changes.
     times_with_dead : set of int
         The stored times that have a particle of weight zero, once all have been read.
     is_unrecorded : bool
@@ -65,15 +72,16 @@ class History:
         self.is_unrecorded = not (stored.versions or getattr(source, "qmc", True))
         self._obstacle = getattr(source, "obstacle", None)
         X = stored.states
-        types = [X.dtype] if isinstance(X, np.ndarray) else [each.dtype for each in X]
-        self.like = np.empty(
-            (0, *X[0].shape[1:]), common_type(list(dict.fromkeys(types)))
-        )
-        self._changes = []  # the stored times at which the type of the states changes
+        self._last, first = X[-1], X.listed[0]
+        types = [each.dtype for each in (*X.listed, self._last)][: self.T]
+        self.like = np.empty((0, *first.shape[1:]), common_type(types))
+        self._width = coordinates(first[:1]).size
+        self.changes = []
         if len(set(types)) > 1 and not stored.rows:
-            self._changes = [k for k in range(1, self.T) if types[k] != types[k - 1]]
-        self.times_with_dead = {0} if stored.lw[0].min() == -np.inf else set()
-        keep_freed_memory(self.N * self.block_size(1))
+            self.changes = [k for k in range(1, len(types)) if types[k] != types[k - 1]]
+        self.times_with_dead: set[int] = set()
+        self._room = _IN_PLACE if X.count else _STACKED
+        keep_freed_memory()
 
     @property
     def steps(self) -> range:
@@ -88,7 +96,7 @@ class History:
         The default is the `usual` one, if the filter is not coupled and has a density.
         """
         stored = self.stored
-        last = take(stored.states[-1], np.flatnonzero(stored.lw[-1] > -np.inf))
+        last = take(self._last, (stored.lw[-1] > -np.inf).nonzero()[0])
         if method is None:
             method = "coupled" if stored.scheme or self._only_pools(last) else usual
         if stored.rows and method in ("reject", "coupled"):
@@ -100,7 +108,8 @@ class History:
         if (kernel.needs_density or stored.rows) and self.steps:
             if stored.versions:
                 require_unchanged(stored.fk, stored.versions, self.steps, self.pairs)
-            self.model.survey(self.steps, last)
+            with reusing_traces(stored.traces):
+                self.model.survey(self.steps, last)
         return kernel
 
     def _only_pools(self, last: Array) -> bool:
@@ -117,19 +126,24 @@ class History:
         n: int,
         rng: np.random.Generator,
         monitor: Monitor,
+        each: int = 1,
     ) -> Iterator[int]:
-        """Cross all steps for `n` targets, by the `mode` of each block; count them."""
+        """Cross all steps for `n` targets, by the `mode` of each block; count them.
+
+        Blocks are shorter if the mode keeps several values for `each` target.
+        """
         engine, ESS, steps = None, self.stored.ESS, range(self.T)[::-1]
-        for before, clouds in self.blocks(n):
+        for first, stop in self.spans(n * each):
+            before, clouds = self.clouds(first - 1, first), self.clouds(first, stop)
             if engine is None:
-                size = self.block_size(n)
+                size = self.block_size(n * each)
                 engine = Engine(kernel, self.model, before, clouds, n, size)
-                steady = self.steps[max(self._changes, default=0) :]
+                steady = self.steps[max(self.changes, default=0) :]
                 if steady and kernel.needs_density and not self.stored.rows:
-                    engine.trace(steady, *self.pairs(steady[-1], 8))
+                    with reusing_traces(self.stored.traces):
+                        engine.trace(steady, *self.pairs(steady[-1], 8))
             infos = engine.cross(mode(before, clouds), before, clouds, rng)
-            first = clouds.first - self.start
-            rows, times = slice(first, first + len(clouds)), clouds.times[::-1]
+            rows, times = slice(first, stop), clouds.times[::-1]
             monitor.look_at(clouds, ESS[rows], steps[rows])
             monitor.record(infos, times, n, first == 1, self._has_no_noise)
             yield len(clouds)
@@ -139,42 +153,39 @@ class History:
     def _has_no_noise(self, t: int) -> bool:
         return self.facts.is_deterministic(t, self.pairs(t, 2)[0])
 
-    def blocks(self, n: int) -> Iterator[tuple[Clouds, Clouds]]:
-        """Yield blocks of one type from the last, each after the time before it."""
-        cuts = {1, *range(self.T, 1, -self.block_size(n))}
-        cuts |= {*self._changes, *(k + 1 for k in self._changes)}
-        for stop, first in pairwise(sorted(cuts, reverse=True)):
-            yield self.clouds(first - 1, first), self.clouds(first, stop)
+    def spans(self, n: int) -> list[tuple[int, int]]:
+        """Cut the stored steps, from the last, into blocks of one type and origin."""
+        listed, size = len(self.stored.A.listed), self.block_size(n)
+        cuts = {1, *range(listed, 1, -max(1, size * _STACKED // self._room))}
+        count = -((listed - self.T) // size)  # of equal blocks after those
+        cuts |= {self.T - (self.T - listed) * k // count for k in range(count)}
+        cuts |= {*self.changes, *(k + 1 for k in self.changes)}
+        return list(pairwise(sorted(cuts)))[::-1]
 
     def block_size(self, n: int) -> int:
-        """Return the number of times in a block, for `n` targets."""
-        d = coordinates(self.stored.states[0][:1]).size
-        return min(max(1, _BLOCK // (max(n, self.N) * d)), self.T)
+        """Return the most times in a block, if each has `n` values for a coordinate."""
+        return min(max(1, self._room // (max(n, self.N) * self._width)), self.T)
 
     def clouds(self, first: int, stop: int, as_like: bool = False) -> Clouds:
         """Return some stored times, whose states have one type or are made `like`."""
         stored, size = self.stored, stop - first
 
-        def stack(rows: Rows, dtype: type) -> Array:
-            some = rows[first:stop]
-            if isinstance(some, list) and some:
-                some = np.concatenate(some) if size > 1 else some[0]
-            return plain(some, dtype).reshape(size, -1)
-
         X = (stored.rows or stored.states)[first:stop]
-        shape = X[0].shape[1:]
-        if not isinstance(X, np.ndarray):
-            X = joined(X, self.like.dtype if as_like else X[0].dtype)
-        states = X.reshape(size, self.N, *shape)
+        shape, dtype = X[0].shape[1:], self.like.dtype if as_like else X[0].dtype
+        X = converted(X, dtype) if isinstance(X, np.ndarray) else joined(X, dtype)
+        states, stack = X.reshape(size, self.N, *shape), partial(_stack, first, stop)
         block = Block(
             coordinates(states.reshape(size * self.N, -1)).reshape(size, self.N, -1),
-            lw=stack(stored.lw, float),
-            W=stack(stored.W, float),
-            A=stack(stored.A, np.int64),
-            partners=stack(stored.partners, np.int64),
-            shares=stack(stored.shares, float),
+            *(
+                lw := stack(stored.lw, float),
+                self.weights(first, stop, lw),
+                stack(stored.A, INDEX),
+            ),
+            *(stack(stored.partners, np.int64), stack(stored.shares, float)),
         )
-        if block.A.shape != block.W.shape or block.A.view(np.uint64).max() >= self.N:
+        if first < len(stored.A.listed) and (
+            block.A.shape != lw.shape or block.A.view(np.uint32).max() >= self.N
+        ):
             raise ValueError(
                 f"Around t={self.start + first}, the history's ancestors are not "
                 f"{self.N} numbers of particles. Run a new filter."
@@ -184,13 +195,31 @@ class History:
             self.times_with_dead.update(first + np.flatnonzero(block.W.min(1) == 0))
         return clouds
 
+    def weights(self, first: int, stop: int, lw: Array | None = None) -> Array:
+        """Return the normalised weights of some stored times, given any logs."""
+        if stop <= len(self.stored.W):
+            return _stack(first, stop, self.stored.W, float)
+        return weights_of(
+            _stack(first, stop, self.stored.lw, float) if lw is None else lw
+        )
+
+    def look_up(self, indices: Array, out: Array) -> None:
+        """Write the states of some particles, given a row of them for each time."""
+        X, size = self.stored.states, self.block_size(1)
+        for k, (states, rows) in enumerate(zip(X.listed, indices)):
+            out[k] = converted(take(states, rows), out.dtype)
+        for k in range(len(X.listed), len(indices), size):
+            rows = indices[k : k + size]
+            picked = X[k : k + len(rows)][np.arange(len(rows))[:, None], rows]
+            out[k : k + size] = converted(picked, out.dtype)
+
     def pairs(self, t: int, n: int, weighted: bool = True) -> tuple[Array, Array]:
         """Return up to `n` of the moves to the model's time `t`, as ``(xp, x)``.
 
         They start from living particles, and end in ones too if `weighted`.
         """
-        k, (X, lw, _, A) = t - self.start, self.stored[3:7]
-        rows = np.flatnonzero((lw[k] if weighted else lw[k - 1][A[k]]) > -np.inf)
+        k, (X, lw, A) = t - self.start, self.stored[3:6]
+        (rows,) = ((lw[k] if weighted else lw[k - 1][A[k]]) > -np.inf).nonzero()
         rows = rows[:: max(1, len(rows) // n)][:n]
         return take(X[k - 1], A[k][rows]), take(X[k], rows)
 
@@ -216,3 +245,11 @@ class History:
                 return series_of(self.stored.fk).part(rows)
             return copy.copy(getattr(data, "iloc", data)[rows])
         return None
+
+
+def _stack(first: int, stop: int, rows: Rows, dtype: type) -> Array:
+    """Return some rows as one array, with no copy if they are one already."""
+    some = rows[first:stop] if rows.listed else []
+    if isinstance(some, list) and some:
+        some = np.concatenate(some) if len(some) > 1 else some[0]
+    return plain(some, dtype).reshape(stop - first, -1)

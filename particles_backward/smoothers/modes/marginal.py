@@ -72,7 +72,7 @@ def marginals(
             W[first : first + len(clouds)] = found[:, 0]
             advance(len(clouds))
     if lag is not None and not kernel.leaves_genealogy:
-        W = along_genealogy(history.stored.A, history.stored.W, lag)
+        W = along_genealogy(history.stored.A, history.weights(0, T), lag)
     review(history, kernel, np.einsum("tn,tn->t", W, W), np.inf)
     return Marginals(
         _living(history), W, history.diagnostics(monitor), history.observations()

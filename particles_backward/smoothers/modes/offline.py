@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, as_states, converted, plain, take
+from ...base.arrays import Array, as_states, converted, holds_floats
 from ...base.checks import require_memory
 from ...base.compiling import jit
 from ...base.progress import bar
-from ...base.sampling import Seed, alias_table, draw_iid, make_rng, new_key
+from ...base.sampling import Seed, make_rng
 from ...base.structs import (
     Address,
     Floats,
@@ -31,6 +31,7 @@ from ...base.structs import (
 from ...filters.collapsed.setup import Setup
 from ...reading.data.series import series_of
 from ...results.trajectories import Trajectories
+from ...tracing import reusing_traces
 from ..blocks.clouds import Clouds
 from ..blocks.step import DONE, Step
 from ..densities.collapsed import density_of, draw_earlier, draw_last
@@ -90,13 +91,14 @@ def draw_paths(
     T, like, stored = history.T, history.like, history.stored
     states = np.empty((T, M, *like.shape[1:]), like.dtype)
     indices = np.empty((T, M), np.int32)
-    indices[-1] = draw_iid(alias_table(plain(stored.W[-1])), M, new_key(rng))
+    edges = history.weights(T - 1, T).cumsum()
+    indices[-1] = edges.searchsorted(edges[-1] * rng.random(M), "right")
     if stored.rows:
         return _draw_collapsed(
             history, kernel, indices, rng, monitor, progress
         ), indices
     # Other states are not their coordinates, and are looked up afterwards.
-    in_place = like.dtype == float
+    in_place = like.dtype == float or (holds_floats(like.dtype) and not history.changes)
 
     def follow(before: Clouds, clouds: Clouds) -> _Following:
         first = clouds.first - history.start
@@ -107,8 +109,7 @@ def draw_paths(
     with bar(T, "Smoothing", progress) as advance:
         for steps in history.go_back(kernel, follow, M, rng, monitor):
             advance(steps)
-    for k in range(1 if in_place else T):
-        states[k] = converted(take(stored.states[k], indices[k]), like.dtype)
+    history.look_up(indices[: 1 if in_place else T], states)
     return states, indices
 
 
@@ -123,7 +124,8 @@ def _draw_collapsed(
     """Do so after `RaoBlackwell`. Its density reads the paths as they grow."""
     fk, (T, M), start = history.stored.fk, indices.shape, history.start
     times = history.steps or range(1)
-    setup = Setup(fk.ssm, series_of(fk), fk.guide.part, times, backward=True)
+    with reusing_traces(history.stored.traces):
+        setup = Setup(fk.ssm, series_of(fk), fk.guide.part, times, backward=True)
     points = np.empty((T, M, setup.d))
     points[-1] = draw_last(history.stored.rows[-1][indices[-1]], setup, rng)
     history.model.given = partial(density_of, setup, points, start)
@@ -199,7 +201,7 @@ class _Following(Mode):
         finish: Routine | None = None,
     ) -> None:
         self.first, self.indices, self.states = clouds.first, indices, states
-        X = np.empty(0) if states is None else states
+        X = np.empty(0) if states is None else states.view(float)
         self._packed = Packed(_Paths(indices, X, states is not None, finish))
 
     def address(self, thread: int, by_calls: bool) -> int:
@@ -212,5 +214,5 @@ class _Following(Mode):
         k, (ancestors, info) = step.t - self.first, kernel.draw(step, rng)
         self.indices[k] = ancestors[-1]
         if self.states is not None:
-            self.states[k] = step.x
+            self.states[k] = converted(step.x, self.states.dtype)
         return info

@@ -23,10 +23,9 @@ from ...base.compiling import keep_freed_memory
 from ...base.interfaces import FeynmanKac, Filter
 from ...base.sampling import Seed, make_rng
 from ...base.warning import warn
-from ...filters.block import Block
+from ...filters.block import Block, Figures
 from ...filters.collapse import LOW_ESS
 from ...filters.coupled import scheme_of
-from ...filters.passes import Figures
 from ...filters.rewinding import cut, depth_of
 from ...filters.smc import SMC
 from ...reading.calls.additive import AddFunc, Additive
@@ -147,12 +146,17 @@ class OnlineSmoother(collectors.Collector):
         if self._stopped:
             self._monitor.labels = time_index_of(smc.fk)
             return
-        backlog, retrying = self._backlog, self._next_time() < t
+        backlog, due = self._backlog, self._next_time()
+        retrying = due < t
         try:
             backlog.append((self._copy_of(smc, t), smc.wgts.ESS))
             while backlog:
-                if backlog[0][0].first >= self._next_time():
-                    self._advance(smc, *backlog[0])
+                now, ESS = backlog[0]
+                if now.first > due:
+                    raise RuntimeError("The filter's step at that time was lost.")
+                if now.first == due:
+                    self._advance(smc, now, ESS)
+                    due += 1
                 del backlog[0]
         except Exception as error:
             if not retrying:
@@ -170,15 +174,13 @@ class OnlineSmoother(collectors.Collector):
     def _copy_of(self, smc: Filter, t: int) -> Clouds:
         """Copy the particles, since the user's next move may work in place."""
         X, wgts, spare, self._spare = smc.X, smc.wgts, self._spare, None
-        check_particles(t, X, wgts)
         partners = getattr(smc, "partners", None)
         if spare is not None and not partners and spare.refill(t, X, smc.A, wgts):
             return spare
+        check_particles(t, X, wgts)
         return Clouds.of_one_time(t, X, smc.A, wgts, partners)
 
     def _advance(self, smc: Filter, now: Clouds, ESS: float) -> None:
-        if now.first != self._next_time():
-            raise RuntimeError("The filter's step at that time was lost.")
         func, carrier = self._add_func_for(smc.fk), self._carrier
         if self._carried is None:
             if not never_names_t(func):
@@ -219,7 +221,7 @@ class OnlineSmoother(collectors.Collector):
         self.summary[times.start :] = estimates if len(times) > 1 else [estimates[0]]
         before, self._carried = self._carried[0], (end, S := sums[-1])
         self._sums.extend(sums)
-        monitor.labels = facts.labels
+        monitor.labels = labels = time_index_of(smc.fk)
         monitor.note_route(
             carrier.model.route, carrier.obstacle or getattr(smc, "obstacle", None)
         )
@@ -227,7 +229,7 @@ class OnlineSmoother(collectors.Collector):
         if facts.twisting:
             monitor.follow_eves(clouds.block.A, clouds.block.W[-1], last)
         elif before.is_like(clouds):
-            self._drift.look(before, clouds, facts.labels)
+            self._drift.look(before, clouds, labels)
 
     def for_blocks(self, smc: Filter, times: range, X: Array) -> Absorber:
         """Return what absorbs the compiled blocks of `times`, given some states."""
@@ -316,7 +318,7 @@ class OnlineSmoother(collectors.Collector):
             f"{ndraws} draws for each of {len(S)} particles",
             "Lower N, nsteps or Nparis.",
         )
-        keep_freed_memory(smc.N)
+        keep_freed_memory()
         estimate = self._additive.estimate(now.block.W[0] @ S, 0)
         masked = facts.twisting and smc.fk.T > 1
         self.summary[0] = estimate * np.nan if masked else estimate

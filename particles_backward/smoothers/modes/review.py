@@ -28,10 +28,10 @@ def review(history: History, kernel: BackwardKernel, shared: Array, M: float) ->
     elif M >= MIN_PATHS and kernel.leaves_genealogy:
         check_coalescence(*figures)
     elif not history.stored.rows:  # whose states do not come from their ancestors'
-        drift, size = Drift(), history.block_size(1)
-        for first in range(1, history.T, size):
-            both = history.clouds(first - 1, min(first + size, history.T), as_like=True)
-            drift.look(both, both.part(1, len(both)), labels)
+        drift = Drift()
+        for first, stop in history.spans(1)[::-1]:
+            times = (first - 1, first), (first, stop)
+            drift.look(*(history.clouds(*each, as_like=True) for each in times), labels)
 
 
 def check_density(history: History) -> None:

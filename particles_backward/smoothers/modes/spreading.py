@@ -38,7 +38,7 @@ def weigh_back(
     The next block overwrites those weights.
     """
     mode = _Spreading(history, horizons)
-    for _ in history.go_back(kernel, mode.over, history.N, rng, monitor):
+    for _ in history.go_back(kernel, mode.over, history.N, rng, monitor, mode.each):
         yield mode.finished()
 
 
@@ -157,7 +157,8 @@ class _Spreading(Mode):
         self.history, self.horizons, N = history, horizons, history.N
         slots, lags = horizons.slots, horizons.reads.shape[1]
         self.carried = np.zeros((3, N, slots))
-        self.found = np.empty((history.block_size(N), lags, N))
+        self.each = lags
+        self.found = np.empty((history.block_size(N * lags), lags, N))
         tables = horizons.starts, horizons.reads, self.carried, self.found
         self._packed = Packed(_Carried(slots, lags, history.start, *tables))
         self._clouds: Clouds | None = None

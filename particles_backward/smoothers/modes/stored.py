@@ -1,8 +1,9 @@
-"""Readers of a filter's stored past: a history of `particles`, or a `Stacked` one."""
+"""Read a filter's stored past: the lists of `particles`, and then any block of ours."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from operator import attrgetter
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import particles
@@ -12,7 +13,7 @@ from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac, Filter, Weights
 from ...filters.coupled import scheme_of
 from ...filters.feynman_kac import Bootstrap
-from ...filters.history import Stacked
+from ...filters.history import BlockHistory
 from ...reading.facts.changes import Version
 from ...reading.laws.parameters import function_of
 from ..blocks.clouds import check_particles
@@ -20,11 +21,36 @@ from ..blocks.clouds import check_particles
 #: A filter, or its ``hist``.
 Source: TypeAlias = Filter | smoothing.ParticleHistory
 
-#: An array for each time: in a list, or as the rows of one.
-Rows = Sequence[Array] | Array
-
 # With any other `done`, a filter may run past its T.
 _BY_LENGTH = (particles.FeynmanKac.done, Bootstrap.done)
+
+
+class Rows(Sequence[Array]):
+    """An array for each time: those in a list, and then `count` rows of a block."""
+
+    def __init__(
+        self,
+        listed: list[Array],
+        count: int = 0,
+        rest: Callable[[Any], Array] = np.empty,
+    ) -> None:
+        self.listed, self.count, self._rest = listed, count, rest
+
+    def __len__(self) -> int:
+        return len(self.listed) + self.count
+
+    def __iter__(self) -> Iterator[Array]:
+        return chain(self.listed, self._rest(slice(None)) if self.count else ())
+
+    def __getitem__(self, times: Any) -> Any:
+        """Return a row; or for a slice, one array if it is all of the block."""
+        n, found = len(self.listed), range(len(self))[times]
+        if isinstance(found, int):
+            return self.listed[found] if found < n else self._rest(found - n)
+        if found.stop <= n or not found:
+            return self.listed[times]
+        rest = self._rest(slice(max(found.start - n, 0), found.stop - n))
+        return rest if found.start >= n else [*self.listed[times], *rest]
 
 
 class Stored(NamedTuple):
@@ -35,36 +61,51 @@ class Stored(NamedTuple):
     start: int
     states: Rows
     lw: Rows
-    W: Rows
     A: Rows
+    W: Rows  # of the listed times, if they all have it. Compiled steps store none.
     partners: Rows  # no rows, unless the scheme is "itr"
     shares: Rows
     ESS: Array
     versions: list[Version]  # of its model, if it kept them
-    rows: Rows = ()  # after `RaoBlackwell`, the states with their Kalman filters
+    rows: Rows  # after `RaoBlackwell`, the states with their Kalman filters; or none
+    traces: dict[Any, Any] | None  # what the filter asked of its model
 
 
 def read_history(source: Source) -> Stored:
     """Return what is stored, or raise if it cannot be smoothed."""
-    if isinstance(hist := getattr(source, "hist", None), Stacked):
-        _, lw, W, ancestors, *_ = hist.whole
-        ESS = 1 / np.einsum("tn,tn->t", W, W)
-        return Stored(
-            hist.fk, None, 0, hist.states(), lw, W, ancestors, [], [], ESS, []
-        )
     hist = _history_of(source)
     owner = hist if isinstance(hist, smoothing.ParticleHistory) else source
-    X, A, wgts, scheme = list(hist.X), list(hist.A), list(hist.wgts), scheme_of(owner)
-    start = 0 if owner is hist else source.t - len(X)
+    lists, tail = vars(hist), hist.tail if isinstance(hist, BlockHistory) else None
+    X, A, wgts = list(lists["X"]), list(lists["A"]), list(lists["wgts"])
+    start, scheme = 0 if owner is hist else source.t - len(X), scheme_of(owner)
     ESS = np.array([w.ESS for w in wgts])
     _check(start, X, wgts, ESS)
     A[0] = np.zeros(len(X[0]), np.int64)  # no step leads there
-    partners = [(A[0], 0.0 * A[0]), *list(hist.partners)[1:]] if scheme == "itr" else []
+    pairs = (
+        [(A[0], 0.0 * A[0]), *list(lists["partners"])[1:]] if scheme == "itr" else []
+    )
+    count = len(tail.stretch.figures.ESS) if tail else 0
+
+    def rows(name: str, listed: list[Array]) -> Rows:
+        if not (tail and listed):
+            return Rows(listed)
+        return Rows(listed, count, getattr(tail.stretch.block, name).__getitem__)
+
     return Stored(
-        *(owner.fk, scheme, start, X, [w.lw for w in wgts], [w.W for w in wgts], A),
-        *([pair[0] for pair in partners], [pair[1] for pair in partners]),
-        *(ESS, getattr(hist, "versions", [])),
-        [w.rows for w in wgts] if hasattr(wgts[0], "rows") else (),
+        *(
+            owner.fk,
+            scheme,
+            start,
+            Rows(X, count, tail.stretch.states) if tail else Rows(X),
+        ),
+        *(rows("lw", [w.lw for w in wgts]), rows("A", A)),
+        Rows([w.W for w in wgts] if all("W" in vars(w) for w in wgts) else []),
+        rows("partners", [pair[0] for pair in pairs]),
+        rows("shares", [pair[1] for pair in pairs]),
+        np.concatenate([ESS, tail.stretch.figures.ESS]) if tail else ESS,
+        getattr(hist, "versions", []),
+        rows("X", [w.rows for w in wgts] if hasattr(wgts[0], "rows") else []),
+        tail.traces if tail else None,
     )
 
 
@@ -107,21 +148,24 @@ def _history_of(source: Source) -> smoothing.RollingParticleHistory:
             f"The filter kept {kept}, and offline smoothing needs every time. Run it "
             "with store_history=True, or smooth online with a collector like pb.IMHP."
         )
-    length = getattr(hist.X, "maxlen", None)
+    lengths = {len(vars(hist)[name]) for name in ("X", "A", "wgts")}
+    if isinstance(hist, BlockHistory) and hist.tail:
+        lengths = {n + len(hist.tail.stretch.figures.ESS) for n in lengths}
+    length = getattr(vars(hist)["X"], "maxlen", None)
     if length is not None and not is_filter:
         raise ValueError(
             "A rolling history knows neither its model nor its times. Pass the filter "
             "itself, or run it with store_history=True."
         )
-    if not hist.X:
+    if not vars(hist)["X"]:
         cure = (
             "Run it with store_history=True." if length == 0 else "Call pf.run() first."
         )
         raise ValueError(f"The filter has stored nothing. {cure}")
     due = [min(source.t, length or source.t)] if is_filter else []
     T = getattr(getattr(hist, "fk", None), "T", None)
-    if len({len(hist.X), len(hist.A), len(hist.wgts), *due}) > 1 or (
-        T and len(hist.X) > T and function_of(hist.fk, "done") in _BY_LENGTH
+    if len({*lengths, *due}) > 1 or (
+        T and max(lengths) > T and function_of(hist.fk, "done") in _BY_LENGTH
     ):
         raise ValueError(
             "The history does not match the filter's time: a step was interrupted, or "

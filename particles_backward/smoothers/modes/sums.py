@@ -14,7 +14,17 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiling import inline, jit, jit_sums
-from ...base.structs import Floats, Ints, Packed, after, struct, unpack
+from ...base.structs import (
+    Address,
+    Floats,
+    Ints,
+    Packed,
+    Routine,
+    after,
+    caller,
+    struct,
+    unpack,
+)
 from ...reading.calls.additive import AddFunc, Additive
 from ...tracing import never_names_xp
 from ...tracing.program import Program, evaluate, reads_inputs
@@ -50,6 +60,7 @@ class _Sums(NamedTuple):
     js: Ints
     targets: Ints
     terms: Floats
+    by_rows: Address  # `_by_rows`, if the kernel is dense
 
 
 @inline
@@ -77,7 +88,7 @@ def _carry(
             sums.S, _slot(k + 1, sums.slots) * sums.width * sums.room + job.first
         )
         if status == DONE and job.form == DENSE:
-            status = _by_rows(job, step, sums, old, new)
+            status = _call_by_rows(sums.by_rows, (job, step, sums, old, new))
         elif status == DONE:
             status = _by_draws(job, step, sums, old, new)
         if status == DONE and not sums.of_pairs.routine:
@@ -134,7 +145,6 @@ def _pool(pools: Ints, n: int, values: Floats) -> None:
         values[i] = values[pools[i]]
 
 
-@inline
 def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int:
     N, has_terms = step.past.N, sums.of_pairs.routine != 0
     size = rows_at_once(N)
@@ -156,6 +166,9 @@ def _by_rows(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> int
                     total += _average(row, after(sums.terms, (c * n + i) * N), N)
                 new[c * sums.room + first + i] = total
     return DONE
+
+
+_BY_ROWS, _call_by_rows = Routine(_by_rows), caller(_by_rows)
 
 
 @inline
@@ -281,6 +294,7 @@ class Carrying(Mode):
             *(np.array([self.forget]), width, room, self._slots, self._S),
             *(self._estimates, of_pairs, self._alone),
             *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
+            _BY_ROWS if self._is_dense else None,
         )
 
     def after_threads(self, k: int) -> int:

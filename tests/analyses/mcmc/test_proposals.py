@@ -49,7 +49,7 @@ def standard_chain(run):
 def test_a_move_leaves_a_law_invariant(independent):
     np.random.seed(1)
     draws = np.random.standard_normal((2500, 2))
-    start, chain = draws.copy(), standard_chain(lambda u, N, stacked: (0.0, None))
+    start, chain = draws.copy(), standard_chain(lambda u, N, for_paths: (0.0, None))
     for u in draws:
         chain.visit(u.copy())
         for _ in range(3):
@@ -63,7 +63,7 @@ def test_a_move_leaves_a_law_invariant(independent):
 
 @pytest.mark.slow
 def test_judging_the_prior_first_is_exact_and_spares_the_model(monkeypatch):
-    def run(u, N, stacked):
+    def run(u, N, for_paths):
         assert u @ u < 100
         return u[0] + np.random.normal(0, 0.5), None
 

@@ -30,7 +30,7 @@ NESTED = OrderedDict(
 def test_a_step_along_a_funnel_leaves_the_prior_invariant():
     prior = Prior(lambda tau, other, a, b: None, dists.StructDist(NESTED))
     chain, start = Chain(prior), prior.sample(500)
-    chain.filters, chain.N = SimpleNamespace(run=lambda *_, stacked: (0.0, None)), 1
+    chain.filters, chain.N = SimpleNamespace(run=lambda *_, for_paths: (0.0, None)), 1
     chain.hierarchy, draws = Hierarchy(prior), start.copy()
     for u in draws:
         chain.visit(u.copy())

@@ -19,7 +19,9 @@ def arrays(pf):
 
 def drifts(X, W, A, k=1000):
     with np.errstate(divide="ignore"):
-        clouds = Clouds(0, X, Block(X.copy(), np.log(W), W, A, A[:, :0], W[:, :0]))
+        clouds = Clouds(
+            0, X, Block(X.copy(), np.log(W), W, A.astype("i4"), A[:, :0], W[:, :0])
+        )
     sign, said = Drift(), []
     for t in range(1, len(X), k):
         block = clouds.part(t - 1, t), clouds.part(t, t + k)

@@ -104,7 +104,8 @@ def test_blocks_and_threads_change_nothing(model, change, monkeypatch):
     if change == "blocks":
         for module, name in (
             (runner, "_LARGE"),
-            (history, "_BLOCK"),
+            (history, "_STACKED"),
+            (history, "_IN_PLACE"),
             (carrier, "_TERMS"),
         ):
             monkeypatch.setattr(module, name, 400)

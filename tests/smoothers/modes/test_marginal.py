@@ -73,7 +73,7 @@ def up_to(hist, horizon):
 @poor_on_purpose
 @pytest.mark.parametrize("lag", [0, 3, 32, 70])
 def test_a_lag_smooths_by_the_data_up_to_then(lag, monkeypatch):
-    monkeypatch.setattr(history, "_BLOCK", 7 * 30)
+    monkeypatch.setattr(history, "_STACKED", 7 * 30)
     model = AR(rho=0.999, sigma=0.02)  # it forgets slowly, so the horizon matters
     hist = bootstrap(model, simulate(model, 90), N=30).hist
     found = pb.marginals(hist, lag=lag).W
