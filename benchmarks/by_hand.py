@@ -1,31 +1,21 @@
 """A filter and an MCMC smoother that are compiled for one model alone.
 
-They do the package's job, with its random numbers, resampling and alias tables, and
-keep the same history. They have no checks and no diagnostics.
+They are the floor for the package's job. They have no checks and no diagnostics, keep
+only what this smoother reads, and reuse their memory. They also take a shortcut that
+the package does not: proposals are a shuffled systematic sample, and so are dependent.
 """
+
+import functools
 
 import numba
 import numpy as np
 
-from particles_backward.base.sampling import (
-    bits,
-    fill_alias,
-    from_alias,
-    normal,
-    uniform,
-)
-from particles_backward.base.vectormath import exp_negative
-from particles_backward.filters.weights import fill_ancestors, fill_weights, source_of
+from particles_backward.base.sampling import bits, fill_normal, uniform
+from particles_backward.base.vectormath import exp_negative, log_positive
 
-OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "_nrt": False}
 inline = numba.njit(forceinline=True, **OPTIONS)
-TILE = 256
-
-
-@inline
-def exp(x):
-    return exp_negative(x)  # it holds for moderate positive arguments too
-
+exp = exp_negative  # it holds for moderate positive arguments too
 
 # Each model is (dimension, noise sd, drift of coordinate k, log-likelihood).
 MODELS = {
@@ -52,71 +42,88 @@ MODELS = {
 }
 
 
+@inline
+def resample(w, u, a):
+    """Mark where each particle's offspring begin, and fill in. `a` has one more."""
+    N, total, parent = len(w), 0.0, 0
+    for i in range(N):
+        total, a[i] = total + w[i], 0
+    scale = N / total
+    for i in range(N - 1):
+        u += w[i] * scale
+        a[min(np.uint64(np.int64(u)), np.uint64(N))] = i + 1
+    for i in range(N):
+        a[i] = parent = a[i] | parent & (a[i] - 1) >> 63
+
+
 def build(name):
     """Return a function of (model, y, N) that gives smoothed paths."""
     d, sd = MODELS[name][:2]
     drift, likelihood = map(inline, MODELS[name][2:])
 
-    @numba.njit(**OPTIONS)
-    def forward(y, X, lw, W, A, source, key):
-        for t in range(len(X)):
-            x, a, logs, stream = X[t], A[t], lw[t], bits(key, t)
-            if t:
-                past = X[t - 1]
-                fill_ancestors(0, W[t - 1], source, a, logs)
-                for i in range(len(x)):
-                    for k in range(d):
-                        noise = sd * normal(stream, d * i + k)
-                        x[i, k] = drift(past, np.uint64(a[i]), k) + noise
-            seen = y[t]
-            for i in range(len(x)):
-                logs[i] = likelihood(x, i, seen)
-            fill_weights(logs, W[t])
+    @inline
+    def fill_means(flat, N, means):
+        x = flat.reshape((N, d))  # a width that the compiler knows
+        for i in range(N):
+            for k in range(d):
+                means[d * i + k] = drift(x, i, k)
 
     @numba.njit(**OPTIONS)
-    def backward(X, W, A, key, paths, indices):
-        T, N, _ = X.shape
-        table, work = np.empty(N, np.int64), np.empty(N, np.uint32)
-        old, new = np.empty(TILE, np.int64), np.empty(TILE, np.int64)
-        a, b = np.empty((TILE, d)), np.empty((TILE, d))
-        fill_alias(W[-1], table, work, 0, N)
-        for i in range(N):
-            indices[-1, i] = from_alias(table, 0, N, bits(key, T + i))
-            paths[-1, i] = X[-1, indices[-1, i]]
-        for t in range(T - 1, 0, -1):
-            past, parents, stream = X[t - 1], A[t], bits(key, t)
-            fill_alias(W[t - 1], table, work, 0, N)
-            for first in range(0, N, TILE):
-                n = min(TILE, N - first)
-                x, out = paths[t, first:], paths[t - 1, first:]
-                rows, found = indices[t, first:], indices[t - 1, first:]
-                for i in range(n):
-                    old[i] = parents[np.uint64(rows[i])]
-                    new[i] = from_alias(table, 0, N, bits(stream, first + i))
-                for i in range(n):
+    def forward(y, X, W, A, z, means, key):
+        T, N = W.shape
+        for t in range(T):
+            x, w, a, seen = X[t], W[t], A[t], y[t]
+            if t:
+                resample(W[t - 1], uniform(key, t), a)
+                fill_normal(bits(key, T + t), 0, z, N * d)
+                fill_means(X[t - 1], N, means)
+                for i in range(N):
                     for k in range(d):
-                        a[i, k] = past[np.uint64(old[i]), k]
-                        b[i, k] = past[np.uint64(new[i]), k]
-                for i in range(n):
-                    gain = 0.0
-                    for k in range(d):
-                        gain += (x[i, k] - drift(a, i, k)) ** 2
-                        gain -= (x[i, k] - drift(b, i, k)) ** 2
-                    gain = min(gain * (0.5 / sd**2), 0.0)
-                    accept = uniform(stream, N + first + i) < exp_negative(gain)
-                    found[i] = new[i] if accept else old[i]
-                    for k in range(d):
-                        out[i, k] = b[i, k] if accept else a[i, k]
+                        x[d * i + k] = (
+                            means[np.uint64(d * a[i] + k)] + sd * z[d * i + k]
+                        )
+            states = x.reshape((N, d))
+            for i in range(N):
+                w[i] = likelihood(states, i, seen)
+            centre = w[0]  # a filter for any data would take off the largest
+            for i in range(N):
+                w[i] = exp(w[i] - centre)
+
+    @numba.njit(**OPTIONS)
+    def backward(X, W, A, paths, rows, pool, order, room, means, key):
+        T, N = W.shape
+        resample(W[T - 1], uniform(key, 0), rows)
+        for t in range(T - 1, -1, -1):
+            x, states, a = paths[t], X[t], A[t]
+            for i in range(N):
+                for k in range(d):
+                    x[d * i + k] = states[np.uint64(d * rows[i] + k)]
+            if t == 0:
+                break
+            resample(W[t - 1], uniform(key, t), pool)
+            fill_means(X[t - 1], N, means)
+            turned, stream = order[int(N * uniform(key, T + t)) :], bits(key, 2 * T + t)
+            for i in range(N):
+                room[i] = -2 * sd**2 * log_positive(1 - uniform(stream, i))
+            for i in range(N):
+                old, new, loss = a[np.uint32(rows[i])], pool[turned[i]], 0.0
+                for k in range(d):
+                    loss += (x[d * i + k] - means[np.uint64(d * new + k)]) ** 2
+                    loss -= (x[d * i + k] - means[np.uint64(d * old + k)]) ** 2
+                rows[i] = old + (new - old) * (loss < room[i])
+
+    @functools.lru_cache(maxsize=1)
+    def memory(T, N):
+        history = np.empty((T, N * d)), np.empty((T, N)), np.empty((T, N + 1), np.int32)
+        order = np.tile(np.random.permutation(N).astype(np.uint32), 2)
+        return history, np.empty((T, N * d)), np.empty((2, N + 1), np.int32), order
 
     def job(model, y, N):
-        T = len(y)
-        X, paths = np.empty((T, N, d)), np.empty((T, N, d))
-        lw, W, A = np.empty((T, N)), np.empty((T, N)), np.empty((T, N), np.int64)
-        X[0] = model.PX0().rvs(size=N).reshape(N, d)
-        source = source_of(np.random.get_bit_generator())
-        keys = np.random.randint(2**62, size=2)
-        forward(np.asarray(y, float).reshape(T, -1), X, lw, W, A, source, keys[0])
-        backward(X, W, A, keys[1], paths, np.empty((T, N), np.int32))
-        return paths
+        (X, W, A), paths, rows, order = memory(len(y), N)
+        scratch, keys = np.empty((2, N * d)), np.random.randint(2**62, size=2)
+        X[0] = model.PX0().rvs(size=N).ravel()
+        forward(np.asarray(y, float).reshape(len(y), -1), X, W, A, *scratch, keys[0])
+        backward(X, W, A, paths, *rows, order, *scratch, keys[1])
+        return paths.reshape(len(y), N, d)
 
     return job

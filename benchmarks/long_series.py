@@ -1,5 +1,6 @@
 """`smooth_series` on long simulators, whose genealogies collapse."""
 
+import gc
 import time
 import tracemalloc
 from collections import namedtuple
@@ -16,7 +17,7 @@ from particles_backward.analyses.series import choice, rounds
 from . import published
 from .lag import messages
 from .models import problem
-from .tools import best_times, row, run, table
+from .tools import best_times, outcome, row, run, table
 
 # `cross` holds the covariances of consecutive states, where they are known.
 Case = namedtuple("Case", "model y mean sd cross", defaults=[None])
@@ -182,16 +183,19 @@ def lag_cost():
 
 
 def long_memory():
-    """peak MB of the default call on the linear simulator, not steered"""
-    table("T", "MB", "error")
+    """MB of the default call on the linear simulator, not steered"""
+    table("T", "peak", "result", "refused", "error")
     for T in 2000, 20_000:
         case = fast_and_slow(T)
         tracemalloc.start()
         with no_steering():
-            paths = pb.smooth_series(case.model, case.y, rng=1)
-        peak = tracemalloc.get_traced_memory()[1] / 2**20
+            call = partial(pb.smooth_series, case.model, case.y, rng=1)
+            paths, refused, _ = outcome(call)
+        gc.collect()
+        held, peak = np.divide(tracemalloc.get_traced_memory(), 2**20)
         tracemalloc.stop()
-        row(T, peak, str(in_sd(paths.means() - case.mean, case.sd).round(3)))
+        error = in_sd(paths.means() - case.mean, case.sd).round(3)
+        row(T, peak, held, str(refused), str(error))
 
 
 SECTIONS = (long_series, lag_cost, long_memory)

@@ -159,6 +159,17 @@ def _type_after(context: Any, start: Any, count: Any) -> Any:
     return start(start, types.int64), generate
 
 
+def _type_touch(context: Any, entry: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte = builder.bitcast(args[0], ir.IntType(8).as_pointer())
+        builder.load_atomic(byte, "monotonic", 1)  # unlike a plain one, it is kept
+        return context.get_dummy_value()
+
+    return types.void(entry), generate
+
+
+#: ``touch(pointer)`` reads an entry, only to bring it into the cache.
+touch: Any = intrinsic(_type_touch)
 #: ``unpack(address, Kind)`` is the struct that was `Packed` there.
 unpack: Any = intrinsic(_type_unpack)
 #: ``after(pointer, n)`` points n entries further on.

@@ -1,13 +1,18 @@
 """The one form of a filter's past: consecutive times, side by side in arrays."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.compiling import map_slices
 
 #: The type of ancestors. It halves their room, and no filter has 2**31 particles.
 INDEX = np.int32
+
+# From so many bytes on, memory is always new: see `keep_freed_memory`.
+_FRESH = 2**25
 
 
 class Block(NamedTuple):
@@ -30,6 +35,9 @@ class Block(NamedTuple):
         one, second = times * N, N * paired
         ends = one * d, one * (d + 1), one * (d + 1) + weighed * N
         memory = np.empty(ends[2] + (one + 1) // 2)
+        if memory.nbytes > _FRESH:  # threads share the system's work of clearing it
+            pages = memory[:: mmap.PAGESIZE // 8]
+            map_slices(lambda a, b: pages[a:b].fill(0.0), len(pages), memory.size)
         return Block(
             memory[: ends[0]].reshape(times, N, d),
             memory[ends[0] : ends[1]].reshape(times, N),

@@ -97,7 +97,7 @@ class BlockHistory(smoothing.ParticleHistory):
 
     def __getstate__(self) -> dict[str, Any]:
         self.unpack()
-        return vars(self)
+        return self.__dict__
 
     def stacked(self) -> tuple[Array, Array]:
         """Return the (T, N, d) coordinates of all its states, and their log-weights."""

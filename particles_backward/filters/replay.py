@@ -116,7 +116,7 @@ class _Run:
         if not self.programs or self.X.dtype != self.like.dtype:
             return
         X, stop = coordinates(self.X).copy(), min(self.t + self.steps, self.T)
-        room = Block.empty(1, *X.shape, 1, False), Figures.empty(1)
+        room = Block.empty(1, len(X), X.shape[1], 1, False), Figures.empty(1)
         rule = self.leads, source_of(np.random.get_bit_generator())
         self.t = _play(*self.programs, self.t, stop, X, self.record, *rule, *room)
         self.X = as_states(X, self.like)

@@ -32,8 +32,8 @@ _FEW_CALLS = 4
 _SMC_METHODS = "__iter__ __next__ setup_auxiliary_weights resample_move reset_weights"
 _SMC_METHODS += " reweight_particles compute_summaries"
 _FK_METHODS = "M logG done time_to_resample"
-_HISTORIES = (type(None), BlockHistory, CoupledHistory, RollingCoupledHistory)
-_HISTORIES += (smoothing.ParticleHistory, smoothing.RollingParticleHistory)
+_HISTORIES = {type(None), BlockHistory, CoupledHistory, RollingCoupledHistory}
+_HISTORIES |= {smoothing.ParticleHistory, smoothing.RollingParticleHistory}
 _DEFAULTS = [collectors.ESSs, collectors.LogLts, collectors.Rs_flags]
 
 

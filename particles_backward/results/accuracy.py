@@ -24,6 +24,13 @@ class Moments(NamedTuple):
     variance: Array
     M: int
 
+    def with_more(self, other: "Moments") -> "Moments":
+        """Return those of its paths and some others together."""
+        share, gap = other.M / (self.M + other.M), other.mean - self.mean
+        within = self.variance + share * (other.variance - self.variance)
+        variance = within + share * (1 - share) * gap**2
+        return Moments(self.mean + share * gap, variance, self.M + other.M)
+
 
 class PooledRuns(NamedTuple):
     """The paths of independent runs, and last their pool."""

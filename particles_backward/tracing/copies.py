@@ -157,7 +157,7 @@ class for_stand_ins:
         owner = self._objects[id(owner)][0] if id(owner) in self._objects else owner
         own, kind = vars(owner), type(owner)
         for name in names:
-            value = own[name] if name in own else getattr(kind, name, None)
+            value: Any = own[name] if name in own else getattr(kind, name, None)
             if type(value) in _PLAIN or (id(owner), name) in self._seen:
                 continue
             self._seen.add((id(owner), name))

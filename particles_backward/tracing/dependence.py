@@ -7,7 +7,6 @@ import dis
 import functools
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
@@ -88,8 +87,10 @@ def _blind(func: Callable[..., Any], t: Any, x: Any) -> Any:
 def without_xp(func: Callable[..., Any], t: int, x: Array) -> Any:
     """Return ``func(t, xp, x)`` if it does not use `xp` for these `x`, else None."""
     if never_names_xp(func):
-        with suppress(Exception):  # a real fault comes back with a real xp
+        try:
             return func(t, None, x.copy())
+        except Exception:  # a real fault comes back with a real xp
+            pass
     try:
         with Watch(generators=False) as watch:
             value = _blind(func, t, x.copy())

@@ -65,7 +65,8 @@ def trace(
 @contextmanager
 def slow_lines() -> Iterator[list[str]]:
     """Yield a list of the lines that a block's traces had to run once for each time."""
-    token = _remarks.set(heard := [])
+    heard: list[str] = []
+    token = _remarks.set(heard)
     try:
         yield heard
     finally:

@@ -176,6 +176,8 @@ class Posterior(Draws):
         work = draws * sum(c.work() * (1 + bool(c.hierarchy)) for c in self._chains)
         most = min(_STRIDE, _BUDGET / work) * (draws * len(self._u) >= _ENOUGH)
         while 2 * self._stride <= most and (self._unmixed() or self._is_sticky()):
+            if self._stride == 1:  # more draws would not help a blind filter
+                self._review_edges()
             self._halve()
             self._stride *= 2
             self._draw_until(draws, n_jobs, progress)

@@ -6,6 +6,7 @@ no weights, so that one run which outweighs the others cannot pass for agreement
 """
 
 import dataclasses
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ from .lagging import LaggedRuns
 _KEPT_RUNS, _KEPT_IF_LAGGED = 8, 4
 
 # Of each it keeps as many as fit in this many bytes, but no fewer than give a variance.
-_KEPT_BYTES, _FEWEST = 2**24, 100
+_KEPT_BYTES, FEWEST = 2**24, 100
 
 # An error is counted up to this many sd. Runs that have each collapsed have no sd.
 _HUGE = 10.0
@@ -108,29 +109,52 @@ class Pool:
         self.logliks.append(-np.inf)
         self.deaths.append(t)
 
-    def add(self, run: Trajectories, variance: float = 0.0) -> None:
+    def add(
+        self,
+        run: Trajectories,
+        variance: float = 0.0,
+        more: Iterable[Trajectories] = (),
+    ) -> None:
         """Take a run's share of the paths, in the places of some that are there.
 
-        Its weights show some `variance` of its log-likelihood.
+        Its weights show some `variance` of its log-likelihood. Its paths may come in
+        batches, of which there are then `more`.
         """
         assert run.loglik is not None
-        states, indices = np.asarray(run), run.indices + self.N * len(self.logliks)
+        states, places = np.asarray(run), None
         if self._moments:
-            share = self.share_of(run.loglik)
-            places = np.sort(np.random.permutation(self.M)[:share])
-            self._states[:, places] = states[:, :share]
-            self._indices[:, places] = indices[:, :share]
+            places = np.sort(np.random.permutation(self.M)[: self.share_of(run.loglik)])
         else:
-            self._states: Array = states
-            self._indices: Array = indices
+            T, _, *shape = states.shape
+            self._states: Array = np.empty((T, self.M, *shape), states.dtype)
+            self._indices: Array = np.empty((T, self.M), np.int32)
         if run.loglik > max(self.logliks, default=-np.inf):
             self._report, self._method = run.diagnostics, run.method
-        self._moments.append(moments(states))
         if len(self._kept) < (_KEPT_IF_LAGGED if self.lagged else _KEPT_RUNS):
-            most = max(_KEPT_BYTES // states[:, 0].nbytes, _FEWEST)
+            most = max(_KEPT_BYTES // states[:, 0].nbytes, FEWEST)
             self._kept.append(states[:, :most].copy())
+        found = self._take(run, places, 0)
+        for batch in more:
+            found = found.with_more(self._take(batch, places, found.M))
+            del batch  # before the next is drawn
+        self._moments.append(found)
         self.logliks.append(run.loglik)
         self._variances.append(variance)
+
+    def _take(self, paths: Trajectories, places: Array | None, first: int) -> Moments:
+        """Put a run's paths from number `first` in their `places`, or else in order."""
+        states = np.asarray(paths)
+        numbers = slice(first, first + states.shape[1])
+        columns = numbers if places is None else places[numbers]
+        n = len(np.arange(self.M)[columns])
+        self._states[:, columns] = states[:, :n]
+        self._indices[:, columns] = paths.indices[:, :n] + self.N * len(self.logliks)
+        return moments(states)
+
+    def free(self) -> None:
+        """Let go of all but the likelihoods."""
+        self._states = self._indices = np.empty(0)
+        self._kept, self._moments, self.lagged = [], [], None
 
     def errors(self, by_lags: bool = False) -> Errors:
         """Return the errors of the likelihood, and of the means by paths or by lags."""

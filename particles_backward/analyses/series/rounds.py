@@ -4,7 +4,8 @@ Where whole paths could not agree within the budget, the means are weighed over 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,10 @@ from ...filters.lookahead.pilots import loglik_variance
 from ...filters.smc import SMC
 from ...reading.data.series import series_of
 from ...smoothers.diagnostics.coalescence import coalescence
+from ...smoothers.modes.offline import sample_paths
 from .choice import COLLAPSED, Choice, choose_again, choose_filter
 from .lagging import LaggedRuns
-from .pooling import Errors, Pool
+from .pooling import FEWEST, Errors, Pool
 from .runs import Run, run_filter, run_smoother
 from .work import of_lags, of_run
 
@@ -33,8 +35,9 @@ _LONG = 5
 #: While runs die, the likelier cause is an impossible observation: give up early.
 WHILE_DEAD = 1 / 50
 
-# A run's history stays within this many bytes. Beyond that, a round has more runs.
-_HISTORY = 2**29
+# A run stays within the first of these, in bytes: its history, and two batches of its
+# paths, each within the second. Beyond that, a round has more runs.
+_HISTORY, _BATCH = 2**29, 2**26
 
 # A round is this many times larger than the last: enough to matter, and no leap in the
 # dark, since errors that are large are poorly measured. Those of lags are not so large.
@@ -69,6 +72,7 @@ class Round(NamedTuple):
     warnings: list[Held]
     work: float
     by_lags: bool
+    streams: list[Any]  # the state of np.random before each run
 
     @property
     def size(self) -> int:
@@ -96,10 +100,15 @@ def budget_after(first: float) -> float:
     return max(BUDGET, _LONG * first)
 
 
-def most_particles(pf: SMC) -> int:
-    """Return how many a run like this one may have."""
+def most_particles(pf: SMC, paths: int = 0) -> int:
+    """Return how many a run like this one may have, beside a batch of some `paths`."""
     width = coordinates(pf.X).shape[1] + np.shape(getattr(pf.wgts, "rows", [[]]))[1]
-    return _HISTORY // (8 * (width + 3) * pf.t)
+    room = _HISTORY - 2 * paths * _bytes_of_a_path(pf)
+    return room // ((8 * width + 12) * pf.t)
+
+
+def _bytes_of_a_path(pf: SMC) -> int:
+    return (8 * coordinates(pf.X).shape[1] + 4) * pf.t
 
 
 class Rounds:
@@ -133,6 +142,9 @@ class Rounds:
             if is_stuck and not last.pool.lagged:
                 choice = choose_again(self.plain, choice)
             self._play(choice, int(growth * last.size))
+        if best is not self.done[-1]:  # its paths are gone, so it is run again
+            self._play(best.choice, best.size, best.streams)
+            best = self.done[-1]
         return best._replace(warnings=held + best.warnings)
 
     def _left(self, share: float = 1.0) -> float:
@@ -156,18 +168,24 @@ class Rounds:
         wanted = (2 * last.error / self.tolerance) ** 2
         return min(max(wanted, _LEAST_GROWTH), np.inf if last.by_lags else _MOST_GROWTH)
 
-    def _play(self, choice: Choice, size: int) -> None:
-        """Run and pool filters that have `size` particles in all."""
-        runs = max(RUNS, math.ceil(size / self.most))
-        pool, work = Pool(size // runs, self.M), 0.0
+    def _play(self, choice: Choice, size: int, again: Sequence[Any] = ()) -> None:
+        """Run and pool filters of `size` particles in all, or repeat some `again`."""
+        for earlier in self.done:
+            earlier.pool.free()
+        runs = len(again) or max(RUNS, math.ceil(size / self.most))
+        pool, work, streams = Pool(size // runs, self.M), 0.0, []
         label = f"Runs of {pool.N} particles"
         with held_warnings() as held, bar(runs, label, self.progress) as advance:
-            for _ in range(runs):
+            for k in range(runs):
+                if again:
+                    np.random.set_state(again[k])
+                streams.append(np.random.get_state(legacy=False))
                 work += self._add_run(choice, pool, runs)
                 advance(1)
-        self.done.append(Round(choice, pool, pool.errors(), held, work, False))
-        if pool.over_lags and self._needs_lags(self.done[-1]):
-            self.done[-1] = Round(choice, pool, pool.errors(True), held, work, True)
+        found = Round(choice, pool, pool.errors(), held, work, False, streams)
+        self.done.append(found)
+        if pool.over_lags and self._needs_lags(found):
+            self.done[-1] = found._replace(errors=pool.errors(True), by_lags=True)
 
     def _needs_lags(self, whole: Round) -> bool:
         """Tell whether whole paths are out of reach, and lags do clearly better."""
@@ -181,18 +199,23 @@ class Rounds:
     def _add_run(self, choice: Choice, pool: Pool, runs: int) -> float:
         """Add a run to the pool, and return its work. Its history is then freed."""
         pf = run_filter(choice, pool.N)
-        self.most, work = max(self.least, most_particles(pf)), of_run(pf)
+        batch = min(max(_BATCH // _bytes_of_a_path(pf), FEWEST), self.M)
+        self.most, work = max(self.least, most_particles(pf, batch)), of_run(pf)
         if not np.isfinite(pf.logLt):
             pool.add_death(int(np.argmin(np.array(pf.summaries.ESSs) > 0)))
             return work
         M = max(pool.share_of(pf.logLt), self.least)
-        run = run_smoother(choice, pf, M, False, quiet=True)
+        run = run_smoother(choice, pf, min(M, batch), False, quiet=True)
         may_lag = not pool.logliks and choice.name != COLLAPSED
         if may_lag and runs * work > _CHEAP * BUDGET and _is_crowded(run):
             pool.lagged = LaggedRuns(
                 series_of(self.plain), run.history.like, runs, self.M
             )
-        pool.add(run.paths, loglik_variance(pf))
+        more = (
+            sample_paths(run.history, run.kernel, min(left, batch), None, False, True)
+            for left in range(M - batch, 0, -batch)
+        )
+        pool.add(run.paths, loglik_variance(pf), more)
         if pool.lagged is None or pool.deaths:
             return work
         pool.lagged.add(run.history, run.kernel)

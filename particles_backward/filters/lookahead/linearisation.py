@@ -24,6 +24,13 @@ def _likelihood(ssm: Model, data: Series, t: int, xp: Array, x: Array) -> list[A
     return [methods.log_observation(ssm, data, t, xp, x)]
 
 
+# A second difference under this share of a log-likelihood may be rounding.
+_ROUNDING = 1e-9
+
+# Points along a line: enough to show a heavy tail that begins halfway.
+_ALONG = 7
+
+
 class Hints(NamedTuple):
     """What was found of a model under other parameters. Wrong ones only steer worse."""
 
@@ -88,6 +95,15 @@ class Lineariser:
             if len(points) > 1
             else start
         )
+
+    def is_concave(self, a: Guess, b: Guess, times: Array) -> bool:
+        """Tell whether the log-likelihood is so between two guesses, at `times`."""
+        start, end = (each.observed(self.nsteps).mean[:, None] for each in (a, b))
+        points = start + np.linspace(0, 1, _ALONG)[:, None] * (end - start)
+        with np.errstate(all="ignore"):
+            values = self.likelihood(0, points)[times]
+            bends = np.diff(values, 2)
+            return bool((bends <= _ROUNDING * (1 + np.abs(values[:, 1:-1]))).all())
 
     def fit(self, guess: Guess) -> Linear:
         """Return the linear model, for offsets from the guess's mean."""
@@ -161,7 +177,7 @@ def _quadratic(values: Array, steps: Array) -> Array:
     # leave the tails to rare particles of huge weight.
     bends = np.einsum("tii->ti", H)
     share = (2 * values[:, :1] - up - down) / (4 * bends)
-    is_bent = np.abs(bends) > 1e-9 * (1 + np.abs(values[:, :1]))  # beyond rounding
+    is_bent = np.abs(bends) > _ROUNDING * (1 + np.abs(values[:, :1]))
     share = np.where(is_bent & (share > 0) & (share < 1), np.maximum(share, 0.25), 1.0)
     slope, H = slope * share, H * np.sqrt(share[:, :, None] * share[:, None])
     # A convex part could make the steered noise improper, so it is dropped.

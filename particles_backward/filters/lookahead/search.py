@@ -136,18 +136,14 @@ class Search:
         if len(self._modes) > 1:
             return [each.approximation.guess for each in unused]
         # A run of outliers may become a shift, though learning found no such mode here.
+        # A likelihood that is concave knows no outliers.
         (lineariser, mode, _), runs = self._modes[0], []
         for scout in self.scouted[-1:]:
             far = scout.is_far_from(mode.guess)[:: lineariser.nsteps]
             is_run = np.convolve(far, np.ones(RUN)).max() == RUN
-            if is_run and not self._is_linear(scout):
+            if is_run and not lineariser.is_concave(mode.guess, scout, far):
                 runs.append(scout)
         return runs
-
-    def _is_linear(self, start: Guess) -> bool:
-        """Tell whether one round leads back from a start, as in a linear model."""
-        found = approximate(self.linearisers[0], start, rounds=1)
-        return bool(found and self._is_known(found.guess))
 
     def _explore(self) -> None:
         """Look for more modes: where scouts go, and then beside those found."""

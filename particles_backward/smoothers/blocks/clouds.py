@@ -6,9 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, coordinates, holds_floats, plain, words
-from ...base.compiling import inline
+from ...base.compiling import inline, jit, map_slices
 from ...base.interfaces import Weights
-from ...base.structs import Floats, Indices, Ints, Packed, after, struct
+from ...base.sampling import fill_alias
+from ...base.structs import (
+    Floats,
+    Indices,
+    Ints,
+    Packed,
+    after,
+    as_array,
+    struct,
+    unpack,
+)
 from ...filters.block import INDEX, Block, Partners
 
 _MINUS_ZERO = int(np.float64(-0.0).view(np.int64))
@@ -29,6 +39,8 @@ class Cloud(NamedTuple):
     # d integers that are equal where states are, as large ones need not be as floats.
     words: Ints
     zero: int  # another word for 0
+    tables: Ints  # the alias table of W, if it `has_tables`
+    has_tables: int
 
 
 @inline
@@ -38,8 +50,25 @@ def cloud_at(c: Cloud, k: int) -> Cloud:
     return Cloud(
         *(c.N, c.d, after(c.X, each), after(c.lw, one), after(c.W, one)),
         *(after(c.A, one), after(c.partners, one), after(c.shares, one)),
-        *(after(c.words, each), c.zero),
+        *(after(c.words, each), c.zero, after(c.tables, one), c.has_tables),
     )
+
+
+@inline
+def alias_table(cloud: Cloud) -> Array:
+    """Return that of its weights."""
+    if cloud.has_tables:
+        return as_array(cloud.tables, cloud.N)
+    table = np.empty(cloud.N, np.int64)
+    fill_alias(cloud.W, table, np.empty(cloud.N, np.uint32), 0, cloud.N)
+    return table
+
+
+@jit
+def _fill_tables(at: int, start: int, stop: int, work: Array) -> None:
+    for k in range(start, stop):
+        cloud = cloud_at(unpack(at, Cloud), k)
+        fill_alias(cloud.W, as_array(cloud.tables, cloud.N), work, 0, cloud.N)
 
 
 def living(lw: Array) -> Array:
@@ -53,6 +82,8 @@ class Clouds:
     A particle of weight zero may hold NaN. It keeps its weight, and takes the state
     and ancestors of a living one, so that no later code needs to mind it.
     """
+
+    _tables = np.empty(0, np.int64)
 
     def __init__(self, first: int, states: Array, block: Block) -> None:
         self.first, self.states, self.block = first, states, block
@@ -108,6 +139,20 @@ class Clouds:
             return rows
         return [*rows, self.block.X[0], cloud.words]
 
+    def share_tables(self) -> None:
+        """Have threads make the alias tables, or else each would make them all."""
+        self._tables, N = (
+            np.empty(self.block.lw.shape, np.int64),
+            self.block.lw.shape[1],
+        )
+        vars(self).pop("packed", None)
+        at = self.packed.address
+
+        def fill(start: int, stop: int) -> None:
+            _fill_tables(at, start, stop, np.empty(N, np.uint32))
+
+        map_slices(fill, len(self), 5 * self._tables.size)  # nanoseconds
+
     @cached_property
     def packed(self) -> Packed[Cloud]:
         """Its first `Cloud`."""
@@ -116,9 +161,8 @@ class Clouds:
             exact, zero = self.block.X.view(np.int64), _MINUS_ZERO
         else:
             exact, zero = words(self.states.reshape(-1, *self.states.shape[2:])), 0
-        return Packed(
-            Cloud(N, d, *self.block, plain(exact, np.int64).reshape(-1, d), zero)
-        )
+        exact, tables = plain(exact, np.int64).reshape(-1, d), self._tables
+        return Packed(Cloud(N, d, *self.block, exact, zero, tables, tables.size))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the addresses, which are those of this process."""

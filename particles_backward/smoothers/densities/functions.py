@@ -68,9 +68,6 @@ def _by_program(
                 own = x[targets[i] * d + c]
                 for q in range(size):
                     old[q], new[q] = Xp[(j + q) * d + c], own
-            elif d == 1:  # which spares two products a pair
-                for q in range(size):
-                    old[q], new[q] = Xp[js[first + q]], x[targets[first + q]]
             else:
                 for q in range(size):
                     old[q] = Xp[js[first + q] * d + c]

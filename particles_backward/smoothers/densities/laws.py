@@ -5,12 +5,14 @@ gives a bound, and distances that the indexed kernel can use. Tables have a row 
 each coordinate, so that loops over particles use vector instructions for any d.
 """
 
+import operator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.compiling import inline
+from ...base.compiling import inline, lean
 from ...base.structs import (
     Address,
     Floats,
@@ -40,11 +42,13 @@ class Form(NamedTuple):
     d: int
     is_diagonal: bool
     is_shared: bool
+    is_gaussian: bool
 
 
 def form_of(law: LocScale) -> Form:
     """Return that of a law."""
-    return Form(len(law.shapes), law.is_diagonal, law.is_shared)
+    is_gaussian = all(map(operator.is_, law.shapes, repeat(GAUSSIAN)))
+    return Form(len(law.shapes), law.is_diagonal, law.is_shared, is_gaussian)
 
 
 @struct
@@ -63,18 +67,20 @@ class AncestorLaws(NamedTuple):
     # Routines that are compiled only where they are needed.
     fill: Address
     rows: Address
+    heavy_tails: Address
 
 
 def new_table(
     form: Form, N: int, n: int, has_rows: bool, program: Program | None = None
 ) -> AncestorLaws:
     """Return room for `N` ancestors and `n` targets. Say if `EVERY` is asked for."""
-    d, is_diagonal, is_shared = form
+    d, is_diagonal, is_shared, is_gaussian = form
     root = np.empty((*[d] * (2 - is_diagonal), 1 if is_shared else N))
     return AncestorLaws(
         *(is_diagonal, is_shared, np.empty((d, N)), root, np.empty(d), np.empty(N)),
         *(np.empty((d, n)), np.empty(2), code_of(program) if program else _NO_CODE),
         *(_fill_by_program if program else None, _rows if has_rows else None),
+        None if is_gaussian else _HEAVY_TAILS,
     )
 
 
@@ -206,13 +212,19 @@ def _multiply(table: AncestorLaws, points: Floats, d: int, n: int) -> None:
                 row[j] += entry * other[j]
 
 
-@inline
-def _subtract_drop(shape: float, z: Floats, n: int, out: Floats) -> None:
-    """Take from `out` how far the log-density falls from its peak to each of `z`."""
-    if shape == GAUSSIAN:
+@lean
+def _subtract_drop(table: AncestorLaws, k: int, z: Floats, n: int, out: Floats) -> None:
+    """Take from `out` how far coordinate k's log-density falls from its peak to `z`."""
+    if table.shapes[k] == GAUSSIAN:
         for q in range(n):
             out[q] -= 0.5 * z[q] * z[q]
-    elif shape == LAPLACE:
+    else:
+        _call_heavy_tails(table.heavy_tails, (after(table.shapes, k), z, n, out))
+
+
+def _heavy_tails(shapes: Floats, z: Floats, n: int, out: Floats) -> int:
+    shape = shapes[0]
+    if shape == LAPLACE:
         for q in range(n):
             out[q] -= abs(z[q])
     elif shape == LOGISTIC:
@@ -223,6 +235,10 @@ def _subtract_drop(shape: float, z: Floats, n: int, out: Floats) -> None:
         for q in range(n):
             square = z[q] * z[q] * (1.0 / shape)
             out[q] -= 0.5 * (shape + 1.0) * log_positive(1.0 + square)
+    return DONE
+
+
+_HEAVY_TAILS, _call_heavy_tails = Routine(_heavy_tails), caller(_heavy_tails)
 
 
 @Routine
@@ -246,7 +262,7 @@ def _values(data: int, step: Step, js: Ints, targets: Ints, n: int, out: Floats)
                 R = after(table.root, (k if table.is_diagonal else k * d + c) * N)
                 for q in range(n):
                     z[q] += R[js[q]] * (x[targets[q]] - loc[js[q]])
-        _subtract_drop(table.shapes[k], z, n, out)
+        _subtract_drop(table, k, z, n, out)
     return DONE
 
 
@@ -278,7 +294,7 @@ def _row(table: AncestorLaws, step: Step, target: int, out: Floats, z: Floats) -
                 R = after(table.root, (k if table.is_diagonal else k * d + c) * N)
                 for j in range(N):
                     z[j] += R[j] * (x - loc[j])
-        _subtract_drop(table.shapes[k], z, N, out)
+        _subtract_drop(table, k, z, N, out)
 
 
 @Routine

@@ -57,13 +57,13 @@ class _CalledLaw(Route):
 
     def __init__(self, sizes: tuple[int, int, bool]) -> None:
         self._sizes = sizes
-        self._tables: dict[tuple[int, ...], tuple[laws.AncestorLaws, Packed]] = {}
+        self._tables: dict[tuple[int, laws.Form], tuple[laws.AncestorLaws, Packed]] = {}
 
     def address(self, thread: int) -> int:
         law = self.law
-        key = (thread, law.is_diagonal, law.is_shared)
+        key = thread, (form := laws.form_of(law))
         if key not in self._tables:
-            table = laws.new_table(laws.form_of(law), *self._sizes)
+            table = laws.new_table(form, *self._sizes)
             self._tables[key] = table, Packed(laws.density_of(table))
         table, density = self._tables[key]
         laws.fill_table(table, law)

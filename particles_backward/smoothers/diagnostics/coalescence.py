@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, plain
-from ...base.compiling import jit
+from ...base.compiling import jit, map_slices
 from ...base.interfaces import Labels
 from ...base.warning import warn
 from ...results.display.tables import name_spans
@@ -50,7 +50,12 @@ def coalescence(indices: Array, N: int) -> tuple[Array, Array]:
     """Count the particles that (T, M) paths use, and the share of pairs that meet."""
     T, M = indices.shape
     distinct, pairs = np.empty(T, np.int64), np.empty(T, np.int64)
-    _count(plain(indices, np.int32), np.zeros(N, np.int32), distinct, pairs)
+    rows = plain(indices, np.int32)
+
+    def count(a: int, b: int) -> None:
+        _count(rows[a:b], np.zeros(N, np.int32), distinct[a:b], pairs[a:b])
+
+    map_slices(count, T, rows.size)  # a nanosecond each
     return distinct, pairs / max(M * (M - 1) / 2, 1)
 
 

@@ -28,6 +28,9 @@ from ..kernels.step import StepView
 from .faults import error_for
 from .job import Job
 
+# Nanoseconds to lay out a further thread's job. Only a collector uses one many times.
+_SET_UP = 600_000
+
 
 class Mode(ABC):
     """What is done with a kernel's ancestors."""
@@ -99,15 +102,22 @@ class Engine:
         todo, by_calls = range(size)[::order], False
         if not isinstance(self.kernel, CompiledKernel):
             return np.array([self._in_python(mode, k, rng) for k in todo], float)
-        self._where = before.packed.address, clouds.packed.address
+        shared = self._cost * min(size, mode.steps_apart)
+        has_threads = is_worth_threads(shared - _SET_UP * mode.goes_back)
         if size == 1:
             self._keys[0] = new_key(rng)
         else:
             self._keys[:size] = new_keys(rng, size)[::order]
+            if has_threads and self.kernel.proposes_by_weight:
+                clouds.share_tables()
+        self._where = before.packed.address, clouds.packed.address
         while todo:
             route = self._routes.at(todo[0], by_calls)
             some = todo if route.lasts and not by_calls else todo[:1]
-            made, status, job = self._run(mode, route, some, by_calls)
+            if has_threads and not (by_calls or route.calls_python):
+                made, status, job = self._run_in_threads(mode, route, some)
+            else:
+                made, status, job = self._run(mode, route, some, by_calls, 0, self.n)
             todo = todo[made:]
             if status != DONE:
                 self._raise_unless_worth_calls(status, job, todo[0], by_calls)
@@ -131,15 +141,15 @@ class Engine:
                 self.model.log_weight(t, False, Xp[:1], X[:1])
             raise error_for(fault, t, self.model, job.limit, job.notes)
 
-    def _run(
-        self, mode: Mode, route: Route, steps: range, by_calls: bool
+    def _run_in_threads(
+        self, mode: Mode, route: Route, steps: range
     ) -> tuple[int, int, Job]:
         """Make some steps. Return how many were made, how the last ended, and where."""
-        cost = self._cost * min(len(steps), mode.steps_apart)
-        if by_calls or route.calls_python or not is_worth_threads(cost):
-            return self._run_part(mode, route, steps, by_calls, 0, self.n)
         steps = steps[: mode.steps_apart]
-        parts = partial(self._run_part, mode, route, steps, by_calls)
+        cost, parts = (
+            self._cost * len(steps),
+            partial(self._run, mode, route, steps, False),
+        )
         try:
             found = map_slices(parts, self.n, cost)
         except BaseException:
@@ -150,11 +160,12 @@ class Engine:
         for _, _, job in found[1:]:
             self._counts[rows] += job.counts[rows]
         made, status, job = min(found, key=lambda each: each[:2])
-        if status == DONE and (status := mode.after_threads(steps[-1])) != DONE:
-            made -= 1
+        if status == DONE and len(found) > 1:
+            status = mode.after_threads(steps[-1])
+            made -= status != DONE
         return made, status, job
 
-    def _run_part(
+    def _run(
         self,
         mode: Mode,
         route: Route,
@@ -182,7 +193,7 @@ class Engine:
         form, rows, stages = DRAWS, kernel.ndraws, kernel.stages
         if mode.wants_matrix and kernel.average:
             form, rows, stages = *kernel.average[:2], kernel.average[2:]
-        shares = {DRAWS: 0, SHARES: rows * n, DENSE: min(rows_at_once(N), n) * N}[form]
+        shares = min(rows_at_once(N), n) * N if form == DENSE else rows * n
         job = Job(
             stages=np.array([stage.address for stage in stages], np.int64),
             nstages=len(stages),
@@ -197,7 +208,7 @@ class Engine:
             x=np.empty((n, self._d)),
             own=np.empty(n, np.int64),
             ancestors=np.empty((rows, n), np.int64),
-            shares=np.empty(shares),
+            shares=np.full(shares * mode.wants_matrix, 1 / rows),
             pools=np.empty(n * (form == SHARES), np.int64),
             notes=np.zeros(2),
             signals=np.zeros(ERROR + 3, np.int64),

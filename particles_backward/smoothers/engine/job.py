@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 from ...base.compiling import inline
-from ...base.structs import Floats, Ints, after, struct, unpack
+from ...base.structs import Floats, Ints, after, struct, touch, unpack
 from ...tracing.program import TILE
 from ..blocks.clouds import Cloud, cloud_at
 from ..blocks.step import DONE, MOVES, STEPS_MADE, UNFINISHED, Density, Step
 from ..densities.laws import call_prepare
 from ..kernels.compiled import DENSE, DRAWS, OPEN, call_stage
+
+# Floats in a line of the cache.
+_LINE = 8
 
 
 @struct
@@ -56,8 +59,21 @@ def make_step(
         *(job.ancestors, job.shares, job.pools, counts, job.notes, job.signals),
     )
     counts[0] = counts[1] = counts[2] = counts[3] = 0.0
+    if _LINE * job.n > past.N:
+        _read_ahead(past, now)
     _look_up_targets(job, now)
     return step, _run_stages(job, step)
+
+
+@inline
+def _read_ahead(past: Cloud, now: Cloud) -> None:
+    """Fetch in order what will be read at random, which is several times slower."""
+    for q in range(0, past.N * past.d, _LINE):
+        touch(after(past.X, q))
+    for q in range(0, past.N if past.has_tables else 0, _LINE):
+        touch(after(past.tables, q))
+    for q in range(0, now.N, 2 * _LINE):
+        touch(after(now.A, q))
 
 
 @inline

@@ -10,7 +10,7 @@ from .protocol import BackwardKernel
 OPEN, GIVEN_UP = -1, -2
 
 #: How a kernel gives its matrix B.
-#: DRAWS: by ``ndraws`` rows of `Step.ancestors`, which count alike.
+#: DRAWS: by ``ndraws`` rows of `Step.ancestors`, whose `Step.shares` are equal.
 #: SHARES: by rows that count as `Step.shares`. Then the targets with one entry in
 #: `Step.pools`, which is the first of them, all get the sum of their rows of B.
 #: DENSE: by whole rows of B in `Step.shares`, for a few targets at a time.
@@ -36,6 +36,8 @@ class CompiledKernel(BackwardKernel):
     average: ClassVar[tuple[int, int, Routine] | None] = None
     #: Whether it needs a bound on the density, or whole rows of it.
     needs_bound = needs_rows = False
+    #: Whether it proposes ancestors by their weights, from an `alias_table`.
+    proposes_by_weight = False
     #: Whether a draw that rejection gives up is an error.
     must_finish = False
     #: The rows of a draw that start from the filter's ancestor, and cannot move.

@@ -185,6 +185,7 @@ class IndexedKernel(HybridKernel):
     """For Gaussian transitions of one covariance; otherwise hybrid rejection."""
 
     stages = (_draw_nearby, reject, draw_directly)
+    proposes_by_weight = False  # but where the index fails
 
     def nanoseconds(self, N: int) -> float:
         """See `CompiledKernel.nanoseconds`."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from ...base.checks import MOST_SUBSTEPS, count
 from ...base.compiling import lean
-from ...base.sampling import bits, fill_alias, from_alias, uniform
+from ...base.sampling import bits, from_alias, uniform
 from ...base.structs import Floats, Ints, Routine, after
 from ...base.vectormath import exp_negative
+from ..blocks.clouds import alias_table
 from ..blocks.step import DONE, EVALUATIONS, IMPOSSIBLE, Step, log_densities
 from .compiled import CompiledKernel
 
@@ -21,17 +22,10 @@ _SIDE_BY_SIDE = 64
 
 @Routine
 def _run_chains(step: Step, start: int, stop: int) -> int:
-    N, rows = step.past.N, step.ndraws
+    rows = step.ndraws
     size = min(max(step.density.values.batch // rows, _SIDE_BY_SIDE), step.n)
-    room = np.empty(2 * (N + rows * size), np.int64)
-    return _run_in_batches(step, size, room, np.empty(rows * size))
-
-
-@lean
-def _run_in_batches(step: Step, size: int, room: Ints, logs: Floats) -> int:
-    N, rows = step.past.N, step.ndraws
-    table, js, targets = room[:N], room[2 * N :], room[2 * N + len(logs) :]
-    fill_alias(step.past.W, table, room[N:], 0, N)
+    table, js = alias_table(step.past), np.empty(rows * size, np.int64)
+    targets, logs = np.empty(rows * size, np.int64), np.empty(rows * size)
     for first in range(0, step.n, size):
         n = min(size, step.n - first)
         _propose(step, table, first, n, js, targets)
@@ -87,7 +81,7 @@ def _accept(
 class MCMCKernel(CompiledKernel):
     """Its draws are the whole chain, the start included."""
 
-    stages, idle_rows = (_run_chains,), 1
+    stages, idle_rows, proposes_by_weight = (_run_chains,), 1, True
     advice = (
         "MCMC proposals are almost never accepted. Raise nsteps, use an exact "
         "smoother (ffbs_indexed, ParisIndexed), or call pb.smooth_series."
@@ -99,4 +93,4 @@ class MCMCKernel(CompiledKernel):
 
     def nanoseconds(self, N: int) -> float:
         """See `CompiledKernel.nanoseconds`."""
-        return 6.0 * self.ndraws
+        return 4.0 * self.ndraws

@@ -13,9 +13,10 @@ import numpy as np
 
 from ...base.checks import MOST_SUBSTEPS, count
 from ...base.compiling import inline, jit, lean
-from ...base.sampling import bits, fill_alias, from_alias, skip, uniform
+from ...base.sampling import bits, from_alias, skip, uniform
 from ...base.structs import Floats, Ints, Routine
 from ...base.vectormath import exp_negative
+from ..blocks.clouds import alias_table
 from ..blocks.step import (
     DONE,
     EVALUATIONS,
@@ -74,8 +75,7 @@ def reject(step: Step, start: int, stop: int) -> int:
         if not abs(ceiling) < np.inf:
             return INVALID
     N, size = step.past.N, step.density.values.batch
-    table, rows = np.empty(N, np.int64), np.empty((4, size), np.int64)
-    fill_alias(step.past.W, table, np.empty(N, np.uint32), 0, N)
+    table, rows = alias_table(step.past), np.empty((4, size), np.int64)
     room = _Room(table, ceilings, rows[0], rows[1], rows[2], np.empty(size), rows[3])
     draws, together = _open_draws(step), min(step.limit, N)
     for first in range(0, len(draws.places), size):
@@ -187,7 +187,7 @@ class HybridKernel(CompiledKernel):
     """Rejection for up to `max_trials` trials a draw, then a direct draw."""
 
     stages: ClassVar[tuple[Routine, ...]] = (reject, draw_directly)
-    needs_bound = True
+    needs_bound = proposes_by_weight = True
     reports: tuple[str, ...] = ("fallback_rate",)
 
     def __init__(self, Nparis: int = 2, max_trials: int | None = None) -> None:

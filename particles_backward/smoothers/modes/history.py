@@ -80,7 +80,7 @@ class History:
         if len(set(types)) > 1 and not stored.rows:
             self.changes = [k for k in range(1, len(types)) if types[k] != types[k - 1]]
         self.times_with_dead: set[int] = set()
-        self._room = _IN_PLACE if X.count else _STACKED
+        self._room = _IN_PLACE if X.in_block else _STACKED
         keep_freed_memory()
 
     @property

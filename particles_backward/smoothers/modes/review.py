@@ -30,8 +30,8 @@ def review(history: History, kernel: BackwardKernel, shared: Array, M: float) ->
     elif not history.stored.rows:  # whose states do not come from their ancestors'
         drift = Drift()
         for first, stop in history.spans(1)[::-1]:
-            times = (first - 1, first), (first, stop)
-            drift.look(*(history.clouds(*each, as_like=True) for each in times), labels)
+            before = history.clouds(first - 1, first, as_like=True)
+            drift.look(before, history.clouds(first, stop, as_like=True), labels)
 
 
 def check_density(history: History) -> None:

@@ -108,9 +108,9 @@ def _add(n: int, factor: float, source: Floats, out: Floats) -> None:
 
 @inline
 def _by_draws(job: Job, S: int, now: Floats, past: Floats, pooled: Floats) -> None:
-    n = job.n
+    n, is_pooled = job.n, job.form == SHARES
     _clear(n * S, past)
-    if job.form == SHARES:
+    if is_pooled:
         _clear(n * S, pooled)
         for i in range(n):
             _add(S, 1.0, after(now, i * S), after(pooled, job.pools[i] * S))
@@ -118,10 +118,8 @@ def _by_draws(job: Job, S: int, now: Floats, past: Floats, pooled: Floats) -> No
         ancestors, shares = after(job.ancestors, r * n), after(job.shares, r * n)
         for i in range(n):
             out = after(past, ancestors[i] * S)
-            if job.form == SHARES:
-                _add(S, shares[i], after(pooled, job.pools[i] * S), out)
-            else:
-                _add(S, 1.0 / job.ndraws, after(now, i * S), out)
+            mass = after(pooled, job.pools[i] * S) if is_pooled else after(now, i * S)
+            _add(S, shares[i], mass, out)
 
 
 @inline

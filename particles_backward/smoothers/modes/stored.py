@@ -26,21 +26,21 @@ _BY_LENGTH = (particles.FeynmanKac.done, Bootstrap.done)
 
 
 class Rows(Sequence[Array]):
-    """An array for each time: those in a list, and then `count` rows of a block."""
+    """An array for each time: those in a list, and then so many `in_block`."""
 
     def __init__(
         self,
         listed: list[Array],
-        count: int = 0,
+        in_block: int = 0,
         rest: Callable[[Any], Array] = np.empty,
     ) -> None:
-        self.listed, self.count, self._rest = listed, count, rest
+        self.listed, self.in_block, self._rest = listed, in_block, rest
 
     def __len__(self) -> int:
-        return len(self.listed) + self.count
+        return len(self.listed) + self.in_block
 
     def __iter__(self) -> Iterator[Array]:
-        return chain(self.listed, self._rest(slice(None)) if self.count else ())
+        return chain(self.listed, self._rest(slice(None)) if self.in_block else ())
 
     def __getitem__(self, times: Any) -> Any:
         """Return a row; or for a slice, one array if it is all of the block."""

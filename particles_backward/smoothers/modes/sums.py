@@ -35,7 +35,7 @@ from ..densities import functions
 from ..engine.driver import Engine, Mode
 from ..engine.job import Job, dense_rows, halt, make_step
 from ..kernels import Kernel
-from ..kernels.compiled import DENSE, DRAWS, SHARES
+from ..kernels.compiled import DENSE, SHARES
 from ..kernels.direct import rows_at_once
 from ..kernels.protocol import Info
 from ..kernels.step import StepView
@@ -55,7 +55,7 @@ class _Sums(NamedTuple):
     # The terms: of pairs, or else of each step's states alone.
     of_pairs: Function
     alone: Floats
-    # Room for some pairs and their terms.
+    # Room for some pairs and their terms, which stay zero if there are none.
     size: int
     js: Ints
     targets: Ints
@@ -123,14 +123,8 @@ def _by_draws(job: Job, step: Step, sums: _Sums, old: Floats, new: Floats) -> in
                 js, terms = after(sums.js, r * n), after(sums.terms, (c * rows + r) * n)
                 shares = after(job.shares, r * job.n + first)
                 for i in range(n):
-                    term = terms[i] if sums.of_pairs.routine else 0.0
-                    value = forget * past[js[i]] + term
-                    if job.form == DRAWS:
-                        total[i] += value
-                    elif shares[i] > 0:  # or else it may be NaN
-                        total[i] += shares[i] * value
-            for i in range(n if job.form == DRAWS else 0):
-                total[i] /= rows
+                    value = shares[i] * (forget * past[js[i]] + terms[i])
+                    total[i] += value if shares[i] > 0 else 0.0  # or it may be NaN
     for c in range(sums.width if job.form == SHARES else 0):
         _pool(job.pools, job.n, after(new, c * sums.room))
     return DONE
@@ -239,7 +233,7 @@ class Carrying(Mode):
 
     def play(self, program: Program) -> None:
         """Take the terms from a program, wherever it can give them."""
-        self.program, self._tries_alone = program, self._is_dense
+        self.program = program
 
     def carry(
         self, S: Array, before: Clouds, clouds: Clouds, rng: np.random.Generator
@@ -250,7 +244,7 @@ class Carrying(Mode):
         self.steps_apart = int(self._is_alone or self.program is not None)
         self._S_in[...] = S
         infos = self.engine.cross(self, before, clouds, rng)
-        sums = [each.copy() for each in self._S_out[max(size - self._kept, 0) : size]]
+        sums = list(map(np.ndarray.copy, self._S_out[max(size - self._kept, 0) : size]))
         return sums, self._estimates[:size].copy(), infos
 
     def _fill_alone(self, clouds: Clouds) -> bool:
@@ -290,11 +284,12 @@ class Carrying(Mode):
             size = size if self._is_dense else draws * engine.n
             terms = partial(self.additive.terms, self.func)
             of_pairs = functions.called(terms, engine.window, size, width)
+        js, targets = np.empty((2, size), np.int64)
         return _Sums(
             *(np.array([self.forget]), width, room, self._slots, self._S),
-            *(self._estimates, of_pairs, self._alone),
-            *(size, *np.empty((2, size), np.int64), np.empty((width, size))),
-            _BY_ROWS if self._is_dense else None,
+            *(self._estimates, of_pairs, self._alone, size, js, targets),
+            terms=np.zeros((width, size)),
+            by_rows=_BY_ROWS if self._is_dense else None,
         )
 
     def after_threads(self, k: int) -> int:

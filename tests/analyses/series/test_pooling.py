@@ -30,6 +30,26 @@ def test_runs_count_as_their_likelihoods():
     assert paths.loglik == pytest.approx(np.log(2.5))
 
 
+def test_paths_may_come_in_batches():
+    def pool_of(size):
+        np.random.seed(1)
+        pool = Pool(M, M)
+        for loglik in 0.0, 0.5, -1.0:
+            states, report = np.random.normal(size=(3, M)), Diagnostics.blank(3, None)
+            first, *more = (
+                pb.Trajectories(part, (part > 0).astype(np.int32), report)
+                for part in np.split(states, range(size, M, size), axis=1)
+            )
+            first.loglik = loglik
+            pool.add(first, more=more)
+        return pool.paths(M, None)
+
+    whole, parts = pool_of(M), pool_of(1500)
+    np.testing.assert_array_equal(whole, parts)
+    np.testing.assert_array_equal(whole.indices, parts.indices)
+    np.testing.assert_allclose(whole.mc_stderr, parts.mc_stderr, rtol=1e-9)
+
+
 def test_one_run_that_outweighs_the_others_is_no_agreement():
     errors = pooled([0, 3, 3, 3], [0.0, -50.0, -50.0, -50.0]).errors()
     assert errors.overall == pytest.approx(1.5, rel=0.05)

@@ -174,6 +174,17 @@ def test_a_round_beyond_the_memory_has_more_runs(monkeypatch):
     assert int(paths.diagnostics.notes[-1].split()[1]) > 4
 
 
+def test_an_earlier_round_that_wins_is_run_again(monkeypatch):
+    monkeypatch.setattr(rounds, "_BATCH", 0)
+    monkeypatch.setattr(rounds.Round, "is_refuted_by", lambda a, b: a.size > b.size)
+    monkeypatch.setattr(rounds.Rounds, "_is_final", lambda self, _: len(self.done) > 1)
+    search = rounds.Rounds(pb.Bootstrap(STIFF, LONG), 400, 0.1, False)
+    found, (first, second, _) = search.run(), search.done
+    assert found.size == first.size < second.size
+    assert found.pool.logliks == first.pool.logliks
+    assert found.pool.paths(400, None).shape == (len(LONG), 400)
+
+
 def boxed(width):
     return misses.Scalar(
         start=dists.Logistic(),
