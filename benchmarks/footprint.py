@@ -1,5 +1,6 @@
 """Memory and start-up, beside particles 0.4."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -83,30 +84,46 @@ STOCK = SETUP + FILTER % "ssms" + "pf.hist.backward_sampling_mcmc({N})\n"
 OURS = SETUP + "import particles_backward as pb" + FILTER % "pb" + "pb.ffbs_mcmc(pf)\n"
 
 
-def python(program, cache=None):
+def python(program, cache=None, bytecode=None):
     env = {**os.environ, **({"NUMBA_CACHE_DIR": cache} if cache else {})}
+    if bytecode:
+        env |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": bytecode}
     return subprocess.check_output([sys.executable, "-c", program], env=env)
 
 
+# The README's first example. Online it follows the genealogy: Paris takes minutes.
+ALONE = """
+import numpy as np, particles
+from particles import collectors, datasets, state_space_models as ssms
+class Model(ssms.StochVol):
+    def add_func(self, t, xp, x):
+        return x
+fk = ssms.Bootstrap(ssm=Model(), data=datasets.GBP_vs_USD_9798().data)
+online = collectors.Online_smooth_naive()
+pf = particles.SMC(fk=fk, N=1000, store_history=True, collect=[online])
+pf.run()
+paths = np.array(pf.hist.backward_sampling_mcmc(1000))
+print(paths.mean(axis=1).sum(), np.quantile(paths, [0.05, 0.95], axis=1).shape)
+"""
+
+
 def startup():
-    """seconds for a new process, on the linear 2-D model with N=1000 and T=100"""
-    programs = {
-        "import particles": "import particles",
-        "import particles_backward": "import particles_backward",
-        "particles: filter and smooth": STOCK.format(N=1000),
-        "ours: filter and smooth, warm cache": OURS.format(N=1000),
-    }
-    table("program", "seconds")
-    jobs = [partial(python, program) for program in programs.values()]
-    for name, seconds in zip(programs, best_times(*jobs, budget=20)):
-        row(name, seconds)
+    """seconds for a new process that runs the README's first example"""
     readme = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     example = readme.split("```python")[1].split("```")[0]
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as cache:
-            for state in "cold", "warm":
-                seconds = best_times(partial(python, example, cache), rounds=0)
-                row(f"the README's first example, {state} cache", *seconds)
+    table("program", "seconds", "over particles alone")
+    with tempfile.TemporaryDirectory() as folder:
+        caches = (f"{folder}/{k}" for k in itertools.count())
+        script = partial(python, bytecode=f"{folder}/bytecode")
+        script(example, warm := next(caches))
+        jobs = {
+            "particles alone": partial(script, ALONE),
+            "ours, with an empty cache": lambda: script(example, next(caches)),
+            "ours, with a warm one": partial(script, example, warm),
+        }
+        times = best_times(*jobs.values(), budget=15)
+    for name, seconds in zip(jobs, times):
+        row(name, seconds, seconds / times[0])
     if answer := cuthbert("linear 2-D", problem("linear 2-D", 100)[1], 1000, runs=0):
         first = answer["first"]
         row("cuthbert: first call, without imports", first["filter"] + first["smooth"])

@@ -45,18 +45,13 @@ def our_pipeline(model, y, N, smoother=pb.ffbs_mcmc):
 
 def pipeline():
     """filter and MCMC smoother, T=300 (30 at N=100,000), beside the faster peer"""
-    table("model", "N", "ours", "particles", "cuthbert", "ratio", "ours over by hand")
+    table("model", "N", "ours", "particles", "cuthbert", "ratio")
     ratios = {}
     for name in *by_hand.MODELS, "inputs":
-        own_loop = by_hand.build(name) if name in by_hand.MODELS else None
-        for N in (100, *SIZES) if own_loop else (100,):
+        for N in (100, *SIZES) if name in by_hand.MODELS else (100,):
             model, y = problem(name, T=300 if N < 10**5 else 30)
-            if own_loop and N == 100:
-                own_loop(model, y, N)  # to compile it
-            jobs = [our_pipeline, stock_pipeline, *[own_loop] * (N > 1000)]
-            ours, stock, *hand = best_times(
-                *(partial(job, model, y, N) for job in jobs), rounds=9, budget=2.0
-            )
+            jobs = (partial(job, model, y, N) for job in (our_pipeline, stock_pipeline))
+            ours, stock = best_times(*jobs, rounds=30, budget=2.0)
             answer = cuthbert(name, y, N, runs=3 if N < 10**4 else 1)
             other = (
                 min(r["filter"] + r["smooth"] for r in answer["runs"])
@@ -65,8 +60,42 @@ def pipeline():
             )
             ratios.setdefault(name, {})[N] = ratio = min(stock, other) / ours
             shown = [1e9 * t / (N * len(y)) for t in (ours, stock, other)]
-            row(name, N, *shown, ratio, ours / hand[0] if hand else "-")
+            row(name, N, *shown, ratio)
     draw_ratios(ratios)
+
+
+def floor():
+    """the same job, T=300, beside loops that are written for the one model"""
+    table("model", "N", "ours", "by hand", "ratio")
+    for name in by_hand.MODELS:
+        own_loops, (model, y) = by_hand.build(name), problem(name, T=300)
+        for N in 100, 1000, 10_000:
+            jobs = (partial(job, model, y, N) for job in (our_pipeline, own_loops))
+            ours, hand = best_times(*jobs, rounds=100, budget=1.5)
+            row(name, N, *(1e9 * t / (N * len(y)) for t in (ours, hand)), ours / hand)
+
+
+def backward():
+    """the backward pass at N=1000 and T=300, each after its own filter"""
+    table("model", "smoother", "ours", "particles", "ratio")
+    pairs = {"mcmc": pb.ffbs_mcmc, "reject": pb.ffbs_hybrid}
+    for name in by_hand.MODELS:
+        model, y = problem(name, T=300)
+        if name != "linear 2-D":  # particles must be told the bound
+            model = with_bound(
+                model, -np.log(by_hand.MODELS[name][1] * (2 * np.pi) ** 0.5)
+            )
+        ours = run(pb.Bootstrap(model, y), 1000, pb.SMC, store_history=True)
+        stock = run(ssms.Bootstrap(model, y), 1000, store_history=True).hist
+        for kind, smoother in pairs.items():
+            theirs = partial(getattr(stock, f"backward_sampling_{kind}"), 1000)
+            times = best_times(partial(smoother, ours), theirs, rounds=30, budget=1.5)
+            row(name, kind, *(1e6 * t / len(y) for t in times), times[1] / times[0])
+
+
+def with_bound(model, bound):
+    members = {"upper_bound_log_pt": lambda self, t: bound}
+    return type("Bounded", (type(model),), members)(**vars(model))
 
 
 def draw_ratios(ratios):
@@ -220,4 +249,15 @@ def narrow():
             row(d, noise, *cells)
 
 
-SECTIONS = (pipeline, mcmc, exact, opaque, cost, indexed, error, narrow)
+SECTIONS = (
+    pipeline,
+    floor,
+    backward,
+    mcmc,
+    exact,
+    opaque,
+    cost,
+    indexed,
+    error,
+    narrow,
+)

@@ -13,6 +13,7 @@ from ..base.sampling import Seed, global_stream
 from ..reading.calls.additive import AddFunc, Additive
 from ..reading.calls.simulation import observe_paths
 from ..reading.data.series import series_of
+from ..tracing import without_xp
 from .accuracy import Basis, ExactLaw
 from .filtered import Filtered
 from .functions import StateFunc, values_of
@@ -248,12 +249,12 @@ class Trajectories(Smoothed):
         additive, start = Additive(), self.diagnostics.start
         total: Array | float = 0.0
         for k, x in enumerate(self._states):
-            if start and not k:  # its previous state has left the rolling history
-                terms = additive.terms_without_xp(add_func, start, x)
-            else:
+            if k or not start:
                 xp = self._states[k - 1].copy() if k else None
                 terms = additive.terms(add_func, start + k, xp, x.copy())
-            if terms is None:
+            elif (values := without_xp(add_func, start, x)) is not None:
+                terms = additive.checked(np.asarray(values), start, len(x))
+            else:
                 raise ValueError(
                     f"The term of t={start} needs a state from before the rolling "
                     "history. To leave it out, have add_func return zeros at that time."

@@ -39,13 +39,14 @@ STRIDE = TILE + 8
     CALL,  # the ufunc loop at `detail`, with its `data`
     EXP,
     LOG,
+    UNDO,  # the log of a, which is exp(b)
     NUMBER,  # of each particle
     POISSON,  # the quantile at normal a, for rate b
     BINOMIAL,  # the same for size b and chance c
     NORMAL,  # from here on, draws from stream number `detail`
     UNIFORM,
     GAMMA,  # of shape b, from normal a
-) = range(20)
+) = range(21)
 
 #: The operands that are scalars, by position.
 SCALARS = {FILL: (0,), AFFINE: (1, 2), AXPY: (1,), WITHIN: (1, 2)}
@@ -168,6 +169,13 @@ def _play(
                 unusual += out[i] != out[i]
             for i in range(n if unusual else 0):
                 out[i] = out[i] if out[i] == out[i] else math.log(a[i])
+        elif op == UNDO:
+            unusual = 0
+            for i in range(padded):
+                out[i] = b[i]
+                unusual += not abs(b[i]) < _USUAL
+            for i in range(n if unusual else 0):
+                out[i] = b[i] if abs(b[i]) < _USUAL else math.log(a[i])
         elif op == NORMAL:
             fill_normal(bits(key, detail), first, out, n)
         elif code[6]:

@@ -121,8 +121,10 @@ def listed(tape: Tape, outputs: list[Node], inputs: int) -> Listing:
             node = tape.node(*((ops.FILL, node) if node.op == SCALAR else copy), key=k)
         place[node] = inputs + k
     nodes, fixed = needed(list(place)), inputs + len(outputs)
-    last_use = {arg: node for node in nodes for arg in node.args}
-    quick = quick_calls(nodes, list(place))
+    lines = {node: (node.op, node.args) for node in nodes} | quick_calls(
+        nodes, [*place]
+    )
+    last_use = {arg: node for node, (_, args) in lines.items() for arg in args}
     free: list[int] = []
     count = fixed
     for node in nodes:
@@ -139,11 +141,11 @@ def listed(tape: Tape, outputs: list[Node], inputs: int) -> Listing:
         else:
             if node not in place:
                 place[node], count = (free.pop(), count) if free else (count, count + 1)
-            operands = [place[arg] for arg in node.args] + [-1] * (3 - len(node.args))
-            op = quick.get(node, node.op)
+            op, args = lines[node]
+            operands = [place[arg] for arg in args] + [-1] * (3 - len(args))
             code.append([op, place[node], *operands, *_detail(node, constants)])
             # Freed only now: loops fall back to scalar code if arrays overlap.
-            done = {place[a] for a in node.args if last_use[a] is node and a.op >= 0}
+            done = {place[a] for a in args if last_use[a] is node and a.op >= 0}
             free += sorted(register for register in done if register >= fixed)
     return Listing(np.array(code), constants, columns, count)
 

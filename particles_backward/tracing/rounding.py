@@ -20,20 +20,30 @@ _CONTINUOUS = {ops.AFFINE, ops.AXPY, ops.MULTIPLY, ops.DIVIDE, ops.WITHIN}
 _CONTINUOUS_CALLS = {np.exp, np.log, np.expm1, np.log1p, np.maximum, np.minimum, np.abs}
 _CONTINUOUS_CALLS |= {np.tanh, special.expit}
 
+#: An operation, and its operands.
+Line = tuple[int, Sequence[Node]]
 
-def quick_calls(nodes: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, int]:
-    """Return our instruction for each of some `nodes`, in order, that may have one."""
+
+def quick_calls(nodes: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Line]:
+    """Return our own line for each of some `nodes`, in order, that may have one."""
     strict = set(outputs)
     for node in reversed(nodes):
         if node.is_rough or node.op in ops.SAMPLERS:
             strict.discard(node)
         if not _always_holds(node):
             strict.update(node.args if node in strict else _jumps_with(node))
-    return {
-        node: _OURS[node.detail]
-        for node in nodes
-        if node.op == ops.CALL and node.detail in _OURS and node not in strict
+    calls = [node for node in nodes if node.op == ops.CALL and node not in strict]
+    quick = {
+        node: (_OURS[node.detail], node.args) for node in calls if node.detail in _OURS
     }
+    for node, (op, (arg,)) in quick.items():
+        if op == ops.LOG and _is_exp(arg):  # as in a log link, or a log-volatility
+            quick[node] = ops.UNDO, (arg, *arg.args)
+    return quick
+
+
+def _is_exp(node: Node) -> bool:
+    return node.op == ops.CALL and node.detail is np.exp
 
 
 def _jumps_with(node: Node) -> Sequence[Node]:
@@ -50,6 +60,6 @@ def _always_holds(node: Node) -> bool:
     if node.op != ops.AT_MOST:
         return False
     zero, value = node.args
-    if not (zero.op == ops.FILL and value.op == ops.CALL and value.detail is np.exp):
+    if not (zero.op == ops.FILL and _is_exp(value)):
         return False
     return not (zero.args[0].free or np.any(zero.args[0].detail))

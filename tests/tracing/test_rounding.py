@@ -18,15 +18,18 @@ def played(func):
     program = trace(lambda _, t, x: [func(x)], [None], range(1, 3), [np.ones(2)])[0]
     out = np.empty((1, len(X), 1))
     assert evaluate(program, 1, 0, X.reshape(out.shape), out)
-    return out.ravel(), {ops.EXP, ops.LOG} & set(program.code[:, 0])
+    return out.ravel(), {ops.EXP, ops.LOG, ops.UNDO} & set(program.code[:, 0])
 
 
-@pytest.mark.parametrize("func", [np.exp, np.log])
+@pytest.mark.parametrize(
+    ("func", "near_zero"),
+    [(np.exp, 1e-323), (np.log, 0), (lambda x: np.log(np.exp(x)), 3e-16)],
+)
 @np.errstate(all="ignore")
-def test_they_hold_on_the_whole_line(func):
+def test_they_hold_on_the_whole_line(func, near_zero):
     found, ours = played(lambda x: roughly(func(x)))
     assert ours
-    np.testing.assert_allclose(found, func(X), rtol=1e-15, atol=1e-323)
+    np.testing.assert_allclose(found, func(X), rtol=1e-15, atol=near_zero)
 
 
 @pytest.mark.parametrize(

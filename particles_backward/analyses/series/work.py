@@ -31,7 +31,7 @@ _KALMAN = 2.0
 _LADDER, _LADDER_EACH = 7.0, 0.5
 
 #: What a plain filter costs before any particle moves, if it is traced from a template.
-TRACE = 80_000
+TRACE = 55_000
 # If it is not traced, each sub-step costs this instead.
 _CALL = 5000
 
@@ -44,7 +44,7 @@ class Surcharge(NamedTuple):
 
 
 #: For a filter with no twisting, one that learns it, and one that borrows it.
-PLAIN, LEARNT, BORROWED = Surcharge(1.0, 1.0), Surcharge(5.5, 1.3), Surcharge(1.9, 1.3)
+PLAIN, LEARNT, BORROWED = Surcharge(1.0, 1.0), Surcharge(4.0, 1.5), Surcharge(1.8, 1.5)
 
 
 def count_moves(ssm: Model, T: int, d: int = 1) -> int:

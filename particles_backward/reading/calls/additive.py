@@ -33,14 +33,21 @@ class Additive:
         except Exception as error:
             date_error(error, t, "add_func")
             raise
-        return self._checked(np.asarray(values), t, len(x))
+        return self.checked(np.asarray(values), t, len(x))
 
-    def terms_without_xp(self, func: AddFunc, t: int, x: Array) -> Array | None:
-        """Return the terms if they do not depend on the previous state."""
+    def write_without_xp(self, func: AddFunc, t: int, x: Array, out: Array) -> bool:
+        """Write the terms if they do not depend on the previous state, and say so."""
         values = without_xp(func, t, x)
-        return None if values is None else self._checked(np.asarray(values), t, len(x))
+        if values is None:
+            return False
+        values = np.asarray(values)
+        if values.shape != out.shape or values.dtype.kind not in "iubf":
+            self.checked(values, t, len(x))  # it says what is wrong
+        out[...] = values
+        return True
 
-    def _checked(self, values: Array, t: int, n: int) -> Array:
+    def checked(self, values: Array, t: int, n: int) -> Array:
+        """Return what `add_func` gave for `n` particles as terms, or raise."""
         if values.shape[:1] != (n,) or values.dtype.kind not in "iubf":
             raise ValueError(
                 f"At t={t}, add_func returned {values.dtype} values of shape "

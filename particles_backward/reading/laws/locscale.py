@@ -1,6 +1,6 @@
 """Read a law as a location and a scale, in code that can be traced."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +35,16 @@ def read_locscale(law: Law, n: int) -> LocScale | None:
     try:
         if family in gaussian.NORMALS:
             return _of_normal(*gaussian.read(law, family, n))
-        return _of_product(law.dists if family is dists.IndepProd else [law], n)
+        if family is dists.IndepProd:
+            return _of_product(law.dists, map(density_family, law.dists), n)
+        return _of_product([law], [family], n)
     except Unusual:
         return None
 
 
-def _of_product(factors: Sequence[Law], n: int) -> LocScale:
+def _of_product(factors: Sequence[Law], kinds: Iterable[type], n: int) -> LocScale:
     loc, root, shapes, is_shared = [], [], [], True
-    for law in factors:
-        family = FAMILIES.get(density_family(law))
+    for law, family in zip(factors, map(FAMILIES.get, kinds)):
         if not (family and family.shape):
             raise Unusual
         shapes.append(family.shape(law))

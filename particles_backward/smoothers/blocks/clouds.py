@@ -47,10 +47,11 @@ class Cloud(NamedTuple):
 def cloud_at(c: Cloud, k: int) -> Cloud:
     """Return the cloud of `k` times later."""
     one, each = k * c.N, k * c.N * c.d
+    X, lw, W, A = after(c.X, each), after(c.lw, one), after(c.W, one), after(c.A, one)
+    partners, shares = after(c.partners, one), after(c.shares, one)
+    exact, tables = after(c.words, each), after(c.tables, one)
     return Cloud(
-        *(c.N, c.d, after(c.X, each), after(c.lw, one), after(c.W, one)),
-        *(after(c.A, one), after(c.partners, one), after(c.shares, one)),
-        *(after(c.words, each), c.zero, after(c.tables, one), c.has_tables),
+        c.N, c.d, X, lw, W, A, partners, shares, exact, c.zero, tables, c.has_tables
     )
 
 

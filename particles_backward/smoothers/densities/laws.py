@@ -6,7 +6,7 @@ each coordinate, so that loops over particles use vector instructions for any d.
 """
 
 import operator
-from itertools import repeat
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,9 @@ from .functions import BATCH
 _EMPTY, _NO_INTS = np.empty(0), np.empty(0, np.int64)
 _NO_CODE = Code(0, 0, _NO_INTS, _NO_INTS, _EMPTY, 0, _EMPTY, _EMPTY)
 
+#: Tells whether one of `LocScale.shapes` is that of a normal law.
+is_gaussian = partial(operator.is_, GAUSSIAN)
+
 
 class Form(NamedTuple):
     """What is fixed of a `LocScale` in one table."""
@@ -47,8 +50,10 @@ class Form(NamedTuple):
 
 def form_of(law: LocScale) -> Form:
     """Return that of a law."""
-    is_gaussian = all(map(operator.is_, law.shapes, repeat(GAUSSIAN)))
-    return Form(len(law.shapes), law.is_diagonal, law.is_shared, is_gaussian)
+    shapes = law.shapes
+    return Form(
+        len(shapes), law.is_diagonal, law.is_shared, all(map(is_gaussian, shapes))
+    )
 
 
 @struct
@@ -74,13 +79,13 @@ def new_table(
     form: Form, N: int, n: int, has_rows: bool, program: Program | None = None
 ) -> AncestorLaws:
     """Return room for `N` ancestors and `n` targets. Say if `EVERY` is asked for."""
-    d, is_diagonal, is_shared, is_gaussian = form
+    d, is_diagonal, is_shared, _ = form
     root = np.empty((*[d] * (2 - is_diagonal), 1 if is_shared else N))
     return AncestorLaws(
         *(is_diagonal, is_shared, np.empty((d, N)), root, np.empty(d), np.empty(N)),
         *(np.empty((d, n)), np.empty(2), code_of(program) if program else _NO_CODE),
         *(_fill_by_program if program else None, _rows if has_rows else None),
-        None if is_gaussian else _HEAVY_TAILS,
+        None if form.is_gaussian else _HEAVY_TAILS,
     )
 
 

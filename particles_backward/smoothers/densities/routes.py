@@ -57,13 +57,13 @@ class _CalledLaw(Route):
 
     def __init__(self, sizes: tuple[int, int, bool]) -> None:
         self._sizes = sizes
-        self._tables: dict[tuple[int, laws.Form], tuple[laws.AncestorLaws, Packed]] = {}
+        self._tables: dict[tuple[int, ...], tuple[laws.AncestorLaws, Packed]] = {}
 
     def address(self, thread: int) -> int:
         law = self.law
-        key = thread, (form := laws.form_of(law))
+        key = thread, law.is_diagonal, law.is_shared, *map(laws.is_gaussian, law.shapes)
         if key not in self._tables:
-            table = laws.new_table(form, *self._sizes)
+            table = laws.new_table(laws.form_of(law), *self._sizes)
             self._tables[key] = table, Packed(laws.density_of(table))
         table, density = self._tables[key]
         laws.fill_table(table, law)
@@ -131,7 +131,8 @@ class Routes:
         self._observed.clear()
         if self._tries_law:
             Xp, X = self.window.states(k)
-            self._observed[t] = observed = model.uses_xp(t, Xp, X)
+            observed = model.factor is not None and model.uses_xp(t, Xp, X)
+            self._observed[t] = observed
             if not observed and (law := model.locscale(t, Xp, X)):
                 model.note_route(t, "called")
                 self._called_law.law = law

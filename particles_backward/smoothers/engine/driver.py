@@ -80,7 +80,12 @@ class Engine:
         self.N, (_, N_now, self._d) = before.block.X.shape[1], clouds.block.X.shape
         self._keys, self._counts = np.empty(steps, np.int64), np.empty((steps, 4))
         self._jobs: dict[tuple[int, int], Packed[Job]] = {}
+        self._is_compiled, self._first_counts = (
+            isinstance(kernel, CompiledKernel),
+            self._counts[:1],
+        )
         if isinstance(kernel, CompiledKernel):
+            self._proposes = kernel.proposes_by_weight
             self._routes = Routes(model, kernel, self.window, self.N, n)
             self._cost = (
                 kernel.nanoseconds(self.N) + kernel.ndraws * model.nanoseconds
@@ -98,32 +103,33 @@ class Engine:
     ) -> Array:
         """Make the steps into `clouds`, and return each one's `Info` as it was made."""
         self.window.before, self.window.clouds = before, clouds
-        size, order = len(clouds.states), -1 if mode.goes_back else 1
-        todo, by_calls = range(size)[::order], False
-        if not isinstance(self.kernel, CompiledKernel):
+        size = len(clouds.states)
+        todo = range(size - 1, -1, -1) if mode.goes_back else range(size)
+        if not self._is_compiled:
             return np.array([self._in_python(mode, k, rng) for k in todo], float)
-        shared = self._cost * min(size, mode.steps_apart)
-        has_threads = is_worth_threads(shared - _SET_UP * mode.goes_back)
-        if size == 1:
-            self._keys[0] = new_key(rng)
+        shared = self._cost * min(size, mode.steps_apart) - _SET_UP * mode.goes_back
+        has_threads, by_calls = is_worth_threads(shared), False
+        if size == 1:  # as in `particles.SMC`, where each microsecond shows
+            self._keys[0], counts = new_key(rng), self._first_counts
         else:
-            self._keys[:size] = new_keys(rng, size)[::order]
-            if has_threads and self.kernel.proposes_by_weight:
+            self._keys[:size] = new_keys(rng, size)[:: todo.step]
+            counts = self._counts[:size][:: todo.step]
+            if has_threads and self._proposes:
                 clouds.share_tables()
         self._where = before.packed.address, clouds.packed.address
-        while todo:
-            route = self._routes.at(todo[0], by_calls)
-            some = todo if route.lasts and not by_calls else todo[:1]
+        while True:
+            route = self._routes.at(todo.start, by_calls)
+            some = todo if size == 1 or (route.lasts and not by_calls) else todo[:1]
             if has_threads and not (by_calls or route.calls_python):
                 made, status, job = self._run_in_threads(mode, route, some)
             else:
                 made, status, job = self._run(mode, route, some, by_calls, 0, self.n)
+            if made == len(todo):
+                return counts / self._totals
             todo = todo[made:]
             if status != DONE:
                 self._raise_unless_worth_calls(status, job, todo[0], by_calls)
             by_calls = status != DONE
-        counts = self._counts[size - 1 :: -1] if mode.goes_back else self._counts[:size]
-        return counts / self._totals
 
     def _in_python(self, mode: Mode, k: int, rng: np.random.Generator) -> Info:
         assert isinstance(self.kernel, Kernel)

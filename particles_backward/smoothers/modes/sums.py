@@ -225,7 +225,7 @@ class Carrying(Mode):
         tables = self._S[1:, :, : engine.n].transpose(0, 2, 1)
         self._S_out = list(islice(cycle(tables), steps))  # after each step
         self._estimates = np.empty((steps, *(additive.shape or ())))
-        self._alone = np.empty((steps, engine.n, width))
+        self._alone = np.empty((steps, engine.n, *(additive.shape or ())))
         self._copies: dict[tuple[int, bool, bool], Packed] = {}
         # With rows of N ancestors, it pays to find out that the terms ignore them.
         self._is_dense = getattr(engine.kernel, "needs_rows", True)
@@ -250,17 +250,15 @@ class Carrying(Mode):
     def _fill_alone(self, clouds: Clouds) -> bool:
         """Work out each state's own terms, if no ancestor matters to them."""
         if self.program:
-            X, out = clouds.block.X, self._alone[: len(clouds)]
+            X = clouds.block.X
+            out = self._alone[: len(X)].reshape(*X.shape[:2], -1)
             return not reads_inputs(self.program, X.shape[2]) and evaluate(
                 self.program, clouds.first, 0, np.dstack([X, X]), out
             )
-        for k in range(len(clouds.states)):
-            terms = self.additive.terms_without_xp(
-                self.func, clouds.first + k, clouds.states[k]
-            )
-            if terms is None:
+        write, t, states = self.additive.write_without_xp, clouds.first, clouds.states
+        for k in range(len(states)):
+            if not write(self.func, t + k, states[k], self._alone[k]):
                 return False
-            self._alone[k] = terms
         return True
 
     def address(self, thread: int, by_calls: bool) -> int:
@@ -286,8 +284,17 @@ class Carrying(Mode):
             of_pairs = functions.called(terms, engine.window, size, width)
         js, targets = np.empty((2, size), np.int64)
         return _Sums(
-            *(np.array([self.forget]), width, room, self._slots, self._S),
-            *(self._estimates, of_pairs, self._alone, size, js, targets),
+            forget=np.array([self.forget]),
+            width=width,
+            room=room,
+            slots=self._slots,
+            S=self._S,
+            estimates=self._estimates,
+            of_pairs=of_pairs,
+            alone=self._alone,
+            size=size,
+            js=js,
+            targets=targets,
             terms=np.zeros((width, size)),
             by_rows=_BY_ROWS if self._is_dense else None,
         )
@@ -306,7 +313,7 @@ class Carrying(Mode):
         k, matrix = step.t - self.engine.window.clouds.first, kernel.matrix(step, rng)
         S = self.forget * self._S[_slot(k, self._slots), :, : step.N].T.copy()
         if self._is_alone:
-            S = matrix.forward(S, None) + self._alone[k]
+            S = matrix.forward(S, None) + self._alone[k].reshape(step.n, -1)
         else:
             S = matrix.forward(S, partial(self.additive.terms, self.func, step.t))
         self._S[_slot(k + 1, self._slots), :, : step.n] = S.T

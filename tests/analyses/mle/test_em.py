@@ -44,7 +44,7 @@ def maximum(loglik, start):
 def test_it_finds_the_kalman_maximum(options):
     y = simulate(AR(), 120)
     truth = maximum(lambda theta: make(theta).posterior(y)[2], [0.8, 0.5])
-    fit = pb.em(make, [0.1, 3.0], y, N=1200, **options)
+    fit = pb.em(make, [0.1, 3.0], y, N=4000, **options)
     assert fit.converged and list(fit.iterates[0]) == [0.1, 3.0]
     np.testing.assert_allclose(fit.theta, truth, atol=0.015)
 

@@ -33,6 +33,8 @@ def assert_near_the_top(live, y):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", STREAMS)
+# One stream has a surge of volatility that sets off this sign in a tenth of runs.
+@pytest.mark.filterwarnings("ignore:Around t=71")
 def test_one_pass_from_a_far_start(name, seed):
     assert np.abs(errors_of(STREAMS[name], seed)).max() < 3
 

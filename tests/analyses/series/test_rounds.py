@@ -182,7 +182,7 @@ def test_an_earlier_round_that_wins_is_run_again(monkeypatch):
     found, (first, second, _) = search.run(), search.done
     assert found.size == first.size < second.size
     assert found.pool.logliks == first.pool.logliks
-    assert found.pool.paths(400, None).shape == (len(LONG), 400)
+    assert np.shape(found.pool.paths(400, None)) == (len(LONG), 400)
 
 
 def boxed(width):
