@@ -130,7 +130,7 @@ MUTANTS = {
     "time: Python's numbers act as NumPy's": ("tracing/at_once.py",
         " if by_numpy else None", "", "tracing/test_time.py"),
     "time: int is replaced wherever it is named": ("tracing/copies.py",
-        " and _only_calls(code, name)", "", "tracing/test_time.py"),
+        " and only_calls(code, name)", "", "tracing/test_time.py"),
     "helpers: a change to a copy is lost": ("tracing/copies.py",
         "for name in changed}", "for name in ()}", "tracing/test_helpers.py"),
     "rounding: a whole part takes our exp": ("tracing/rounding.py",

@@ -10,7 +10,8 @@ tape or the type of a stand-in.
 
 from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .batches import Batch
-from .copies import codes_in, for_stand_ins, shadow, with_globals, writes_globals
+from .bytecode import codes_in, writes_globals
+from .copies import for_stand_ins, shadow, with_globals
 from .dependence import ignores_t, ignores_xp, never_names_t, never_names_xp, without_xp
 from .journal import consulted
 from .noise import Noise

@@ -4,15 +4,13 @@ An original changes only as the user's own code would have changed it.
 """
 
 import copy
-import dis
 import functools
 import operator
 from collections import UserDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from types import (
     CellType,
-    CodeType,
     FunctionType,
     MethodType,
     ModuleType,
@@ -23,12 +21,9 @@ from typing import Any
 import numpy as np
 
 from ..base.users import is_users_function, is_users_module
+from .bytecode import names_in, only_calls, rebinds, writes_globals
 from .standins import apply
 from .timed import IndexableArray, IndexableList, Timed
-
-_CALLS = ("PRECALL", "CALL", "CALL_FUNCTION")  # by the version of Python
-_PUSHES = {name for name in dis.opmap if name.startswith(("LOAD_FAST", "LOAD_CONST"))}
-_PUSHES |= {"LOAD_GLOBAL", "LOAD_DEREF", "LOAD_SMALL_INT", "PUSH_NULL"}
 
 _PLAIN = {float, int, bool, str, type(None), np.float64}
 
@@ -130,14 +125,14 @@ class for_stand_ins:
         }
         for kind in int, float:
             name = kind.__name__
-            if name in used and name not in scope and _only_calls(code, name):
+            if name in used and name not in scope and only_calls(code, name):
                 names[name] = functools.partial(_convert, kind)
         for k, (name, cell) in enumerate(zip(code.co_freevars, cells)):
             with suppress(ValueError):  # the cell is empty
                 value = cell.cell_contents
                 if name == "__class__" and owner is not None and "super" not in scope:
                     names["super"] = functools.partial(self._super, value, owner)
-                elif (new := self._twin(value, used)) is not value and not _rebinds(
+                elif (new := self._twin(value, used)) is not value and not rebinds(
                     code
                 ):
                     cells[k], names[""] = CellType(new), None
@@ -218,25 +213,9 @@ class _Parent:
         return object.__getattribute__(self, "find")(name)
 
 
-@functools.lru_cache(maxsize=256)
-def _rebinds(code: CodeType) -> bool:
-    """Tell whether some code assigns to an enclosed variable."""
-    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
-    return any(
-        s.opname == "STORE_DEREF" and s.argval in code.co_freevars for s in steps
-    )
-
-
 def _only_reads(func: Any) -> bool:
     """Tell whether a copy would do: it has no attributes, and writes no global."""
     return not (vars(func) or writes_globals(func.__code__))
-
-
-@functools.lru_cache(maxsize=256)
-def writes_globals(code: CodeType) -> bool:
-    """Tell whether some code does, so that a copy would write to other variables."""
-    steps = (step for inner in codes_in(code) for step in dis.get_instructions(inner))
-    return any(step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL") for step in steps)
 
 
 def with_globals(method: Any, names: dict[str, Any], cells: Any = None) -> Any:
@@ -250,47 +229,3 @@ def with_globals(method: Any, names: dict[str, Any], cells: Any = None) -> Any:
 
 def _convert(kind: type, value: Any) -> Any:
     return apply(kind, (value,), {}) if type(value) is Timed else kind(value)
-
-
-def codes_in(code: CodeType) -> Iterator[CodeType]:
-    """Yield some code, and that of the functions and comprehensions within it."""
-    yield code
-    for constant in code.co_consts:
-        if type(constant) is CodeType:
-            yield from codes_in(constant)
-
-
-@functools.lru_cache(maxsize=256)
-def names_in(code: CodeType) -> frozenset[str]:
-    """Return the names of the globals and attributes that some code uses."""
-    return frozenset(name for inner in codes_in(code) for name in inner.co_names)
-
-
-@functools.lru_cache(maxsize=256)
-def _only_calls(code: CodeType, name: str) -> bool:
-    """Tell whether a global's every use is a call with one argument.
-
-    Code that says ``astype(int)`` or ``isinstance(t, int)`` needs the real type.
-    """
-    for inner in codes_in(code):
-        steps = list(dis.get_instructions(inner))
-        for k, step in enumerate(steps):
-            named = step.opname.endswith(("_GLOBAL", "_NAME")) and step.argval == name
-            if named and not ("LOAD" in step.opname and _is_call(steps[k + 1 :])):
-                return False
-    return True
-
-
-def _is_call(steps: list[dis.Instruction]) -> bool:
-    """Tell whether the first use of what is on top of the stack is to call it."""
-    above = 0
-    for step in steps:
-        if step.opname in _CALLS and step.arg == above == 1:
-            return True
-        reads_it = not above and step.opname not in _PUSHES
-        if reads_it or step.opcode in dis.hasjrel or step.opcode in dis.hasjabs:
-            return False
-        above += dis.stack_effect(step.opcode, step.arg)
-        if above <= 0:
-            return False
-    return False

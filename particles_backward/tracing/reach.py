@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..base.users import is_users_module
-from .copies import names_in
+from .bytecode import names_in
 
 # A look at one reference takes about as long as one at this many bytes of an array.
 _BYTES_A_REFERENCE = 256
