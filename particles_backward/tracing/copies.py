@@ -81,12 +81,8 @@ class for_stand_ins:
                 # Its methods refer back to it, and that cycle could keep stand-ins.
                 now.clear()
                 now.update(vars(owner))
-        self._is_open, self._method, self._functions, self._objects = (
-            False,
-            None,
-            {},
-            {},
-        )
+        self._is_open, self._method = False, None
+        self._functions, self._objects = {}, {}
 
     def _twin(self, value: Any, names: frozenset[str]) -> Any:
         """Return what code that uses some `names` should get for a value."""
@@ -132,9 +128,8 @@ class for_stand_ins:
                 value = cell.cell_contents
                 if name == "__class__" and owner is not None and "super" not in scope:
                     names["super"] = functools.partial(self._super, value, owner)
-                elif (new := self._twin(value, used)) is not value and not rebinds(
-                    code
-                ):
+                new = value if rebinds(code) else self._twin(value, used)
+                if new is not value:
                     cells[k], names[""] = CellType(new), None
         given = func.__defaults__ or ()
         defaults = tuple([self._twin(value, used) for value in given])
@@ -171,8 +166,8 @@ class for_stand_ins:
 
     def _copy_of(self, owner: Any) -> tuple[Any, dict[str, Any]]:
         if id(owner) not in self._objects:
-            is_module = type(owner) is ModuleType
-            twin = ModuleType(owner.__name__) if is_module else copy.copy(owner)
+            kind: Any = type(owner)
+            twin = kind.__new__(kind)  # no code of the user's runs
             vars(twin).update(vars(owner))
             self._objects[id(owner)] = owner, twin, dict(vars(twin))
             self._objects[id(twin)] = self._objects[id(owner)]
@@ -180,16 +175,15 @@ class for_stand_ins:
 
 
 def _holds_users_values(value: Any) -> bool:
-    """Tell whether it is a module or an object of the user's that copies plainly."""
+    """Tell whether it is the user's module or object, and no more than its dict."""
     kind = type(value)
     if kind is ModuleType:
         return is_users_module(value.__name__)
-    if not (kind is SimpleNamespace or is_users_module(kind.__module__ or "")):
-        return False
-    is_plain = kind.__reduce_ex__ is object.__reduce_ex__ and not hasattr(
-        kind, "__copy__"
-    )
-    return is_plain and kind.__dictoffset__ != 0 and not issubclass(kind, type)
+    if kind is SimpleNamespace or not is_users_module(kind.__module__ or ""):
+        return kind is SimpleNamespace
+    has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
+    is_plain = kind.__new__ is object.__new__ and not hasattr(kind, "__del__")
+    return is_plain and kind.__dictoffset__ != 0 and not has_slots
 
 
 class _Tables(UserDict[Any, Any]):

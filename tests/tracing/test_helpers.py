@@ -28,6 +28,9 @@ class Weather:
     def __init__(self):
         self.u = U
 
+    def __setstate__(self, state):
+        self.__dict__ = state  # so that copy.copy would share it
+
     def at(self, k):
         return self.u[int(k), 0]
 
@@ -92,6 +95,7 @@ def test_helpers_are_as_code_in_line(name, monkeypatch):
     monkeypatch.delattr(per_time, "_Log")
     assert [run(QUICK[name], rho) for rho in (0.5, 0.6)] == [None, None]
     assert type(HOLDER.u) is type(covariates.u) is type(TABLES["u"]) is np.ndarray
+    assert QUICK["object"].weather.u is U
 
 
 SLOW = {

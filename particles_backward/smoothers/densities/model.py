@@ -39,7 +39,7 @@ class BackwardModel:
     route : {"traced", "called", "opaque"} or None
         The slowest way in which a density has been evaluated.
     obstacle : str or None
-        What prevented tracing.
+        What prevented tracing, or a line that the trace ran once for each time.
     given : function or None
         If it is set, it builds the density, and the model is not asked.
     unbounded_because : str

@@ -168,19 +168,14 @@ class History:
 
     def clouds(self, first: int, stop: int, as_like: bool = False) -> Clouds:
         """Return some stored times, whose states have one type or are made `like`."""
-        stored, size = self.stored, stop - first
-
-        X = (stored.rows or stored.states)[first:stop]
+        stored, size, stack = self.stored, stop - first, partial(_stack, first, stop)
+        X, lw = (stored.rows or stored.states)[first:stop], stack(stored.lw, float)
         shape, dtype = X[0].shape[1:], self.like.dtype if as_like else X[0].dtype
         X = converted(X, dtype) if isinstance(X, np.ndarray) else joined(X, dtype)
-        states, stack = X.reshape(size, self.N, *shape), partial(_stack, first, stop)
+        states = X.reshape(size, self.N, *shape)
         block = Block(
             coordinates(states.reshape(size * self.N, -1)).reshape(size, self.N, -1),
-            *(
-                lw := stack(stored.lw, float),
-                self.weights(first, stop, lw),
-                stack(stored.A, INDEX),
-            ),
+            *(lw, self.weights(first, stop), stack(stored.A, INDEX)),
             *(stack(stored.partners, np.int64), stack(stored.shares, float)),
         )
         if first < len(stored.A.listed) and (
@@ -195,13 +190,11 @@ class History:
             self.times_with_dead.update(first + np.flatnonzero(block.W.min(1) == 0))
         return clouds
 
-    def weights(self, first: int, stop: int, lw: Array | None = None) -> Array:
-        """Return the normalised weights of some stored times, given any logs."""
+    def weights(self, first: int, stop: int) -> Array:
+        """Return the normalised weights of some stored times."""
         if stop <= len(self.stored.W):
             return _stack(first, stop, self.stored.W, float)
-        return weights_of(
-            _stack(first, stop, self.stored.lw, float) if lw is None else lw
-        )
+        return weights_of(_stack(first, stop, self.stored.lw, float))
 
     def look_up(self, indices: Array, out: Array) -> None:
         """Write the states of some particles, given a row of them for each time."""
@@ -218,7 +211,8 @@ class History:
 
         They start from living particles, and end in ones too if `weighted`.
         """
-        k, (X, lw, A) = t - self.start, self.stored[3:6]
+        k, stored = t - self.start, self.stored
+        X, lw, A = stored.states, stored.lw, stored.A
         (rows,) = ((lw[k] if weighted else lw[k - 1][A[k]]) > -np.inf).nonzero()
         rows = rows[:: max(1, len(rows) // n)][:n]
         return take(X[k - 1], A[k][rows]), take(X[k], rows)

@@ -81,9 +81,9 @@ def read_history(source: Source) -> Stored:
     ESS = np.array([w.ESS for w in wgts])
     _check(start, X, wgts, ESS)
     A[0] = np.zeros(len(X[0]), np.int64)  # no step leads there
-    pairs = (
-        [(A[0], 0.0 * A[0]), *list(lists["partners"])[1:]] if scheme == "itr" else []
-    )
+    pairs = []
+    if scheme == "itr":
+        pairs = [(A[0], 0.0 * A[0]), *list(lists["partners"])[1:]]
     count = len(tail.stretch.figures.ESS) if tail else 0
 
     def rows(name: str, listed: list[Array]) -> Rows:
@@ -92,20 +92,19 @@ def read_history(source: Source) -> Stored:
         return Rows(listed, count, getattr(tail.stretch.block, name).__getitem__)
 
     return Stored(
-        *(
-            owner.fk,
-            scheme,
-            start,
-            Rows(X, count, tail.stretch.states) if tail else Rows(X),
-        ),
-        *(rows("lw", [w.lw for w in wgts]), rows("A", A)),
-        Rows([w.W for w in wgts] if all("W" in vars(w) for w in wgts) else []),
-        rows("partners", [pair[0] for pair in pairs]),
-        rows("shares", [pair[1] for pair in pairs]),
-        np.concatenate([ESS, tail.stretch.figures.ESS]) if tail else ESS,
-        getattr(hist, "versions", []),
-        rows("X", [w.rows for w in wgts] if hasattr(wgts[0], "rows") else []),
-        tail.traces if tail else None,
+        fk=owner.fk,
+        scheme=scheme,
+        start=start,
+        states=Rows(X, count, tail.stretch.states) if tail else Rows(X),
+        lw=rows("lw", [w.lw for w in wgts]),
+        A=rows("A", A),
+        W=Rows([w.W for w in wgts] if all("W" in vars(w) for w in wgts) else []),
+        partners=rows("partners", [pair[0] for pair in pairs]),
+        shares=rows("shares", [pair[1] for pair in pairs]),
+        ESS=np.concatenate([ESS, tail.stretch.figures.ESS]) if tail else ESS,
+        versions=getattr(hist, "versions", []),
+        rows=rows("X", [w.rows for w in wgts] if hasattr(wgts[0], "rows") else []),
+        traces=tail.traces if tail else None,
     )
 
 
