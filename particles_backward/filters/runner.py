@@ -24,7 +24,7 @@ from .weights import SCHEMES
 
 # Floats of state in a block: some tens of milliseconds, for which Ctrl-C waits. A block
 # that is only kept for collectors or for a rolling history stays small.
-_LARGE, _SMALL = 2**20, 2**14
+_LARGE, _SMALL = 2**20, 2**16
 
 # Fewer calls to the model than this are quicker to make than to trace.
 _FEW_CALLS = 4
