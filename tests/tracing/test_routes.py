@@ -268,6 +268,7 @@ def test_ctrl_c_leaves_a_filter_that_can_run_on(monkeypatch):
         return found
 
     advance = Pass.advance
+    monkeypatch.setattr(runner, "_SMALL", 2**14)  # so that there is a second block
     fk = pb.Bootstrap(AR(), np.tile(Y, 5))
     pf = pb.SMC(fk=fk, N=1000, store_history=99, collect=[pb.IMHP(add_func=state)])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
