@@ -26,7 +26,7 @@ def coupled(model, y, N, scheme, **options):
 def test_both_modes_agree_with_kalman(scheme, model, N, ESSrmin):
     make = partial(coupled, model, Y[:5], N, scheme, ESSrmin=ESSrmin)
     collector = getattr(pb, scheme.upper())
-    assert_smooths(make, model.posterior(Y[:5]), pb.ffbs_coupled, collector)
+    assert_smooths(make, model.posterior(Y[:5]), pb.ffbs_coupled, collector, runs=60)
 
 
 @pytest.mark.slow
