@@ -35,16 +35,20 @@ class _Used(Exception):
     pass
 
 
-def never_names_xp(func: Any, k: int = 1) -> bool:
-    """Tell whether the code of ``func(t, xp, x)`` has no way to reach argument `k`."""
-    function = func.__func__ if type(func) is MethodType else func
-    is_plain = type(function) is FunctionType
-    return is_plain and _never_names(function.__code__, k + (function is not func))
+def never_names_xp(func: Any) -> bool:
+    """Tell whether the code of ``func(t, xp, x)`` has no way to reach `xp`."""
+    return _never_names_argument(func, 1)
 
 
 def never_names_t(func: Any) -> bool:
     """Tell the same of its first argument."""
-    return never_names_xp(func, 0)
+    return _never_names_argument(func, 0)
+
+
+def _never_names_argument(func: Any, k: int) -> bool:
+    function = func.__func__ if type(func) is MethodType else func
+    is_plain = type(function) is FunctionType
+    return is_plain and _never_names(function.__code__, k + (function is not func))
 
 
 @functools.lru_cache(maxsize=256)

@@ -80,12 +80,7 @@ class Engine:
         self.N, (_, N_now, self._d) = before.block.X.shape[1], clouds.block.X.shape
         self._keys, self._counts = np.empty(steps, np.int64), np.empty((steps, 4))
         self._jobs: dict[tuple[int, int], Packed[Job]] = {}
-        self._is_compiled, self._first_counts = (
-            isinstance(kernel, CompiledKernel),
-            self._counts[:1],
-        )
         if isinstance(kernel, CompiledKernel):
-            self._proposes = kernel.proposes_by_weight
             self._routes = Routes(model, kernel, self.window, self.N, n)
             self._cost = (
                 kernel.nanoseconds(self.N) + kernel.ndraws * model.nanoseconds
@@ -105,16 +100,16 @@ class Engine:
         self.window.before, self.window.clouds = before, clouds
         size = len(clouds.states)
         todo = range(size - 1, -1, -1) if mode.goes_back else range(size)
-        if not self._is_compiled:
+        if not isinstance(self.kernel, CompiledKernel):
             return np.array([self._in_python(mode, k, rng) for k in todo], float)
         shared = self._cost * min(size, mode.steps_apart) - _SET_UP * mode.goes_back
         has_threads, by_calls = is_worth_threads(shared), False
         if size == 1:  # as in `particles.SMC`, where each microsecond shows
-            self._keys[0], counts = new_key(rng), self._first_counts
+            self._keys[0], counts = new_key(rng), self._counts[:1]
         else:
             self._keys[:size] = new_keys(rng, size)[:: todo.step]
             counts = self._counts[:size][:: todo.step]
-            if has_threads and self._proposes:
+            if has_threads and self.kernel.proposes_by_weight:
                 clouds.share_tables()
         self._where = before.packed.address, clouds.packed.address
         while True:
@@ -152,12 +147,9 @@ class Engine:
     ) -> tuple[int, int, Job]:
         """Make some steps. Return how many were made, how the last ended, and where."""
         steps = steps[: mode.steps_apart]
-        cost, parts = (
-            self._cost * len(steps),
-            partial(self._run, mode, route, steps, False),
-        )
+        parts = partial(self._run, mode, route, steps, False)
         try:
-            found = map_slices(parts, self.n, cost)
+            found = map_slices(parts, self.n, self._cost * len(steps))
         except BaseException:
             for packed in list(self._jobs.values()):
                 packed.fields.signals[STOP] = 1

@@ -251,12 +251,12 @@ class Carrying(Mode):
         """Work out each state's own terms, if no ancestor matters to them."""
         if self.program:
             X = clouds.block.X
+            if reads_inputs(self.program, X.shape[2]):
+                return False
             out = self._alone[: len(X)].reshape(*X.shape[:2], -1)
             # NumPy is ten times as slow to put short rows side by side.
             both = X.reshape(-1, X.shape[2]).repeat(2, axis=0).reshape(*X.shape[:2], -1)
-            return not reads_inputs(self.program, X.shape[2]) and evaluate(
-                self.program, clouds.first, 0, both, out
-            )
+            return evaluate(self.program, clouds.first, 0, both, out)
         write, t, states = self.additive.write_without_xp, clouds.first, clouds.states
         for k in range(len(states)):
             if not write(self.func, t + k, states[k], self._alone[k]):
