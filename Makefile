@@ -30,7 +30,7 @@ test-bounds: $(VENV)/has-dev
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/test_properties.py $(ARGS)
 
 mutants: $(VENV)/has-dev
-	$(BIN)/python -m tests.mutants $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.mutants $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

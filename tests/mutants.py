@@ -3,13 +3,15 @@
 Run it with `make mutants`. Arguments choose the mutants whose names contain them.
 """
 
+import os
 import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT, NO_CACHES = Path(__file__).parents[1], shutil.ignore_patterns("__pycache__")
 LAWS, INDEXED = "smoothers/kernels/test_laws.py", "smoothers/kernels/test_indexed.py"
 POOLS, PASSES = "smoothers/kernels/test_coupled.py", "filters/test_coupled.py"
 BLOCKS = "filters/test_coupled_passes.py"
@@ -249,32 +251,29 @@ MUTANTS = {
 # fmt: on
 
 
-def survives(copy, source, right, wrong, tests):
-    file = copy / "particles_backward" / source
-    text = file.read_text()
-    assert text.count(right) == 1, f"{source} has changed: update this mutant"
-    file.write_text(text.replace(right, wrong))
-    command = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{tests}"]
-    result = subprocess.run(command, cwd=copy, capture_output=True, text=True)
-    file.write_text(text)
+def survives(name):
+    source, right, wrong, tests = MUTANTS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for part in "particles_backward", "tests", "benchmarks":
+            shutil.copytree(ROOT / part, copy / part, ignore=NO_CACHES)
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        file = copy / "particles_backward" / source
+        text = file.read_text()
+        assert text.count(right) == 1, f"{source} has changed: update this mutant"
+        file.write_text(text.replace(right, wrong))
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=line", f"tests/{tests}"]
+        result = subprocess.run(command, cwd=copy, capture_output=True, text=True)
     # A mutant that does not even compile would prove nothing.
     assert result.returncode in (0, 1) and "TypingError" not in result.stdout, result
+    print("caught  " if result.returncode else "SURVIVED", name, flush=True)
     return result.returncode == 0
 
 
 def main():
     chosen = [n for n in MUTANTS if any(word in n for word in sys.argv[1:] or [""])]
-    survivors = []
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder)
-        for name in "particles_backward", "tests", "benchmarks":
-            shutil.copytree(ROOT / name, copy / name)
-        shutil.copy(ROOT / "pyproject.toml", copy)
-        for name in chosen:
-            if survives(copy, *MUTANTS[name]):
-                survivors.append(name)
-            print("SURVIVED" if name in survivors else "caught  ", name, flush=True)
-    sys.exit(len(survivors))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        sys.exit(sum(pool.map(survives, chosen)))
 
 
 if __name__ == "__main__":
