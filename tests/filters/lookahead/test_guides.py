@@ -16,6 +16,7 @@ from benchmarks.misses import Scalar
 from particles_backward.filters.lookahead.approximation import approximate
 from particles_backward.filters.lookahead.linearisation import Lineariser
 from particles_backward.filters.lookahead.pilots import guess_of
+from particles_backward.filters.lookahead.search import Search
 from particles_backward.filters.lookahead.twisted import Learnt, TwistedFK
 from particles_backward.reading.data.series import Series
 from tests import exact
@@ -240,3 +241,13 @@ def test_change_points_under_a_noise_near_zero():
     paths = pb.smooth_series(model, y.ravel())
     gaps = (paths.means().reshape(3, 10) - y.mean(axis=1)[:, None]) * 10**0.5 / 1e-3
     assert np.abs(gaps).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("noise", "rivals"),
+    [(partial(dists.Student, 3), 1), (dists.Laplace, 0), (dists.Logistic, 0)],
+)
+def test_a_burst_has_a_rival_mode_unless_the_likelihood_is_concave(noise, rivals):
+    model = walk(lambda xp: dists.Normal(xp, 0.1), lambda x: noise(x, 0.3))
+    y = np.repeat([0.0, 4.0, 0.0], [30, 5, 25])
+    assert len(Search(model, Series(y)).rivals()) == rivals
