@@ -52,6 +52,11 @@ class Block(NamedTuple):
         return Block(*[rows[start:stop] for rows in self])
 
 
+def stored_bytes(d: int) -> int:
+    """Return those of a particle at one time: its state, log-weight and ancestor."""
+    return 8 * d + 8 + np.dtype(INDEX).itemsize
+
+
 class Figures(NamedTuple):
     """What a filter notes of each step."""
 

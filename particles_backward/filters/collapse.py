@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.compiling import lean
+from ..base.compiling import jit
 from ..base.interfaces import Labels
 from ..base.naming import name_span
 from ..base.vectormath import largest
@@ -18,7 +18,7 @@ _OFTEN, _SEVERAL = 0.1, 5
 _TENTH, _FAR_BEHIND = 10, 10.0  # in log-weight
 
 
-@lean
+@jit
 def stands_alone(lw: Array, ESS: float) -> bool:
     """Tell whether all but a few particles are far behind the best."""
     if not ESS < LOW_ESS:

@@ -99,6 +99,11 @@ class BlockHistory(smoothing.ParticleHistory):
         self.unpack()
         return self.__dict__
 
+    @property
+    def unlisted(self) -> int:
+        """The number of times in its tail."""
+        return len(self.tail.stretch.block.lw) if self.tail else 0
+
     def stacked(self) -> tuple[Array, Array]:
         """Return the (T, N, d) coordinates of all its states, and their log-weights."""
         X = [coordinates(each)[None] for each in vars(self)["X"]]

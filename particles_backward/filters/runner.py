@@ -234,8 +234,8 @@ class _Runner:
         """Return that of a whole history, once it has some more `steps`."""
         if not self.whole:
             return None
-        tail, k = self.smc.hist.tail, self.smc.t - self.times.start
-        span = k - len(tail.stretch.figures.ESS) if tail else k, k + steps
+        k = self.smc.t - self.times.start
+        span = k - self.smc.hist.unlisted, k + steps
         stretch = self._stretch(self.whole.part(*span), self.figures.part(*span))
         return Tail(stretch, self.states, self.traces)
 

@@ -18,6 +18,7 @@ from ..reading.calls.forward import collectors_of
 from ..reading.data.series import series_of, time_index_of
 from ..reading.data.taken import require_kept
 from ..reading.facts.changes import note_model
+from .block import stored_bytes
 from .collapse import LOW_ESS, is_collapse, stands_alone, warn_of_collapse
 from .history import STATE, BlockHistory
 from .move import Move
@@ -69,7 +70,7 @@ class SMC(particles.SMC):
         known = isinstance(T, int | np.integer)  # a series may have no fixed length
         times, d = T if kept is True and known else 0, getattr(fk, "du", 1)
         require_memory(
-            N * ((12.0 + 8 * d) * times + 16 * (3 + d)),
+            float(N) * (stored_bytes(d) * times + 16 * (3 + d)),
             f"A filter of {N} particles",
             "Lower N, or keep no history and smooth online.",
         )

@@ -10,7 +10,7 @@ tape or the type of a stand-in.
 
 from . import rules, shapes, sums  # noqa: F401  (they fill the table of rules)
 from .batches import Batch
-from .bytecode import codes_in, writes_globals
+from .bytecode import codes_in, names_in, writes_globals
 from .copies import for_stand_ins, shadow, with_globals
 from .dependence import ignores_t, ignores_xp, never_names_t, never_names_xp, without_xp
 from .journal import consulted
@@ -45,7 +45,7 @@ __all__ = [  # noqa: RUF022
     "call", "consulted", "as_one_step", "shadow", "indexable", "Tables", "Noise",
     "at_each_time",
     # To run a copy of the user's function.
-    "for_stand_ins", "with_globals", "writes_globals", "codes_in",
+    "for_stand_ins", "with_globals", "writes_globals", "codes_in", "names_in",
     # To compute there.
     "is_traced", "refuse_to_trace", "traced_like", "spread", "within", "WHOLE",
     "is_constant", "derived", "at_any_time", "rounds_as_numpy", "rests_on_rounding",

@@ -13,6 +13,7 @@ from ...base.arrays import coordinates
 from ...base.checks import require_memory
 from ...base.progress import bar
 from ...base.warning import Held, held_warnings
+from ...filters.block import stored_bytes
 from ...filters.feynman_kac import Bootstrap
 from ...filters.lookahead.pilots import loglik_variance
 from ...filters.smc import SMC
@@ -104,7 +105,7 @@ def most_particles(pf: SMC, paths: int = 0) -> int:
     """Return how many a run like this one may have, beside a batch of some `paths`."""
     width = coordinates(pf.X).shape[1] + np.shape(getattr(pf.wgts, "rows", [[]]))[1]
     room = _HISTORY - 2 * paths * _bytes_of_a_path(pf)
-    return room // ((8 * width + 12) * pf.t)
+    return room // (stored_bytes(width) * pf.t)
 
 
 def _bytes_of_a_path(pf: SMC) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...base.interfaces import Model
 from ...base.users import is_users_function
-from ...tracing import codes_in
+from ...tracing import codes_in, names_in
 from .uses import OTHER, uses_in
 
 
@@ -43,7 +43,7 @@ def _constructors(kind: type) -> list[FunctionType]:
     """Return the user's, with the methods and the functions that they name."""
     found = _functions([vars(each).get("__init__") for each in kind.__mro__])
     for func in found:
-        names = {name for code in codes_in(func.__code__) for name in code.co_names}
+        names = names_in(func.__code__)
         named = [func.__globals__.get(name) for name in names]
         named += [vars(each).get(name) for each in kind.__mro__ for name in names]
         named += [vars(each).get("__init__") for each in named if type(each) is type]

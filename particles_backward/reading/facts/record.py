@@ -7,7 +7,7 @@ from particles import state_space_models as ssms
 from ...base.arrays import Array
 from ...base.interfaces import FeynmanKac, Labels, Law, Model
 from ..calls import methods
-from ..calls.errors import date_error, dated
+from ..calls.errors import dated
 from ..calls.forward import Twist, followed, log_move, twisting_of
 from ..data.series import Series, series_of, time_index_of
 from ..laws.dispatch import NoDensityError, factors
@@ -63,13 +63,11 @@ class Facts:
 
     def transition(self, t: int, xp: Array) -> Law:
         """Return the law of the state at `t`, or raise `NoDensityError`."""
-        try:  # as `dated` would, which is too slow for every step
-            return methods.transition(self.ssm, t, xp)
-        except NotImplementedError as error:
-            raise NoDensityError from error
-        except Exception as error:
-            date_error(error, t, "PX")
-            raise
+        with dated(t, "PX"):
+            try:
+                return methods.transition(self.ssm, t, xp)
+            except NotImplementedError as error:
+                raise NoDensityError from error
 
     def log_move(self, t: int, xp: Array, x: Array) -> Array:
         """Return ``fk.logpt``, by our rules if they can tell it."""

@@ -7,14 +7,13 @@ route, or a step that a program hands back to the real code would be drawn twice
 import functools
 from collections.abc import Callable
 from contextlib import suppress
-from types import CodeType
 from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.interfaces import Law
-from ...tracing import Noise, codes_in, is_traced, with_globals, writes_globals
+from ...tracing import Noise, is_traced, names_in, with_globals, writes_globals
 from .generator import Generator
 from .own import Known, Place, replaced
 
@@ -48,7 +47,9 @@ def with_draws(law: Law, noise: Noise, xp: Array) -> Law:
 
 def _stand_ins(method: Any, random: "_Random") -> dict[str, Any]:
     """Return a value for each global name by which a method reaches ``np.random``."""
-    names, found = _names_in(method.__code__), dict[str, Any]()
+    names, found = names_in(method.__code__), dict[str, Any]()
+    if names & _NEED_THE_REAL or writes_globals(method.__code__):
+        return found  # a copy of it would not do
     for name in names & method.__globals__.keys():
         value = method.__globals__[name]
         if value is np.random:
@@ -63,13 +64,6 @@ def _stand_ins(method: Any, random: "_Random") -> dict[str, Any]:
 @functools.cache
 def _sampler_names() -> dict[int, str]:
     return {id(getattr(np.random, name)): name for name in (*_SAMPLERS, *_BY_AXES)}
-
-
-@functools.lru_cache(maxsize=256)
-def _names_in(code: CodeType) -> set[str]:
-    """Return the names that some code uses; none if a copy of it would not do."""
-    names = {name for inner in codes_in(code) for name in inner.co_names}
-    return set() if writes_globals(code) or names & _NEED_THE_REAL else names
 
 
 class _NumPy:

@@ -142,17 +142,15 @@ class Clouds:
 
     def share_tables(self) -> None:
         """Have threads make the alias tables, or else each would make them all."""
-        self._tables, N = (
-            np.empty(self.block.lw.shape, np.int64),
-            self.block.lw.shape[1],
-        )
+        times, N = self.block.lw.shape
+        self._tables = np.empty((times, N), np.int64)
         vars(self).pop("packed", None)
         at = self.packed.address
 
         def fill(start: int, stop: int) -> None:
             _fill_tables(at, start, stop, np.empty(N, np.uint32))
 
-        map_slices(fill, len(self), 5 * self._tables.size)  # nanoseconds
+        map_slices(fill, times, 5 * self._tables.size)  # nanoseconds
 
     @cached_property
     def packed(self) -> Packed[Cloud]:

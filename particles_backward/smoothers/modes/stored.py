@@ -84,7 +84,7 @@ def read_history(source: Source) -> Stored:
     pairs = []
     if scheme == "itr":
         pairs = [(A[0], 0.0 * A[0]), *list(lists["partners"])[1:]]
-    count = len(tail.stretch.figures.ESS) if tail else 0
+    count = getattr(hist, "unlisted", 0)
 
     def rows(name: str, listed: list[Array]) -> Rows:
         if not (tail and listed):
@@ -147,9 +147,8 @@ def _history_of(source: Source) -> smoothing.RollingParticleHistory:
             f"The filter kept {kept}, and offline smoothing needs every time. Run it "
             "with store_history=True, or smooth online with a collector like pb.IMHP."
         )
-    lengths = {len(vars(hist)[name]) for name in ("X", "A", "wgts")}
-    if isinstance(hist, BlockHistory) and hist.tail:
-        lengths = {n + len(hist.tail.stretch.figures.ESS) for n in lengths}
+    unlisted = getattr(hist, "unlisted", 0)
+    lengths = {len(vars(hist)[name]) + unlisted for name in ("X", "A", "wgts")}
     length = getattr(vars(hist)["X"], "maxlen", None)
     if length is not None and not is_filter:
         raise ValueError(
