@@ -9,7 +9,7 @@ from ...filters.lookahead.audition import LOCAL
 from ...results.display.tables import name_spans
 from .choice import Choice
 from .pooling import Errors
-from .rounds import Round
+from .rounds import RUNS, Round
 
 
 def describe(found: Round) -> str:
@@ -36,6 +36,11 @@ def judge(found: Round, tolerance: float, labels: Labels | None) -> str | None:
             raise ValueError(f"{fact}. {cure}")
         return f"{fact}, so the result cannot be checked. {cure}"
     errors, detail = found.errors, _by_coordinate(found)
+    if len(pool.logliks) > RUNS:
+        detail += (
+            "Memory kept each run small, so it may help to cut the series into parts "
+            "that overlap. "
+        )
     return judge_errors(errors, tolerance, _runs(found), found.choice, labels, detail)
 
 

@@ -166,6 +166,16 @@ def test_a_short_fault_is_not_lost_in_a_long_series(monkeypatch):
         pb.smooth_series(model, y, 200, tolerance=0.5)
 
 
+def test_a_warning_blames_the_memory_only_if_that_kept_runs_small(monkeypatch):
+    model = Moves(law=lambda xp: OnlySimulated(AR().PX(1, xp)))
+    monkeypatch.setattr(rounds, "BUDGET", 0)
+    for room, is_blamed in (2**29, False), (0, True):
+        monkeypatch.setattr(rounds, "_HISTORY", room)
+        with pytest.warns(pb.SmoothingWarning, match="tolerance of") as caught:
+            pb.smooth_series(model, np.tile(Y, 50), tolerance=0.02)
+        assert ("cut the series" in str(caught[0].message)) == is_blamed
+
+
 def test_a_round_beyond_the_memory_has_more_runs(monkeypatch):
     monkeypatch.setattr(rounds, "_HISTORY", 0)
     model = Moves(law=lambda xp: OnlySimulated(AR().PX(1, xp)))
