@@ -1,6 +1,7 @@
 """The filtering laws of a series, from rounds of independent runs that are compared."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -48,12 +49,16 @@ class Draws(NamedTuple):
     logLts: Array  # (T,): the log-likelihood of the data so far
 
     def errors(self) -> Errors:
-        """Return those of the means. They are infinite once a run has died."""
+        """Return those of the means. They are infinite once a run has died.
+
+        A time counts by its worst coordinate, since one may change modes alone.
+        """
         stderr, sd = stderr_of_groups(self.states, RUNS)
         with np.errstate(all="ignore"):
             found = Errors.of(stderr, stderr / sd, 0.0)
+            worst = np.max(stderr / sd, axis=1, where=stderr > 0, initial=0.0)
             return found._replace(
-                by_time=np.maximum(found.by_time, _CAUTION / np.sqrt(self.ESS))
+                by_time=np.maximum(worst, _CAUTION / np.sqrt(self.ESS))
             )
 
 
@@ -86,13 +91,13 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
     )
     with held_warnings():  # the smoother has given those of the model
         choice = choose_filter(plain)
-    search, fk, N, works = choice.search, choice.fk, 2 * each, []
-    search = None if choice.name == COLLAPSED else search
+    N, works = 2 * each, []
+    search = None if choice.name == COLLAPSED else choice.search
     stoppers = Stoppers(search) if search and search.fk.learnt else None
-    fk = stoppers.first() if stoppers else fk
+    fk = choice.fk
     while True:
-        N = max(N, _SHARE * len(getattr(fk, "learnt", ())))
-        draws, work, most = _play(fk, N, each)
+        filters = stoppers.first(RUNS) if stoppers and fk is choice.fk else [fk] * RUNS
+        draws, work, N, most = _play(filters, N, each)
         works.append(work)
         errors, left = draws.errors(), budget_after(works[0]) - sum(works)
         is_first = bool(stoppers) and len(works) == 1
@@ -113,10 +118,13 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
             fk = stoppers.after(*moments(draws.states)[:2], errors.by_time)
 
 
-def _play(fk: Bootstrap, N: int, each: int) -> tuple[Draws, float, int]:
-    """Return a round's draws, its work, and the most particles that a run may have."""
+def _play(
+    filters: Iterable[Bootstrap], N: int, each: int
+) -> tuple[Draws, float, int, int]:
+    """Return a round's draws, its work, a run's particles and the most it may have."""
     runs, work = [], 0.0
-    for _ in range(RUNS):
+    for fk in filters:
+        N = max(N, _SHARE * len(getattr(fk, "learnt", ())))
         pf = SMC(fk=fk, N=N, store_history=True)
         with held_warnings():  # a run that dies has an ESS of 0
             pf.run_quietly()
@@ -129,6 +137,7 @@ def _play(fk: Bootstrap, N: int, each: int) -> tuple[Draws, float, int]:
     return (
         Draws(np.concatenate(states, axis=1), together, pooled),
         work,
+        N,
         most_particles(pf),
     )
 

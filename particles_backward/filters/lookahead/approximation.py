@@ -43,6 +43,12 @@ _BOLD = 1.0
 # In the second stage, shorter steps than this share would not settle in `MAX_ROUNDS`.
 _MOST_DAMPED = 0.25
 
+# A likelihood's heavy tail has a slope and no curvature, so a full step overshoots the
+# observation. Iteratively reweighted least squares gives a far Student tail a curvature
+# of slope² / (df + 1). This is that of 4 degrees of freedom, and so many such rounds
+# bring a guess to the nearest mode.
+_TAIL, _REWEIGHTED_ROUNDS = 5.0, 8
+
 # Rounds in which the states are held, while the noise finds the steps between them.
 _HELD_ROUNDS = 4
 
@@ -170,22 +176,48 @@ def through(lineariser: Lineariser, observed: Guess) -> Guess:
     return guess
 
 
-def approximate_nearby(
-    lineariser: Lineariser, guess: Guess, foresight: Array | float = 1.0
-) -> Approximation | None:
+def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
     """Make two full rounds, from a guess that is nearly right.
 
     The first follows the states, and the second the curvature where they have gone.
     """
     with np.errstate(all="ignore"):
-        first = _linearise_and_solve(lineariser, guess, 1, foresight)
-        return first and _linearise_and_solve(lineariser, first.guess, 2, foresight)
+        first = _linearise_and_solve(lineariser, guess, 1)
+        return first and _linearise_and_solve(lineariser, first.guess, 2)
+
+
+def approximate_stopped(
+    lineariser: Lineariser, guess: Guess, foresight: Array
+) -> Approximation | None:
+    """Go to the nearest mode of a guide that stops looking ahead at some times.
+
+    No `Cost` is known for that, so steps are kept short by curvature and not by search.
+    """
+    with np.errstate(all="ignore"):
+        for number in range(1, _REWEIGHTED_ROUNDS + 1):
+            model = lineariser.fit(guess)
+            bends = np.einsum("tii->ti", model.potential)[:, :-1]
+            np.maximum(bends, model.potential[:, :-1, -1] ** 2 / _TAIL, out=bends)
+            found = _solve(lineariser, guess, model, number, foresight)
+            if found is None or distance(guess, found.guess) <= SETTLED:
+                break
+            guess = found.guess
+    return found
 
 
 def _linearise_and_solve(
-    lineariser: Lineariser, guess: Guess, rounds: int, foresight: Array | float = 1.0
+    lineariser: Lineariser, guess: Guess, rounds: int
 ) -> Approximation | None:
-    model = lineariser.fit(guess)
+    return _solve(lineariser, guess, lineariser.fit(guess), rounds, 1.0)
+
+
+def _solve(
+    lineariser: Lineariser,
+    guess: Guess,
+    model: Linear,
+    rounds: int,
+    foresight: Array | float,
+) -> Approximation | None:
     solution = solve(model, foresight)
     if not (all_finite(solution.mean) and all_finite(solution.cov)):
         return None

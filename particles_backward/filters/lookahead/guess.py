@@ -81,10 +81,10 @@ class Guess(NamedTuple):
         noise = None if self.noise is None else self.noise[rows]
         return Guess(self.mean[rows], self.cov[rows], self.unit, noise)
 
-    def is_far_from(self, other: "Guess") -> Array:
-        """Tell at which times the two have almost no states in common."""
+    def is_apart_from(self, other: "Guess") -> Array:
+        """Tell where, by time and coordinate, the two have almost no overlap."""
         gaps = (self.mean - other.mean)[:, len(self.unit) :]
-        return (np.abs(gaps) > _FAR * np.hypot(self.sd(), other.sd())).any(axis=1)
+        return np.abs(gaps) > _FAR * np.hypot(self.sd(), other.sd())
 
     def memory(self) -> int:
         """Return the most times over which the states' errors hang together."""

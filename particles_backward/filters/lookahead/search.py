@@ -139,7 +139,7 @@ class Search:
         # A likelihood that is concave knows no outliers.
         (lineariser, mode, _), runs = self._modes[0], []
         for scout in self.scouted[-1:]:
-            far = scout.is_far_from(mode.guess)[:: lineariser.nsteps]
+            far = scout.is_apart_from(mode.guess)[:: lineariser.nsteps].any(axis=1)
             is_run = np.convolve(far, np.ones(RUN)).max() == RUN
             if is_run and not lineariser.is_concave(mode.guess, scout, far):
                 runs.append(scout)
