@@ -49,6 +49,9 @@ _MOST_DAMPED = 0.25
 # bring a guess to the nearest mode.
 _TAIL, _REWEIGHTED_ROUNDS = 5.0, 8
 
+# With so many times the model's noise, a path follows a shift within a time or two.
+_LOOSE = 16.0
+
 # Rounds in which the states are held, while the noise finds the steps between them.
 _HELD_ROUNDS = 4
 
@@ -195,14 +198,34 @@ def approximate_stopped(
     """
     with np.errstate(all="ignore"):
         for number in range(1, _REWEIGHTED_ROUNDS + 1):
-            model = lineariser.fit(guess)
-            bends = np.einsum("tii->ti", model.potential)[:, :-1]
-            np.maximum(bends, model.potential[:, :-1, -1] ** 2 / _TAIL, out=bends)
-            found = _solve(lineariser, guess, model, number, foresight)
+            found = _solve(
+                lineariser, guess, _reweighted(lineariser, guess), number, foresight
+            )
             if found is None or distance(guess, found.guess) <= SETTLED:
                 break
             guess = found.guess
     return found
+
+
+def follow_data(lineariser: Lineariser, guess: Guess) -> Guess:
+    """Draw a scout's path to the data. In many coordinates, its particles lose them."""
+    for number in range(1, _REWEIGHTED_ROUNDS + 1):
+        with np.errstate(all="ignore"):
+            model = _reweighted(lineariser, guess)
+            loose = model._replace(root=_LOOSE * model.root)
+            found = _solve(lineariser, guess, loose, number, 1.0)
+        if found is None:
+            break
+        guess = through(lineariser, found.guess.observed(lineariser.nsteps))
+    return guess
+
+
+def _reweighted(lineariser: Lineariser, guess: Guess) -> Linear:
+    """Fit the linear model, with the curvature that `_TAIL` asks for."""
+    model = lineariser.fit(guess)
+    bends = np.einsum("tii->ti", model.potential)[:, :-1]
+    np.maximum(bends, model.potential[:, :-1, -1] ** 2 / _TAIL, out=bends)
+    return model
 
 
 def _linearise_and_solve(

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.checks import require_memory
-from .approximation import approximate_stopped, through
+from .approximation import approximate_stopped, follow_data, through
 from .guess import Guess
 from .pilots import guess_of
 from .search import FAULTS, Search
@@ -42,6 +42,9 @@ class Stoppers:
         self.best = (search.fk.learnt or search.found)[0].approximation.guess
         #: The path that follows the data, if there is more than one mode.
         self.scout = search.scouted[-1] if search.scouted and search.found[1:] else None
+        if self.scout:
+            with suppress(*FAULTS):
+                self.scout = follow_data(self.lineariser, self.scout)
         self._urgency = np.zeros(search.fk.T)
 
     def first(self, runs: int) -> Iterator[TwistedFK]:
