@@ -74,7 +74,7 @@ class Guess(NamedTuple):
         noise = np.tile([[0.0], [1.0]], (len(places), 1, r))
         return Guess(between(self.mean[:, d:]), cov, self.unit, noise)
 
-    def delayed(self, steps: int) -> "Guess":
+    def delayed(self, steps: Array | int) -> "Guess":
         """Return it with all but the first move made so many `steps` later."""
         rows = np.clip(np.arange(len(self.mean)) - steps, 1, len(self.mean) - 1)
         rows[0] = 0

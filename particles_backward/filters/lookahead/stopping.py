@@ -28,10 +28,16 @@ _EARLIER = 0.4
 
 # Where a scout has been far from the filter for a while, the filter may be about
 # to change modes. Those times are as urgent as ones with an error of up to 0.25.
-_LATELY = 0.05 * 0.8 ** np.arange(12)
+_LATELY = 0.05 * 0.8 ** np.arange(2 * _STRETCH)
+
+# With so many times its usual variance, a filtering law may be split between two modes.
+_SPLIT = 9.0
 
 # A guide takes about so many times the memory of its covariances.
 _COPIES = 6
+
+#: Where a guide's learning starts, and whether it stops at each time.
+Plan = tuple[Guess, Array]
 
 
 class Stoppers:
@@ -56,50 +62,62 @@ class Stoppers:
         T = len(self._urgency)
         stops = np.arange(T) % _STRETCH == np.arange(min(_STRETCH, T))[:, None]
         for run in range(runs):
-            yield self._filter([*product(self._starts(), stops[run::runs])])
+            yield self._filter(self._plans(stops[run::runs]))
 
     def after(self, mean: Array, variance: Array, errors: Array) -> TwistedFK:
         """Return a better one, given a round's filtering moments and its `errors`."""
-        starts, crossed, T = self._starts(), [], len(mean)
+        T, d = mean.shape
         self._urgency = np.maximum(self._urgency, errors.clip(0, 1))
-        if self.scout:
-            scout = self.scout.observed(self.lineariser.nsteps)
-            apart = scout.is_apart_from(guess_of(mean, variance, T))
-            far = apart.any(axis=1)
-            lately = far * np.convolve(far, _LATELY)[:T]
-            self._urgency = np.maximum(self._urgency, lately)
-            usual = np.tile(np.median(variance, axis=0), (T, 1))
-            with suppress(*FAULTS):
-                starts.append(through(self.lineariser, guess_of(mean, usual, T)))
-                for chosen, stops in self._crossings(apart):
-                    path = np.where(chosen, scout.mean[:, mean.shape[1] :], mean)
-                    start = through(self.lineariser, guess_of(path, usual, T))
-                    crossed.append((start, stops))
-        rows = _share_out(self._urgency[:, None], _STRETCH // len(starts))[..., 0]
-        return self._filter([*product(starts, rows), *crossed])
-
-    def _starts(self) -> list[Guess]:
         if self.scout is None:
-            return [self.best]
-        steps = math.ceil(_EARLIER * self.best.memory())
-        return [self.scout, self.scout.delayed(-steps)]
+            return self._filter(self._plans(self._most_urgent(_STRETCH)))
+        scout = self.scout.observed(self.lineariser.nsteps)
+        usual = np.tile(np.median(variance, axis=0), (T, 1))
+        apart = scout.is_apart_from(guess_of(mean, usual, T))
+        apart |= variance > _SPLIT * usual
+        apart[1:] |= apart[:-1]  # the change may come a time later than it seemed
+        far = apart.any(axis=1)
+        self._urgency = np.maximum(self._urgency, far * np.convolve(far, _LATELY)[:T])
+
+        def start_at(path: Array) -> Guess:
+            return through(self.lineariser, guess_of(path, usual, T))
+
+        rows = self._most_urgent(_STRETCH // 3)  # two starts by the scout, and our own
+        plans = self._plans(rows)
+        with suppress(*FAULTS):
+            plans += product([start_at(mean)], rows)
+            for chosen, stops in self._crossings(apart):
+                plans += [(start_at(np.where(chosen, scout.mean[:, d:], mean)), stops)]
+        return self._filter(plans)
+
+    def _most_urgent(self, rows: int) -> Array:
+        return _share_out(self._urgency[:, None], rows)[..., 0]
+
+    def _plans(self, rows: Array) -> list[Plan]:
+        """Pair `rows` of stops with the scout's path, as it is and moved earlier."""
+        if self.scout is None:
+            return [*product([self.best], rows)]
+        plans, steps = [], math.ceil(_EARLIER * self.best.memory())
+        for stops in rows:
+            # What follows a stop is unseen, and a burst may have ended by then.
+            ends = _next_of(self._until(stops) == 0)
+            ahead = np.clip(ends - np.arange(len(ends)), 0, steps)
+            plans += [(self.scout, stops), (self.scout.delayed(-ahead), stops)]
+        return plans
 
     def _crossings(self, apart: Array) -> Iterator[tuple[Array, Array]]:
         """Yield which coordinate is to follow the scout at each time, and the stops.
 
         Where several seen coordinates are `apart` from it, one may change modes alone.
         """
-        (T, d), used = apart.shape, self.lineariser.used
+        d, used = apart.shape[1], self.lineariser.used
         assert used is not None
         apart = apart & np.isin(range(d), used % d)
-        apart[1:] |= apart[:-1]  # the change may come a time later than it seemed to
         contested = apart & (apart.sum(axis=1, keepdims=True) > 1)
         for row in _share_out(self._urgency[:, None] * contested, _STRETCH):
             stops = row.any(axis=1)
-            times = np.flatnonzero(stops)
-            yield row[times[np.searchsorted(times[:-1], range(T))]], stops
+            yield row[_next_of(stops)], stops
 
-    def _filter(self, plans: list[tuple[Guess, Array]]) -> TwistedFK:
+    def _filter(self, plans: list[Plan]) -> TwistedFK:
         """Add to the modes a guide for the present row, and one for each plan."""
         search, count = self.search, len(plans)
         size = _COPIES * self.best.cov.nbytes
@@ -122,6 +140,12 @@ class Stoppers:
         foresight = np.ones(len(self.best.mean))
         foresight[:: self.lineariser.nsteps] = np.logical_not(stops)
         return foresight
+
+
+def _next_of(stops: Array) -> Array:
+    """Return the first of the `stops` from each time on, or else the last time."""
+    times = np.where(stops, np.arange(len(stops)), len(stops) - 1)
+    return np.minimum.accumulate(times[::-1])[::-1]
 
 
 def _share_out(urgency: Array, rows: int) -> Array:
