@@ -46,8 +46,8 @@ def summary(runs):
     )
 
 
-def report(seeds, filtered):
-    families = *shifts.TUNED_ON, *shifts.HELD_OUT
+def report(seeds, filtered, groups):
+    families = sum(groups.values(), ())
     jobs = [(family, seed, filtered) for seed in seeds for family in families]
     runs = Parallel(2)(delayed(attempt)(*job) for job in jobs)
     table(
@@ -56,18 +56,19 @@ def report(seeds, filtered):
     )
     for family in families:
         row(family.__name__, *summary([r for r in runs if r.family is family]))
-    for name, some in ("tuned on", shifts.TUNED_ON), ("held out", shifts.HELD_OUT):
+    for name, some in groups.items():
         row(f"all {name}", *summary([r for r in runs if r.family in some]))
 
 
 def modes():
     """smooth_series on shifts, bursts, turns and spikes: errors in posterior sd"""
-    report(SEEDS, filtered=False)
+    report(SEEDS, False, {"tuned on": shifts.TUNED_ON, "held out": shifts.HELD_OUT})
 
 
 def modes_filtered():
-    """the same for its filtered means, on five series a family"""
-    report(SEEDS[:5], filtered=True)
+    """the same for its filtered means, on ten series a family"""
+    groups = {"13": shifts.TUNED_ON + shifts.HELD_OUT, "levels": shifts.SEVERAL_LEVELS}
+    report(SEEDS[10:], True, groups)
 
 
 def modes_cost():

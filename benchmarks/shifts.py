@@ -190,17 +190,47 @@ def logistic_steps(rng, size=1):
     return Problem(model, y, lambda: on_a_line(model, y, grid, density))
 
 
-def two_levels(rng, size=1):
-    parts = [shift_in_outliers(rng, size), shift_in_student_noise(rng, size)]
+def together(parts):
+    """Make one problem of some levels."""
+    eye = np.eye(len(parts))
     model = Scalar(
-        start=dists.MvNormal(np.zeros(2), cov=25 * np.eye(2)),
-        move=lambda xp: dists.MvNormal(xp, cov=0.15**2 * np.eye(2)),
+        start=dists.MvNormal(np.zeros(len(parts)), cov=25 * eye),
+        move=lambda xp: dists.MvNormal(xp, cov=0.15**2 * eye),
         see=lambda x: dists.IndepProd(
             *(part.model.see(x[:, k]) for k, part in enumerate(parts))
         ),
     )
     y = np.column_stack([part.y for part in parts])
     return Problem(model, y, lambda: side_by_side(*(part.solve() for part in parts)))
+
+
+def two_levels(rng, size=1):
+    return together([shift_in_outliers(rng, size), shift_in_student_noise(rng, size)])
+
+
+def five_levels(rng, size=1, d=5):
+    """All shift within a few times, so the filter takes them up one by one."""
+    t, parts = rng.integers(25, 40), []
+    for k in range(d):
+        y = rng.normal(0, 0.5, 70)
+        y[t + rng.integers(10) :] += size * rng.uniform(2.5, 5) * rng.choice([-1, 1])
+        parts.append(level(y, student(4.0, 0.5) if k % 2 else outliers(0.5)))
+    return together(parts)
+
+
+def rotated_levels(rng, size=1):
+    """Three such levels, none of which is a coordinate of the state."""
+    model, y, solve = five_levels(rng, size, d=3)
+    R = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+
+    def solve_rotated():
+        *moments, loglik = solve()
+        means = [mean @ R.T for mean in moments[::2]]
+        sds = [np.sqrt(sd**2 @ R.T**2) for sd in moments[1::2]]
+        return Exact(means[0], sds[0], means[1], sds[1], loglik)
+
+    rotated = Scalar(start=model.start, move=model.move, see=lambda x: model.see(x @ R))
+    return Problem(rotated, y, solve_rotated)
 
 
 def rare_jumps(rng, size=1):
@@ -273,6 +303,8 @@ TUNED_ON = (
     *(logistic_steps, two_levels, rare_jumps),
 )
 HELD_OUT = nonlinear_move, diffusion, four_coordinates
+# The stops of `filtered` were tuned on these too, and on four_coordinates.
+SEVERAL_LEVELS = five_levels, rotated_levels
 
 
 def problem(family, seed, size=1):

@@ -3,6 +3,7 @@
 import importlib
 import numbers
 import os
+import reprlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,9 @@ def say_where(error: BaseException, where: str, after: bool = False) -> None:
 
 def count(name: str, value: Any, least: int = 1, most: float = MOST_DRAWS) -> int:
     """Return `value` as an int, if it is a whole number from `least` to `most`."""
-    message = f"{name} must be a whole number, {least} or more, not {value!r}."
+    message = (
+        f"{name} must be a whole number, {least} or more, not {reprlib.repr(value)}."
+    )
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(message)
     if not (float(value) >= least and float(value).is_integer()):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import particles_backward as pb
+from benchmarks import shifts
 from particles_backward.analyses.series import rounds
 from tests import exact
 from tests.analyses.series.test_rounds import STIFF, in_sd
@@ -51,6 +52,21 @@ def test_the_filter_changes_modes_when_it_should(name):
     truth, found = solve(), pb.smooth_series(model, y).filtered()
     gaps = (found.means() - truth.filtered_mean[:, 0]) / truth.filtered_sd[:, 0]
     assert in_sd(gaps, 1) < 0.1 and np.abs(gaps).max() < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "series"),
+    [(shifts.four_coordinates, 2003), (shifts.five_levels, 1), (shifts.bursts, 3)],
+    ids=["two targets turn", "five levels shift", "a burst ends as it is taken up"],
+)
+def test_the_filter_changes_modes_where_few_guides_would_look(family, series):
+    model, y, solve = shifts.problem(family, series)
+    truth, found = solve(), pb.smooth_series(model, y, rng=series).filtered()
+    sd = truth.filtered_sd
+    gaps = (found.means().reshape(sd.shape) - truth.filtered_mean) / sd
+    # One time may have a standard error of 0.28, and a missed mode gives 1.3 to 9.
+    assert in_sd(gaps, 1) < 0.1 and np.abs(gaps).max() < 3 * 0.28
 
 
 def test_a_model_that_can_only_be_simulated():
