@@ -7,7 +7,7 @@ from ...base.arrays import Array, coordinates
 from ...base.interfaces import Model
 from ...filters.collapsed.filter import RaoBlackwell
 from ...filters.lookahead.pilots import Pilot
-from ...filters.lookahead.search import RUN
+from ...filters.lookahead.scouts import RUN
 from ...reading.calls import methods
 from ...reading.data.series import Series, series_of
 from ...tracing import Batch

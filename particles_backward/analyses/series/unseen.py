@@ -16,7 +16,8 @@ from ...base.interfaces import Model
 from ...base.naming import name_span
 from ...base.sampling import make_rng
 from ...filters.feynman_kac import Bootstrap
-from ...filters.lookahead.search import FAULTS, RUN
+from ...filters.lookahead.scouts import RUN
+from ...filters.lookahead.search import FAULTS
 from ...reading.calls import methods
 from ...reading.data.series import Series, series_of
 from ...results.accuracy import moments

@@ -179,28 +179,20 @@ def through(lineariser: Lineariser, observed: Guess) -> Guess:
     return guess
 
 
-def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
-    """Make two full rounds, from a guess that is nearly right.
-
-    The first follows the states, and the second the curvature where they have gone.
-    """
-    with np.errstate(all="ignore"):
-        first = _linearise_and_solve(lineariser, guess, 1)
-        return first and _linearise_and_solve(lineariser, first.guess, 2)
-
-
-def approximate_stopped(
-    lineariser: Lineariser, guess: Guess, foresight: Array
+def approximate_nearby(
+    lineariser: Lineariser,
+    guess: Guess,
+    rounds: int = _REWEIGHTED_ROUNDS,
+    foresight: Array | float = 1.0,
 ) -> Approximation | None:
-    """Go to the nearest mode of a guide that stops looking ahead at some times.
+    """Go towards the nearest mode, by steps that are kept short by their curvature.
 
-    No `Cost` is known for that, so steps are kept short by curvature and not by search.
+    It needs no `Cost`, so it also serves a guide with less than full `foresight`.
     """
     with np.errstate(all="ignore"):
-        for number in range(1, _REWEIGHTED_ROUNDS + 1):
-            found = _solve(
-                lineariser, guess, _reweighted(lineariser, guess), number, foresight
-            )
+        for number in range(1, rounds + 1):
+            model = _reweighted(lineariser, guess)
+            found = _solve(lineariser, guess, model, number, foresight)
             if found is None or distance(guess, found.guess) <= SETTLED:
                 break
             guess = found.guess

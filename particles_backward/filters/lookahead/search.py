@@ -23,6 +23,7 @@ from .approximation import (
     approximate,
     approximate_nearby,
     distance,
+    follow_data,
     through,
 )
 from .audition import Audition, audition
@@ -31,7 +32,7 @@ from .guess import Guess
 from .linearisation import Lineariser
 from .pilots import N_PILOT, Pilot, first_guess, guess_of
 from .rollout import calmest
-from .scouts import Scout
+from .scouts import RUN, Scout, crossings
 from .twisted import Learnt, TwistedFK
 
 #: Beyond this many coordinates learning takes too long, so the filter is plain.
@@ -50,9 +51,6 @@ _COALESCED = 0.5
 
 # A further start is near a mode, or else of little use, so it gets fewer rounds.
 _FEW_ROUNDS = 15
-
-#: So many outliers in a row may be a shift.
-RUN = 3
 
 # Learning has gone astray if it loses this much log-likelihood at each time.
 _ABSURD = 1000.0
@@ -151,6 +149,7 @@ class Search:
             return
         with np.errstate(all="ignore"), suppress(*FAULTS):
             self._choose(self._scout())
+            self._cross()
             for _ in range(_WIDENINGS):
                 if not (self._may_be_ridge() and self._choose(self._look_beside())):
                     break
@@ -180,10 +179,33 @@ class Search:
             for run in runs
             if run.alive >= max(self._plain.alive, 1)
         ]
+        return self._add_modes(self.scouted)
+
+    def _cross(self) -> None:
+        """Let each seen coordinate change modes alone, from each guide that is kept."""
+        lineariser = self.linearisers[0]
+        if lineariser.seen.sum() < 2 or not (self._modes and self.scouted):
+            return
+        mode, scout = self._modes[0].approximation.guess, self.scouted[-1]
+        if lineariser.is_concave(mode, scout, np.arange(self.fk.T)):
+            return
+        follower = follow_data(lineariser, scout)
+        tried: list[Approximation] = []
+        for _ in range(_WIDENINGS):
+            others = [follower, *(each.approximation.guess for each in self._modes)]
+            starts = []
+            for own, found, _ in self.fk.learnt or self._modes[:1]:
+                if own is lineariser and not any(found is each for each in tried):
+                    starts += crossings(lineariser, found.guess, others)
+                    tried.append(found)
+            if not self._choose(self._add_modes(starts)):
+                break
+
+    def _add_modes(self, starts: list[Guess]) -> list[Learnt]:
         learn = partial(
-            approximate, lineariser, rounds=_FEW_ROUNDS, until=self._is_known
+            approximate, self.linearisers[0], rounds=_FEW_ROUNDS, until=self._is_known
         )
-        self._modes += (new := self._add(learn, self.scouted))
+        self._modes += (new := self._add(learn, starts))
         return new
 
     def _look_beside(self) -> list[Learnt]:
@@ -207,7 +229,7 @@ class Search:
         delays = [] if best.noise is None else [lineariser.nsteps]
         delays.append(math.ceil(_DELAY * best.memory()))
         starts += [best.delayed(side * steps) for steps in delays for side in (-1, 1)]
-        return self._add(partial(approximate_nearby, lineariser), starts)
+        return self._add(partial(approximate_nearby, lineariser, rounds=2), starts)
 
     def _begin(self) -> None:
         """Learn from where the plain filter goes."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.checks import require_memory
-from .approximation import approximate_stopped, follow_data, through
+from .approximation import approximate_nearby, follow_data, through
 from .guess import Guess
 from .pilots import guess_of
 from .search import FAULTS, Search
@@ -109,9 +109,7 @@ class Stoppers:
 
         Where several seen coordinates are `apart` from it, one may change modes alone.
         """
-        d, used = apart.shape[1], self.lineariser.used
-        assert used is not None
-        apart = apart & np.isin(range(d), used % d)
+        apart = apart & self.lineariser.seen
         contested = apart & (apart.sum(axis=1, keepdims=True) > 1)
         for row in _share_out(self._urgency[:, None] * contested, _STRETCH):
             stops = row.any(axis=1)
@@ -131,7 +129,8 @@ class Stoppers:
         for start, stops in plans:
             foresight = search.foresight * self._until(stops)
             with suppress(*FAULTS):
-                if found := approximate_stopped(self.lineariser, start, foresight):
+                found = approximate_nearby(self.lineariser, start, foresight=foresight)
+                if found:
                     guides.append(Learnt(self.lineariser, found, foresight))
         return search.untwisted.guided_by(guides)
 
