@@ -71,6 +71,12 @@ def coordinates(X: Array) -> Array:
     return plain(X).reshape(len(X), -1)
 
 
+def path_coordinates(paths: Array) -> Array:
+    """Return paths of shape (T, M, ...) as a (T, M, d) array of floats."""
+    T, M = paths.shape[:2]
+    return coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+
+
 def as_states(points: Array, like: Array) -> Array:
     """Undo `coordinates` along the last axis, for states of the type of `like`."""
     if like.dtype.names and holds_floats(like.dtype):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.arrays import Array, coordinates, plain
+from ..base.arrays import Array, coordinates, path_coordinates, plain
 from ..base.compiling import jit
 
 #: A coordinate whose sd is below this share of its size is constant, but for rounding:
@@ -97,9 +97,9 @@ def pooled_stderr(runs: Sequence[Moments], concentration: float, M: int) -> Arra
 
 def moments(states: Array) -> Moments:
     """Return those of paths of shape (T, M, ...)."""
-    T, M = states.shape[:2]
-    points = coordinates(states.reshape(T * M, *states.shape[2:])).reshape(T, M, -1)
-    means, variances = np.empty((2, T, points.shape[2]))
+    points = path_coordinates(states)
+    T, M, d = points.shape
+    means, variances = np.empty((2, T, d))
     _fill_moments(plain(points), means, variances)
     return Moments(means, variances, M)
 

@@ -20,7 +20,6 @@ from ...filters.smc import SMC
 from ...filters.weights import resample
 from ...reading.calls.forward import twisting_of
 from ...reading.data.series import series_of
-from ...results.accuracy import moments
 from ...results.filtered import Filtered, stderr_of_groups
 from ...results.gaussian import GaussianFiltered
 from ...results.report import Diagnostics
@@ -115,7 +114,7 @@ def draw_filtered(plain: Bootstrap, M: int, tolerance: float) -> tuple[Draws, Ch
         if search and search.found and not (stoppers or errors.is_trusted):
             stoppers = Stoppers(search)
         if stoppers and draws.ESS[-1]:
-            fk = stoppers.after(*moments(draws.states)[:2], errors.by_time)
+            fk = stoppers.after(draws.states, errors.by_time)
 
 
 def _play(

@@ -43,15 +43,6 @@ _BOLD = 1.0
 # In the second stage, shorter steps than this share would not settle in `MAX_ROUNDS`.
 _MOST_DAMPED = 0.25
 
-# A likelihood's heavy tail has a slope and no curvature, so a full step overshoots the
-# observation. Iteratively reweighted least squares gives a far Student tail a curvature
-# of slope² / (df + 1). This is that of 4 degrees of freedom, and so many such rounds
-# bring a guess to the nearest mode.
-_TAIL, _REWEIGHTED_ROUNDS = 5.0, 8
-
-# With so many times the model's noise, a path follows a shift within a time or two.
-_LOOSE = 16.0
-
 # Rounds in which the states are held, while the noise finds the steps between them.
 _HELD_ROUNDS = 4
 
@@ -179,60 +170,30 @@ def through(lineariser: Lineariser, observed: Guess) -> Guess:
     return guess
 
 
-def approximate_nearby(
-    lineariser: Lineariser,
-    guess: Guess,
-    rounds: int = _REWEIGHTED_ROUNDS,
-    foresight: Array | float = 1.0,
-) -> Approximation | None:
-    """Go towards the nearest mode, by steps that are kept short by their curvature.
+def approximate_nearby(lineariser: Lineariser, guess: Guess) -> Approximation | None:
+    """Make two full rounds, from a guess that is nearly right.
 
-    It needs no `Cost`, so it also serves a guide with less than full `foresight`.
+    The first follows the states, and the second the curvature where they have gone.
     """
     with np.errstate(all="ignore"):
-        for number in range(1, rounds + 1):
-            model = _reweighted(lineariser, guess)
-            found = _solve(lineariser, guess, model, number, foresight)
-            if found is None or distance(guess, found.guess) <= SETTLED:
-                break
-            guess = found.guess
-    return found
-
-
-def follow_data(lineariser: Lineariser, guess: Guess) -> Guess:
-    """Draw a scout's path to the data. In many coordinates, its particles lose them."""
-    for number in range(1, _REWEIGHTED_ROUNDS + 1):
-        with np.errstate(all="ignore"):
-            model = _reweighted(lineariser, guess)
-            loose = model._replace(root=_LOOSE * model.root)
-            found = _solve(lineariser, guess, loose, number, 1.0)
-        if found is None:
-            break
-        guess = through(lineariser, found.guess.observed(lineariser.nsteps))
-    return guess
-
-
-def _reweighted(lineariser: Lineariser, guess: Guess) -> Linear:
-    """Fit the linear model, with the curvature that `_TAIL` asks for."""
-    model = lineariser.fit(guess)
-    bends = np.einsum("tii->ti", model.potential)[:, :-1]
-    np.maximum(bends, model.potential[:, :-1, -1] ** 2 / _TAIL, out=bends)
-    return model
+        first = _linearise_and_solve(lineariser, guess, 1)
+        return first and _linearise_and_solve(lineariser, first.guess, 2)
 
 
 def _linearise_and_solve(
     lineariser: Lineariser, guess: Guess, rounds: int
 ) -> Approximation | None:
-    return _solve(lineariser, guess, lineariser.fit(guess), rounds, 1.0)
+    return solved(lineariser, guess, lineariser.fit(guess), rounds)
 
 
-def _solve(
+def solved(
     lineariser: Lineariser,
     guess: Guess,
     model: Linear,
     rounds: int,
-    foresight: Array | float,
+    foresight: Array | float = 1.0,
 ) -> Approximation | None:
+    """Solve a `model` that was fitted about a guess. Return None if that fails."""
     solution = solve(model, foresight)
     if not (all_finite(solution.mean) and all_finite(solution.cov)):
         return None

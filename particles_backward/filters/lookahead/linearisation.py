@@ -77,12 +77,6 @@ class Lineariser:
         """Return what saves time under other parameters."""
         return Hints(self.used, getattr(self.moves, "draws", None))
 
-    @property
-    def seen(self) -> Array:
-        """Whether the observations depend on each coordinate, once a fit has told."""
-        assert self.used is not None
-        return np.isin(range(self.d), self.used % self.d)
-
     def rounded(self, points: Array) -> Array:
         """Return the nearest pairs of states that the model could have."""
         return (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.arrays import Array, coordinates
+from ...base.arrays import Array, path_coordinates
 from ...base.interfaces import FeynmanKac
 from ...base.sampling import make_rng
 from ...base.warning import held_warnings
@@ -73,7 +73,7 @@ class Pilot:
             X, rows = draw_paths(history, kernel, M, make_rng(None), monitor)
         if history.T > 1:
             self.move_rate = history.diagnostics(monitor).move_rate[1:].mean()
-        return coordinates(X.reshape(rows.size, -1)).reshape(*rows.shape, -1), rows
+        return path_coordinates(X), rows
 
     def clouds(self) -> tuple[Array, Array]:
         """Return the (T, N, d) particles and their weights, up to any total loss."""

@@ -7,7 +7,6 @@ local search, so it needs a start on the other side.
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from ...base.arrays import Array
 from ...base.interfaces import Model
@@ -17,11 +16,7 @@ from ...reading.data.series import Series
 from ...tracing import Noise, Tables
 from ..feynman_kac import Bootstrap
 from ..move import Draw, Guide, Pin
-from .approximation import through
 from .by_noise import NoiseMove
-from .guess import Guess
-from .linearisation import Lineariser
-from .pilots import guess_of
 
 #: So many outliers in a row may be a shift.
 RUN = 3
@@ -68,19 +63,3 @@ class Scout(Bootstrap):
     def M(self, t: int, xp: Array) -> Array:
         """Move the states `xp` to time `t`."""
         return NoiseMove(self.guide, self.ssm, t, xp, len(xp)).sample(new_key())[0]
-
-
-def crossings(lineariser: Lineariser, mode: Guess, others: list[Guess]) -> list[Guess]:
-    """Return starts, each with one seen coordinate of a `mode` taken from another path.
-
-    A scout follows all the shifts, and the posterior may take only some of them.
-    """
-    d, starts = lineariser.d, []
-    mode, *others = (each.observed(lineariser.nsteps) for each in (mode, *others))
-    apart = np.array([each.is_apart_from(mode) for each in others])
-    in_runs = ndimage.minimum_filter1d(apart, RUN, axis=1, mode="constant").sum(axis=1)
-    for j in np.flatnonzero(lineariser.seen & in_runs.any(axis=0)):
-        path = mode.mean[:, d:].copy()
-        path[:, j] = others[in_runs[:, j].argmax()].mean[:, d + j]
-        starts.append(through(lineariser, guess_of(path, mode.sd() ** 2, len(path))))
-    return starts

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,22 +17,15 @@ from ...reading.data.series import Series, series_of
 from ...reading.facts.record import Facts
 from ...reading.laws.substeps import count_substeps
 from ..feynman_kac import Bootstrap
-from .approximation import (
-    ROUGH,
-    Approximation,
-    approximate,
-    approximate_nearby,
-    distance,
-    follow_data,
-    through,
-)
+from .approximation import ROUGH, Approximation, approximate, distance, through
 from .audition import Audition, audition
 from .dynamics import likely_outcomes
 from .guess import Guess
 from .linearisation import Lineariser
 from .pilots import N_PILOT, Pilot, first_guess, guess_of
 from .rollout import calmest
-from .scouts import RUN, Scout, crossings
+from .scouts import RUN, Scout
+from .sensors import Sensors
 from .twisted import Learnt, TwistedFK
 
 #: Beyond this many coordinates learning takes too long, so the filter is plain.
@@ -170,6 +163,12 @@ class Search:
         """That of a guide to a further mode."""
         return _FORESIGHTS[-1] if self.linearisers[0].moves.outcomes else 1.0
 
+    @cached_property
+    def sensors(self) -> Sensors:
+        """Those of the likeliest outcomes, once a guide has been learnt."""
+        best = (self.fk.learnt or self.found)[0].approximation.guess
+        return Sensors(self.linearisers[0], best)
+
     def _scout(self) -> list[Learnt]:
         fk, lineariser = self.untwisted, self.linearisers[0]
         scouts = [Scout(fk.ssm, series_of(fk), w, lineariser.nsteps) for w in _WIDTHS]
@@ -182,21 +181,21 @@ class Search:
         return self._add_modes(self.scouted)
 
     def _cross(self) -> None:
-        """Let each seen coordinate change modes alone, from each guide that is kept."""
+        """Let each sensor change modes alone, from each guide that is kept."""
         lineariser = self.linearisers[0]
-        if lineariser.seen.sum() < 2 or not (self._modes and self.scouted):
+        if lineariser.d == 1 or not (self._modes and self.scouted):
             return
         mode, scout = self._modes[0].approximation.guess, self.scouted[-1]
         if lineariser.is_concave(mode, scout, np.arange(self.fk.T)):
             return
-        follower = follow_data(lineariser, scout)
+        follower = self.sensors.follow(scout)
         tried: list[Approximation] = []
         for _ in range(_WIDENINGS):
             others = [follower, *(each.approximation.guess for each in self._modes)]
             starts = []
             for own, found, _ in self.fk.learnt or self._modes[:1]:
                 if own is lineariser and not any(found is each for each in tried):
-                    starts += crossings(lineariser, found.guess, others)
+                    starts += self.sensors.crossings(found.guess, others)
                     tried.append(found)
             if not self._choose(self._add_modes(starts)):
                 break
@@ -229,7 +228,7 @@ class Search:
         delays = [] if best.noise is None else [lineariser.nsteps]
         delays.append(math.ceil(_DELAY * best.memory()))
         starts += [best.delayed(side * steps) for steps in delays for side in (-1, 1)]
-        return self._add(partial(approximate_nearby, lineariser, rounds=2), starts)
+        return self._add(partial(self.sensors.approximate, rounds=2), starts)
 
     def _begin(self) -> None:
         """Learn from where the plain filter goes."""

@@ -5,26 +5,23 @@ every time. They are even only where some guide's view ends, so guides take turn
 stop at the times that need it most.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, path_coordinates
 from ...base.checks import require_memory
-from .approximation import approximate_nearby, follow_data, through
+from ...results.accuracy import moments
 from .guess import Guess
 from .pilots import guess_of
 from .search import FAULTS, Search
+from .sensors import Sensors, steps_earlier
 from .twisted import Learnt, TwistedFK
 
 # The times between two stops of one guide. In fewer it could not bring particles far.
 _STRETCH = 24
-
-# One start is a scout's path moved earlier, by this share of the times a shift takes.
-_EARLIER = 0.4
 
 # Where a scout has been far from the filter for a while, the filter may be about
 # to change modes. Those times are as urgent as ones with an error of up to 0.25.
@@ -50,7 +47,7 @@ class Stoppers:
         self.scout = search.scouted[-1] if search.scouted and search.found[1:] else None
         if self.scout:
             with suppress(*FAULTS):
-                self.scout = follow_data(self.lineariser, self.scout)
+                self.scout = search.sensors.follow(self.scout)
         self._urgency = np.zeros(search.fk.T)
 
     def first(self, runs: int) -> Iterator[TwistedFK]:
@@ -64,29 +61,22 @@ class Stoppers:
         for run in range(runs):
             yield self._filter(self._plans(stops[run::runs]))
 
-    def after(self, mean: Array, variance: Array, errors: Array) -> TwistedFK:
-        """Return a better one, given a round's filtering moments and its `errors`."""
-        T, d = mean.shape
+    def after(self, states: Array, errors: Array) -> TwistedFK:
+        """Return a better one, given a round's filtered `states` and its `errors`."""
         self._urgency = np.maximum(self._urgency, errors.clip(0, 1))
         if self.scout is None:
             return self._filter(self._plans(self._most_urgent(_STRETCH)))
         scout = self.scout.observed(self.lineariser.nsteps)
-        usual = np.tile(np.median(variance, axis=0), (T, 1))
-        apart = scout.is_apart_from(guess_of(mean, usual, T))
-        apart |= variance > _SPLIT * usual
-        apart[1:] |= apart[:-1]  # the change may come a time later than it seemed
-        far = apart.any(axis=1)
+        mean, variance = moments(states)[:2]
+        far, T = _are_apart(scout, mean, variance).any(axis=1), len(mean)
         self._urgency = np.maximum(self._urgency, far * np.convolve(far, _LATELY)[:T])
-
-        def start_at(path: Array) -> Guess:
-            return through(self.lineariser, guess_of(path, usual, T))
-
         rows = self._most_urgent(_STRETCH // 3)  # two starts by the scout, and our own
-        plans = self._plans(rows)
+        plans, usual = self._plans(rows), _usual(variance)
         with suppress(*FAULTS):
-            plans += product([start_at(mean)], rows)
-            for chosen, stops in self._crossings(apart):
-                plans += [(start_at(np.where(chosen, scout.mean[:, d:], mean)), stops)]
+            sensors = self.search.sensors
+            plans += product([sensors.start_at(mean @ sensors.loadings, usual)], rows)
+            for readings, stops in self._crossings(sensors, states):
+                plans.append((sensors.start_at(readings, usual), stops))
         return self._filter(plans)
 
     def _most_urgent(self, rows: int) -> Array:
@@ -96,7 +86,7 @@ class Stoppers:
         """Pair `rows` of stops with the scout's path, as it is and moved earlier."""
         if self.scout is None:
             return [*product([self.best], rows)]
-        plans, steps = [], math.ceil(_EARLIER * self.best.memory())
+        plans, steps = [], steps_earlier(self.best)
         for stops in rows:
             # What follows a stop is unseen, and a burst may have ended by then.
             ends = _next_of(self._until(stops) == 0)
@@ -104,16 +94,21 @@ class Stoppers:
             plans += [(self.scout, stops), (self.scout.delayed(-ahead), stops)]
         return plans
 
-    def _crossings(self, apart: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield which coordinate is to follow the scout at each time, and the stops.
+    def _crossings(
+        self, sensors: Sensors, states: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield readings that follow the scout in one sensor up to each of some stops.
 
-        Where several seen coordinates are `apart` from it, one may change modes alone.
+        Where several are apart from it, one may change modes alone.
         """
-        apart = apart & self.lineariser.seen
+        assert self.scout
+        scout, d = sensors.read(self.scout), len(sensors.moves)
+        mean, variance, _ = moments(path_coordinates(states) @ sensors.loadings)
+        apart = _are_apart(scout, mean, variance) & sensors.is_seen
         contested = apart & (apart.sum(axis=1, keepdims=True) > 1)
         for row in _share_out(self._urgency[:, None] * contested, _STRETCH):
             stops = row.any(axis=1)
-            yield row[_next_of(stops)], stops
+            yield np.where(row[_next_of(stops)], scout.mean[:, d:], mean), stops
 
     def _filter(self, plans: list[Plan]) -> TwistedFK:
         """Add to the modes a guide for the present row, and one for each plan."""
@@ -129,8 +124,7 @@ class Stoppers:
         for start, stops in plans:
             foresight = search.foresight * self._until(stops)
             with suppress(*FAULTS):
-                found = approximate_nearby(self.lineariser, start, foresight=foresight)
-                if found:
+                if found := search.sensors.approximate(start, foresight=foresight):
                     guides.append(Learnt(self.lineariser, found, foresight))
         return search.untwisted.guided_by(guides)
 
@@ -139,6 +133,19 @@ class Stoppers:
         foresight = np.ones(len(self.best.mean))
         foresight[:: self.lineariser.nsteps] = np.logical_not(stops)
         return foresight
+
+
+def _usual(variance: Array) -> Array:
+    return np.tile(np.median(variance, axis=0), (len(variance), 1))
+
+
+def _are_apart(scout: Guess, mean: Array, variance: Array) -> Array:
+    """Tell by time and coordinate where a filter may have yet to follow a scout."""
+    usual = _usual(variance)
+    apart = scout.is_apart_from(guess_of(mean, usual, len(mean)))
+    apart |= variance > _SPLIT * usual
+    apart[1:] |= apart[:-1]  # the change may come a time later than it seemed
+    return apart
 
 
 def _next_of(stops: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base.arrays import Array, coordinates
+from ...base.arrays import Array, path_coordinates
 from ...base.interfaces import Model
 from ...base.sampling import global_stream
 from ...tracing import Batch
@@ -71,8 +71,7 @@ class LogJoint:
 
     def __init__(self, paths: Array, data: Series) -> None:
         self.paths, self.data = paths, data
-        T, M = paths.shape[:2]
-        points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+        points = path_coordinates(paths)
         self._pairs = np.concatenate([points[:-1], points[1:]], axis=2)
 
     def __call__(self, model: Model) -> Array:

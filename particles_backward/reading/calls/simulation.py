@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.arrays import Array, as_states, common_type, coordinates
+from ...base.arrays import Array, as_states, common_type, coordinates, path_coordinates
 from ...base.interfaces import Model
 from ...base.sampling import new_key
 from ...tracing import KEY, Batch
@@ -41,12 +41,12 @@ def _observe(
 
 def observe_paths(ssm: Model, paths: Array) -> Array:
     """Return observations of states of shape (T, M, ...), in the same form."""
-    (T, M), first = paths.shape[:2], observe(ssm, 0, None, paths[0])
+    T, first = len(paths), observe(ssm, 0, None, paths[0])
     if T == 1:
         return first[None]
     second = observe(ssm, 1, paths[0], paths[1])
     like = np.empty((0, *first.shape[1:]), common_type([first.dtype, second.dtype]))
-    points = coordinates(paths.reshape(T * M, *paths.shape[2:])).reshape(T, M, -1)
+    points = path_coordinates(paths)
     batch = Batch(_observe, (ssm,), range(1, T), list(paths[:2]))
     later = batch(1, np.concatenate([points[:-1], points[1:]], axis=2), new_key())
     seen = np.concatenate([coordinates(first)[None], later])

@@ -1,0 +1,155 @@
+"""Learning under heavy tails, one sensor at a time.
+
+A mode trusts some sensors and takes the rest for outliers. A sensor may read any
+combination of the coordinates, so those combinations are found first.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from ...base.arrays import Array
+from ...base.differences import differences, stencil
+from .approximation import SETTLED, Approximation, distance, solved, through
+from .guess import Guess, chunks
+from .linear import Linear
+from .linearisation import Lineariser
+from .pilots import guess_of
+from .scouts import RUN
+
+# Differences over this share of a standard deviation are as good as derivatives.
+_STEP = 0.03
+
+# A direction with under this share of a coordinate's curvature is not seen.
+_UNSEEN = 1e-3
+
+# A likelihood's heavy tail has a slope and no curvature, so a full step overshoots the
+# observation. Iteratively reweighted least squares gives a far Student tail a curvature
+# of slope² / (df + 1). This is that of 4 degrees of freedom, and so many such rounds
+# bring a guess to the nearest mode.
+_TAIL, _ROUNDS = 5.0, 8
+
+# With so many times the model's noise, a path follows a shift within a time or two.
+_LOOSE = 16.0
+
+# A scout jumps when the data do, and the states may have set out before. So its path is
+# also moved earlier, by this share of the times that a shift takes.
+_EARLIER = 0.4
+
+
+class Sensors:
+    """The combinations of the state that the observations measure, about some `mode`.
+
+    The log-likelihood's curvature is a sum of w h h' over their loadings h, with
+    weights w that vary in time. So two sums of it over time have generalised
+    eigenvectors that separate the sensors. A mistake would only steer worse.
+
+    Attributes
+    ----------
+    loadings : (d, d) array
+        The readings of a state are ``x @ loadings``.
+    moves : (d, d) array
+        Each row changes one reading by 1, and no other.
+    is_seen : (d,) bool array
+        False for the readings that only complete the basis.
+    """
+
+    def __init__(self, lineariser: Lineariser, mode: Guess) -> None:
+        self.lineariser = lineariser
+        with np.errstate(all="ignore"):
+            bends = _curvatures(lineariser, mode.observed(lineariser.nsteps))
+        even = bends.sum(axis=0)
+        uneven = np.tensordot(np.linspace(1, 2, len(bends)), bends, 1)
+        scale = np.where(
+            even.diagonal() > 0, np.sqrt(abs(even.diagonal())), 1 / mode.unit
+        )
+        sizes, axes = np.linalg.eigh(even / np.outer(scale, scale))
+        white = axes / np.sqrt(np.maximum(abs(sizes), _UNSEEN)) / scale[:, None]
+        ratios, turn = np.linalg.eigh(white.T @ uneven @ white)
+        self.moves, self.is_seen = (white @ turn).T, abs(ratios) > 0.5
+        self.loadings = np.linalg.inv(self.moves)
+
+    def approximate(
+        self, guess: Guess, rounds: int = _ROUNDS, foresight: Array | float = 1.0
+    ) -> Approximation | None:
+        """Go towards the nearest mode, by steps that their curvature keeps short.
+
+        It needs no `Cost`, so it also serves a guide with less than full `foresight`.
+        """
+        with np.errstate(all="ignore"):
+            for number in range(1, rounds + 1):
+                model = self._reweighted(guess)
+                found = solved(self.lineariser, guess, model, number, foresight)
+                if found is None or distance(guess, found.guess) <= SETTLED:
+                    break
+                guess = found.guess
+        return found
+
+    def follow(self, scout: Guess) -> Guess:
+        """Draw a scout's path to the data, which in many coordinates it loses."""
+        lineariser = self.lineariser
+        for number in range(1, _ROUNDS + 1):
+            with np.errstate(all="ignore"):
+                model = self._reweighted(scout)
+                loose = model._replace(root=_LOOSE * model.root)
+                found = solved(lineariser, scout, loose, number)
+            if found is None:
+                break
+            scout = through(lineariser, found.guess.observed(lineariser.nsteps))
+        return scout
+
+    def read(self, guess: Guess) -> Guess:
+        """Return a guess at the readings, at the times of the observations."""
+        mean, cov, *_ = guess.observed(self.lineariser.nsteps)
+        twice = np.kron(np.eye(2), self.loadings)
+        return Guess(mean @ twice, twice.T @ cov @ twice, np.ones(len(self.moves)))
+
+    def start_at(self, readings: Array, variance: Array) -> Guess:
+        """Return a start with some (T, d) readings, and a `variance` of the states."""
+        observed = guess_of(readings @ self.moves, variance, len(readings))
+        return through(self.lineariser, observed)
+
+    def crossings(self, mode: Guess, others: list[Guess]) -> list[Guess]:
+        """Return starts that leave a `mode` in one sensor, as some other path does.
+
+        A scout follows all the shifts, and the posterior may take only some of them.
+        """
+        own, *paths = map(self.read, [mode, *others])
+        apart = np.array([each.is_apart_from(own) for each in paths]) & self.is_seen
+        runs = ndimage.minimum_filter1d(apart, RUN, axis=1, mode="constant").sum(axis=1)
+        d, starts = len(self.moves), []
+        variance = mode.sd()[:: self.lineariser.nsteps] ** 2
+        for k in np.flatnonzero(runs.any(axis=0)):
+            other = others[runs[:, k].argmax()]
+            for path in other, other.delayed(-steps_earlier(mode)):
+                readings = own.mean[:, d:].copy()
+                readings[:, k] = self.read(path).mean[:, d + k]
+                starts.append(self.start_at(readings, variance))
+        return starts
+
+    def _reweighted(self, guess: Guess) -> Linear:
+        """Fit the linear model, with the curvature that `_TAIL` asks of each sensor."""
+        model, x = self.lineariser.fit(guess), slice(len(self.moves), -1)
+        H, slopes = model.potential[:, x, x], model.potential[:, x, -1] @ self.moves.T
+        bends = np.einsum("tkj,kj->tk", self.moves @ H, self.moves)
+        lacking = np.maximum(slopes**2 / _TAIL - bends, 0.0)
+        H += self.loadings * lacking[:, None] @ self.loadings.T
+        return model
+
+
+def steps_earlier(mode: Guess) -> int:
+    """Return by how many sub-steps a scout's path is moved, for a second start."""
+    return math.ceil(_EARLIER * mode.memory())
+
+
+def _curvatures(lineariser: Lineariser, guess: Guess) -> Array:
+    """Return minus the log-likelihood's Hessian in x at each time, or else 0."""
+    steps = _STEP * np.median(guess.sd(), axis=0) + 1e-6 * guess.unit
+    d, bends = len(steps), []
+    offsets = np.pad(stencil(d) * steps, [(0, 0), (d, 0)])
+    for rows in chunks(len(guess.mean), offsets.size):
+        values = lineariser.likelihood(rows.start, guess.mean[rows, None] + offsets)
+        values[~np.isfinite(values).all(axis=1)] = 0.0
+        bends.append(differences(values, d)[1])
+    return np.concatenate(bends) / np.outer(steps, steps)
