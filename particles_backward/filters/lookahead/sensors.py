@@ -12,16 +12,15 @@ from scipy import ndimage
 from ...base.arrays import Array
 from ...base.differences import differences, stencil
 from .approximation import SETTLED, Approximation, distance, solved, through
-from .guess import Guess, chunks
+from .guess import Guess, chunks, pairs_of
 from .linear import Linear
 from .linearisation import Lineariser
-from .pilots import guess_of
 from .scouts import RUN
 
 # Differences over this share of a standard deviation are as good as derivatives.
 _STEP = 0.03
 
-# A direction with under this share of a coordinate's curvature is not seen.
+# A direction is not seen if all the data give under this share of its precision.
 _UNSEEN = 1e-3
 
 # A likelihood's heavy tail has a slope and no curvature, so a full step overshoots the
@@ -56,18 +55,17 @@ class Sensors:
     """
 
     def __init__(self, lineariser: Lineariser, mode: Guess) -> None:
-        self.lineariser = lineariser
-        with np.errstate(all="ignore"):
-            bends = _curvatures(lineariser, mode.observed(lineariser.nsteps))
-        even = bends.sum(axis=0)
+        self.lineariser, self._mode = lineariser, mode.observed(lineariser.nsteps)
+        # Along a typical time's factor, steps suit any units and any correlation.
+        factors = self._mode.factor(slice(lineariser.d, None))
+        volumes = np.log(np.einsum("tii->ti", factors)).sum(axis=1)
+        factor = factors[np.argsort(volumes)[len(volumes) // 2]]
+        bends = _curvatures(lineariser, self._mode.mean, factor)
+        sizes, axes = np.linalg.eigh(bends.sum(axis=0))
+        white = axes / np.sqrt(np.maximum(abs(sizes), _UNSEEN))
         uneven = np.tensordot(np.linspace(1, 2, len(bends)), bends, 1)
-        scale = np.where(
-            even.diagonal() > 0, np.sqrt(abs(even.diagonal())), 1 / mode.unit
-        )
-        sizes, axes = np.linalg.eigh(even / np.outer(scale, scale))
-        white = axes / np.sqrt(np.maximum(abs(sizes), _UNSEEN)) / scale[:, None]
         ratios, turn = np.linalg.eigh(white.T @ uneven @ white)
-        self.moves, self.is_seen = (white @ turn).T, abs(ratios) > 0.5
+        self.moves, self.is_seen = (factor @ white @ turn).T, abs(ratios) > 0.5
         self.loadings = np.linalg.inv(self.moves)
 
     def approximate(
@@ -88,7 +86,7 @@ class Sensors:
 
     def follow(self, scout: Guess) -> Guess:
         """Draw a scout's path to the data, which in many coordinates it loses."""
-        lineariser = self.lineariser
+        lineariser, scout = self.lineariser, self.start_at(self.path_of(scout))
         for number in range(1, _ROUNDS + 1):
             with np.errstate(all="ignore"):
                 model = self._reweighted(scout)
@@ -105,10 +103,14 @@ class Sensors:
         twice = np.kron(np.eye(2), self.loadings)
         return Guess(mean @ twice, twice.T @ cov @ twice, np.ones(len(self.moves)))
 
-    def start_at(self, readings: Array, variance: Array) -> Guess:
-        """Return a start with some (T, d) readings, and a `variance` of the states."""
-        observed = guess_of(readings @ self.moves, variance, len(readings))
-        return through(self.lineariser, observed)
+    def path_of(self, guess: Guess) -> Array:
+        """Return its (T, d) mean readings."""
+        return guess.mean[:: self.lineariser.nsteps, len(self.moves) :] @ self.loadings
+
+    def start_at(self, readings: Array) -> Guess:
+        """Return a start with some (T, d) readings, and the mode's spread."""
+        mean, mode = pairs_of(readings @ self.moves), self._mode
+        return through(self.lineariser, Guess(mean, mode.cov, mode.unit))
 
     def crossings(self, mode: Guess, others: list[Guess]) -> list[Guess]:
         """Return starts that leave a `mode` in one sensor, as some other path does.
@@ -118,14 +120,13 @@ class Sensors:
         own, *paths = map(self.read, [mode, *others])
         apart = np.array([each.is_apart_from(own) for each in paths]) & self.is_seen
         runs = ndimage.minimum_filter1d(apart, RUN, axis=1, mode="constant").sum(axis=1)
-        d, starts = len(self.moves), []
-        variance = mode.sd()[:: self.lineariser.nsteps] ** 2
+        starts = []
         for k in np.flatnonzero(runs.any(axis=0)):
             other = others[runs[:, k].argmax()]
             for path in other, other.delayed(-steps_earlier(mode)):
-                readings = own.mean[:, d:].copy()
-                readings[:, k] = self.read(path).mean[:, d + k]
-                starts.append(self.start_at(readings, variance))
+                readings = self.path_of(mode)
+                readings[:, k] = self.path_of(path)[:, k]
+                starts.append(self.start_at(readings))
         return starts
 
     def _reweighted(self, guess: Guess) -> Linear:
@@ -143,13 +144,13 @@ def steps_earlier(mode: Guess) -> int:
     return math.ceil(_EARLIER * mode.memory())
 
 
-def _curvatures(lineariser: Lineariser, guess: Guess) -> Array:
-    """Return minus the log-likelihood's Hessian in x at each time, or else 0."""
-    steps = _STEP * np.median(guess.sd(), axis=0) + 1e-6 * guess.unit
-    d, bends = len(steps), []
-    offsets = np.pad(stencil(d) * steps, [(0, 0), (d, 0)])
-    for rows in chunks(len(guess.mean), offsets.size):
-        values = lineariser.likelihood(rows.start, guess.mean[rows, None] + offsets)
+def _curvatures(lineariser: Lineariser, pairs: Array, factor: Array) -> Array:
+    """Return minus the log-likelihood's Hessians at `pairs`, in units of a `factor`."""
+    d, bends = len(factor), []
+    offsets = np.pad(_STEP * stencil(d) @ factor.T, [(0, 0), (d, 0)])
+    for rows in chunks(len(pairs), offsets.size):
+        with np.errstate(all="ignore"):
+            values = lineariser.likelihood(rows.start, pairs[rows, None] + offsets)
         values[~np.isfinite(values).all(axis=1)] = 0.0
         bends.append(differences(values, d)[1])
-    return np.concatenate(bends) / np.outer(steps, steps)
+    return np.concatenate(bends) / _STEP**2

@@ -71,12 +71,11 @@ class Stoppers:
         far, T = _are_apart(scout, mean, variance).any(axis=1), len(mean)
         self._urgency = np.maximum(self._urgency, far * np.convolve(far, _LATELY)[:T])
         rows = self._most_urgent(_STRETCH // 3)  # two starts by the scout, and our own
-        plans, usual = self._plans(rows), _usual(variance)
+        plans = self._plans(rows)
         with suppress(*FAULTS):
             sensors = self.search.sensors
-            plans += product([sensors.start_at(mean @ sensors.loadings, usual)], rows)
-            for readings, stops in self._crossings(sensors, states):
-                plans.append((sensors.start_at(readings, usual), stops))
+            plans += product([sensors.start_at(mean @ sensors.loadings)], rows)
+            plans += self._crossings(sensors, states)
         return self._filter(plans)
 
     def _most_urgent(self, rows: int) -> Array:
@@ -94,10 +93,8 @@ class Stoppers:
             plans += [(self.scout, stops), (self.scout.delayed(-ahead), stops)]
         return plans
 
-    def _crossings(
-        self, sensors: Sensors, states: Array
-    ) -> Iterator[tuple[Array, Array]]:
-        """Yield readings that follow the scout in one sensor up to each of some stops.
+    def _crossings(self, sensors: Sensors, states: Array) -> Iterator[Plan]:
+        """Yield starts that follow the scout in one sensor up to each stop.
 
         Where several are apart from it, one may change modes alone.
         """
@@ -108,7 +105,8 @@ class Stoppers:
         contested = apart & (apart.sum(axis=1, keepdims=True) > 1)
         for row in _share_out(self._urgency[:, None] * contested, _STRETCH):
             stops = row.any(axis=1)
-            yield np.where(row[_next_of(stops)], scout.mean[:, d:], mean), stops
+            readings = np.where(row[_next_of(stops)], scout.mean[:, d:], mean)
+            yield sensors.start_at(readings), stops
 
     def _filter(self, plans: list[Plan]) -> TwistedFK:
         """Add to the modes a guide for the present row, and one for each plan."""
@@ -135,13 +133,9 @@ class Stoppers:
         return foresight
 
 
-def _usual(variance: Array) -> Array:
-    return np.tile(np.median(variance, axis=0), (len(variance), 1))
-
-
 def _are_apart(scout: Guess, mean: Array, variance: Array) -> Array:
     """Tell by time and coordinate where a filter may have yet to follow a scout."""
-    usual = _usual(variance)
+    usual = np.tile(np.median(variance, axis=0), (len(variance), 1))
     apart = scout.is_apart_from(guess_of(mean, usual, len(mean)))
     apart |= variance > _SPLIT * usual
     apart[1:] |= apart[:-1]  # the change may come a time later than it seemed
