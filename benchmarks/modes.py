@@ -62,7 +62,8 @@ def report(seeds, filtered, groups):
 
 def modes():
     """smooth_series on shifts, bursts, turns and spikes: errors in posterior sd"""
-    report(SEEDS, False, {"tuned on": shifts.TUNED_ON, "held out": shifts.HELD_OUT})
+    groups = {"tuned on": shifts.TUNED_ON, "held out": shifts.HELD_OUT}
+    report(SEEDS, False, groups | {"levels": shifts.SEVERAL_LEVELS})
 
 
 def modes_filtered():

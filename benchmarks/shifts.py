@@ -208,29 +208,44 @@ def two_levels(rng, size=1):
     return together([shift_in_outliers(rng, size), shift_in_student_noise(rng, size)])
 
 
-def five_levels(rng, size=1, d=5):
+def five_levels(rng, size=1):
     """All shift within a few times, so the filter takes them up one by one."""
     t, parts = rng.integers(25, 40), []
-    for k in range(d):
+    for k in range(5):
         y = rng.normal(0, 0.5, 70)
         y[t + rng.integers(10) :] += size * rng.uniform(2.5, 5) * rng.choice([-1, 1])
         parts.append(level(y, student(4.0, 0.5) if k % 2 else outliers(0.5)))
     return together(parts)
 
 
-def rotated_levels(rng, size=1):
-    """Three such levels, none of which is a coordinate of the state."""
-    model, y, solve = five_levels(rng, size, d=3)
-    R = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+def late_mixed_levels(rng, size=1):
+    """Some of five levels shift near the end, and each coordinate mixes them all."""
+    parts = []
+    for k in range(5):
+        y = rng.normal(0, 0.5, 60)
+        y[-rng.integers(8, 20) :] += (
+            size
+            * (k == 0 or rng.random() < 0.5)
+            * rng.uniform(3, 6)
+            * rng.choice([-1, 1])
+        )
+        parts.append(level(y, student(4.0, 0.5) if k % 2 else outliers(0.5)))
+    levels = together(parts)
+    A = (np.eye(5) + 0.5 * rng.normal(size=(5, 5))) * np.exp(rng.normal(size=(5, 1)))
+    unmix = np.linalg.inv(A).T
+    model = Scalar(
+        start=dists.MvNormal(np.zeros(5), cov=25 * A @ A.T),
+        move=lambda xp: dists.MvNormal(xp, cov=0.15**2 * A @ A.T),
+        see=lambda x: levels.model.see(x @ unmix),
+    )
 
-    def solve_rotated():
-        *moments, loglik = solve()
-        means = [mean @ R.T for mean in moments[::2]]
-        sds = [np.sqrt(sd**2 @ R.T**2) for sd in moments[1::2]]
+    def solve():
+        *moments, loglik = levels.solve()
+        means = [mean @ A.T for mean in moments[::2]]
+        sds = [np.sqrt(sd**2 @ A.T**2) for sd in moments[1::2]]
         return Exact(means[0], sds[0], means[1], sds[1], loglik)
 
-    rotated = Scalar(start=model.start, move=model.move, see=lambda x: model.see(x @ R))
-    return Problem(rotated, y, solve_rotated)
+    return Problem(model, levels.y, solve)
 
 
 def rare_jumps(rng, size=1):
@@ -303,8 +318,9 @@ TUNED_ON = (
     *(logistic_steps, two_levels, rare_jumps),
 )
 HELD_OUT = nonlinear_move, diffusion, four_coordinates
-# The stops of `filtered` were tuned on these too, and on four_coordinates.
-SEVERAL_LEVELS = five_levels, rotated_levels
+# The starts for several sensors were tuned on these, and the stops of `filtered` also
+# on four_coordinates.
+SEVERAL_LEVELS = five_levels, late_mixed_levels
 
 
 def problem(family, seed, size=1):

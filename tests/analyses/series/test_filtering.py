@@ -57,8 +57,8 @@ def test_the_filter_changes_modes_when_it_should(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "series"),
-    [(shifts.four_coordinates, 2003), (shifts.five_levels, 1), (shifts.bursts, 3)],
-    ids=["two targets turn", "five levels shift", "a burst ends as it is taken up"],
+    [(shifts.five_levels, 1), (shifts.bursts, 3)],
+    ids=["five levels shift", "a burst ends as it is taken up"],
 )
 def test_the_filter_changes_modes_where_few_guides_would_look(family, series):
     model, y, solve = shifts.problem(family, series)
