@@ -63,12 +63,15 @@ def report(seeds, filtered, groups):
 def modes():
     """smooth_series on shifts, bursts, turns and spikes: errors in posterior sd"""
     groups = {"tuned on": shifts.TUNED_ON, "held out": shifts.HELD_OUT}
-    report(SEEDS, False, groups | {"levels": shifts.SEVERAL_LEVELS})
+    report(SEEDS, False, groups | {"sensors": shifts.SEVERAL_SENSORS})
 
 
 def modes_filtered():
     """the same for its filtered means, on ten series a family"""
-    groups = {"13": shifts.TUNED_ON + shifts.HELD_OUT, "levels": shifts.SEVERAL_LEVELS}
+    groups = {
+        "13": shifts.TUNED_ON + shifts.HELD_OUT,
+        "sensors": shifts.SEVERAL_SENSORS,
+    }
     report(SEEDS[10:], True, groups)
 
 

@@ -248,6 +248,25 @@ def late_mixed_levels(rng, size=1):
     return Problem(model, levels.y, solve)
 
 
+def sensors_in_conflict(rng, size=1):
+    """Two or three sensors of one level, each of which may take on a lasting bias."""
+    k = rng.integers(2, 4)
+    y, t = rng.normal(0, 0.5, (60, k)), rng.integers(20, 45)
+    for column in y.T:
+        start, is_biased = t + rng.integers(6), rng.random() < 0.8
+        column[start:] += size * is_biased * rng.uniform(3, 6) * rng.choice([-1, 1])
+    see = (outliers(0.5), student(4.0, 0.5))[rng.integers(2)]
+    model = Scalar(
+        start=dists.Normal(0.0, 3.0),
+        move=lambda xp: dists.Normal(xp, 0.15),
+        see=lambda x: dists.IndepProd(*[see(x)] * k),
+        masses=lambda row, x: np.exp(sum(see(x).logpdf(v + 0 * x) for v in row)),
+    )
+    density = lambda xp, x: stats.norm.pdf(x, xp, 0.15)  # noqa: E731
+    grid = np.arange(-14, 14, 0.05)
+    return Problem(model, y, lambda: on_a_line(model, y, grid, density))
+
+
 def rare_jumps(rng, size=1):
     """The steps have outliers too."""
     y, chance = shifted(rng, 120, size / 2, bursts=True), 10 ** rng.uniform(-4, -2)
@@ -320,7 +339,7 @@ TUNED_ON = (
 HELD_OUT = nonlinear_move, diffusion, four_coordinates
 # The starts for several sensors were tuned on these, and the stops of `filtered` also
 # on four_coordinates.
-SEVERAL_LEVELS = five_levels, late_mixed_levels
+SEVERAL_SENSORS = five_levels, late_mixed_levels, sensors_in_conflict
 
 
 def problem(family, seed, size=1):

@@ -142,7 +142,8 @@ class Search:
             return
         with np.errstate(all="ignore"), suppress(*FAULTS):
             self._choose(self._scout())
-            self._cross()
+            with suppress(*FAULTS):
+                self._cross()
             for _ in range(_WIDENINGS):
                 if not (self._may_be_ridge() and self._choose(self._look_beside())):
                     break
@@ -182,13 +183,16 @@ class Search:
 
     def _cross(self) -> None:
         """Let each sensor change modes alone, from each guide that is kept."""
-        lineariser = self.linearisers[0]
-        if lineariser.d == 1 or not (self._modes and self.scouted):
+        lineariser, y = self.linearisers[0], series_of(self.fk).values[:1]
+        is_scalar = isinstance(y, np.ndarray) and coordinates(y).size == 1
+        if (is_scalar and lineariser.d == 1) or not (self._modes and self.scouted):
             return
         mode, scout = self._modes[0].approximation.guess, self.scouted[-1]
         if lineariser.is_concave(mode, scout, np.arange(self.fk.T)):
             return
         follower = self.sensors.follow(scout)
+        if self.sensors.crossings(mode, [follower]) or self._modes[1:]:
+            self._choose(self._add_modes(self.sensors.followers(mode, follower)))
         tried: list[Approximation] = []
         for _ in range(_WIDENINGS):
             others = [follower, *(each.approximation.guess for each in self._modes)]

@@ -84,9 +84,10 @@ class Sensors:
                 guess = found.guess
         return found
 
-    def follow(self, scout: Guess) -> Guess:
+    def follow(self, scout: Guess, shift: Array | float = 0.0) -> Guess:
         """Draw a scout's path to the data, which in many coordinates it loses."""
-        lineariser, scout = self.lineariser, self.start_at(self.path_of(scout))
+        lineariser = self.lineariser
+        scout = self.start_at(self.path_of(scout) + shift)
         for number in range(1, _ROUNDS + 1):
             with np.errstate(all="ignore"):
                 model = self._reweighted(scout)
@@ -96,6 +97,20 @@ class Sensors:
                 break
             scout = through(lineariser, found.guess.observed(lineariser.nsteps))
         return scout
+
+    def followers(self, mode: Guess, follower: Guess) -> list[Guess]:
+        """Return a `follower`, and paths that follow other data where sensors conflict.
+
+        They start on all sides of a `mode`, as far from it as the follower goes.
+        """
+        gaps = (self.path_of(follower) - self.path_of(mode))[:, self.is_seen]
+        reach, paths = np.linalg.norm(gaps, axis=1).max(), [follower]
+        for axis in np.eye(len(self.moves))[self.is_seen]:
+            for shift in reach * axis, -reach * axis:
+                path = self.follow(mode, shift)
+                if self._runs_apart(path, paths).any(axis=1).all():
+                    paths.append(path)
+        return paths
 
     def read(self, guess: Guess) -> Guess:
         """Return a guess at the readings, at the times of the observations."""
@@ -117,10 +132,7 @@ class Sensors:
 
         A scout follows all the shifts, and the posterior may take only some of them.
         """
-        own, *paths = map(self.read, [mode, *others])
-        apart = np.array([each.is_apart_from(own) for each in paths]) & self.is_seen
-        runs = ndimage.minimum_filter1d(apart, RUN, axis=1, mode="constant").sum(axis=1)
-        starts = []
+        runs, starts = self._runs_apart(mode, others), []
         for k in np.flatnonzero(runs.any(axis=0)):
             other = others[runs[:, k].argmax()]
             for path in other, other.delayed(-steps_earlier(mode)):
@@ -128,6 +140,12 @@ class Sensors:
                 readings[:, k] = self.path_of(path)[:, k]
                 starts.append(self.start_at(readings))
         return starts
+
+    def _runs_apart(self, guess: Guess, others: list[Guess]) -> Array:
+        """Count, by other path and sensor, the times within a run far from a guess."""
+        own, *paths = map(self.read, [guess, *others])
+        apart = np.array([each.is_apart_from(own) for each in paths]) & self.is_seen
+        return ndimage.minimum_filter1d(apart, RUN, axis=1, mode="constant").sum(axis=1)
 
     def _reweighted(self, guess: Guess) -> Linear:
         """Fit the linear model, with the curvature that `_TAIL` asks of each sensor."""

@@ -33,10 +33,17 @@ def test_the_loadings_are_found_whatever_the_units():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("series", [30, 39, 42, 76])
-def test_a_mode_that_takes_only_some_of_the_shifts(series):
-    model, y, solve = shifts.problem(shifts.late_mixed_levels, series)
+@pytest.mark.parametrize(
+    ("family", "series"),
+    [
+        *((shifts.late_mixed_levels, series) for series in (30, 39, 42, 76)),
+        (shifts.sensors_in_conflict, 97),
+    ],
+)
+def test_a_mode_that_takes_only_some_of_the_shifts(family, series):
+    model, y, solve = shifts.problem(family, series)
     truth, paths = solve(), pb.smooth_series(model, y, rng=series)
-    # A missed mode gives 1 to 7 sd, and takes 0.8 or more from the log-likelihood.
-    assert np.abs((paths.means() - truth.mean) / truth.sd).max() < 0.6
+    means = paths.means().reshape(truth.mean.shape)
+    # A missed mode gives 1 to 50 sd, and takes 0.8 or more from the log-likelihood.
+    assert np.abs((means - truth.mean) / truth.sd).max() < 0.6
     assert abs(paths.loglik - truth.loglik) < max(0.3, 4 * paths.loglik_stderr)
