@@ -36,13 +36,10 @@ def say_where(error: BaseException, where: str, after: bool = False) -> None:
 
 def count(name: str, value: Any, least: int = 1, most: float = MOST_DRAWS) -> int:
     """Return `value` as an int, if it is a whole number from `least` to `most`."""
-    message = (
-        f"{name} must be a whole number, {least} or more, not {reprlib.repr(value)}."
-    )
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(message)
-    if not (float(value) >= least and float(value).is_integer()):
-        raise ValueError(message)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value) >= least and float(value).is_integer()):
+        error, shown = ValueError if is_number else TypeError, reprlib.repr(value)
+        raise error(f"{name} must be a whole number, {least} or more, not {shown}.")
     if float(value) > most:
         raise ValueError(f"{name} can be at most {most:,}, and is {value}. Lower it.")
     return int(float(value))

@@ -54,8 +54,9 @@ class Draws(NamedTuple):
         """
         stderr, sd = stderr_of_groups(self.states, RUNS)
         with np.errstate(all="ignore"):
-            found = Errors.of(stderr, stderr / sd, 0.0)
-            worst = np.max(stderr / sd, axis=1, where=stderr > 0, initial=0.0)
+            in_sd = stderr / sd
+            found = Errors.of(stderr, in_sd, 0.0)
+            worst = np.max(in_sd, axis=1, where=stderr > 0, initial=0.0)
             return found._replace(
                 by_time=np.maximum(worst, _CAUTION / np.sqrt(self.ESS))
             )

@@ -164,11 +164,15 @@ class Search:
         """That of a guide to a further mode."""
         return _FORESIGHTS[-1] if self.linearisers[0].moves.outcomes else 1.0
 
+    @property
+    def best(self) -> Guess:
+        """The guess of the most used guide, or else of the first that was learnt."""
+        return (self.fk.learnt or self.found)[0].approximation.guess
+
     @cached_property
     def sensors(self) -> Sensors:
         """Those of the likeliest outcomes, once a guide has been learnt."""
-        best = (self.fk.learnt or self.found)[0].approximation.guess
-        return Sensors(self.linearisers[0], best)
+        return Sensors(self.linearisers[0], self.best)
 
     def _scout(self) -> list[Learnt]:
         fk, lineariser = self.untwisted, self.linearisers[0]
@@ -191,7 +195,7 @@ class Search:
         if lineariser.is_concave(mode, scout, np.arange(self.fk.T)):
             return
         follower = self.sensors.follow(scout)
-        if self.sensors.crossings(mode, [follower]) or self._modes[1:]:
+        if self._modes[1:] or self.sensors.runs_apart(mode, [follower]).any():
             self._choose(self._add_modes(self.sensors.followers(mode, follower)))
         tried: list[Approximation] = []
         for _ in range(_WIDENINGS):
@@ -227,7 +231,7 @@ class Search:
             paths.append(np.median(states, axis=1))
         starts = [through(lineariser, guess_of(x, variance, len(x))) for x in paths]
 
-        best = self.fk.learnt[0].approximation.guess
+        best = self.best
         # Heavy tails may put all of a shift into one step.
         delays = [] if best.noise is None else [lineariser.nsteps]
         delays.append(math.ceil(_DELAY * best.memory()))

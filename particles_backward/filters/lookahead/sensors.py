@@ -108,7 +108,7 @@ class Sensors:
         for axis in np.eye(len(self.moves))[self.is_seen]:
             for shift in reach * axis, -reach * axis:
                 path = self.follow(mode, shift)
-                if self._runs_apart(path, paths).any(axis=1).all():
+                if self.runs_apart(path, paths).any(axis=1).all():
                     paths.append(path)
         return paths
 
@@ -132,7 +132,7 @@ class Sensors:
 
         A scout follows all the shifts, and the posterior may take only some of them.
         """
-        runs, starts = self._runs_apart(mode, others), []
+        runs, starts = self.runs_apart(mode, others), []
         for k in np.flatnonzero(runs.any(axis=0)):
             other = others[runs[:, k].argmax()]
             for path in other, other.delayed(-steps_earlier(mode)):
@@ -141,7 +141,7 @@ class Sensors:
                 starts.append(self.start_at(readings))
         return starts
 
-    def _runs_apart(self, guess: Guess, others: list[Guess]) -> Array:
+    def runs_apart(self, guess: Guess, others: list[Guess]) -> Array:
         """Count, by other path and sensor, the times within a run far from a guess."""
         own, *paths = map(self.read, [guess, *others])
         apart = np.array([each.is_apart_from(own) for each in paths]) & self.is_seen

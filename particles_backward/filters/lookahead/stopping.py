@@ -42,7 +42,7 @@ class Stoppers:
 
     def __init__(self, search: Search) -> None:
         self.search, self.lineariser = search, search.linearisers[0]
-        self.best = (search.fk.learnt or search.found)[0].approximation.guess
+        self.best = search.best
         #: The path that follows the data, if there is more than one mode.
         self.scout = search.scouted[-1] if search.scouted and search.found[1:] else None
         if self.scout:

@@ -16,6 +16,7 @@ from ...base.arrays import (
     coordinates,
     is_whole,
     joined,
+    path_coordinates,
     plain,
     take,
 )
@@ -174,7 +175,7 @@ class History:
         X = converted(X, dtype) if isinstance(X, np.ndarray) else joined(X, dtype)
         states = X.reshape(size, self.N, *shape)
         block = Block(
-            coordinates(states.reshape(size * self.N, -1)).reshape(size, self.N, -1),
+            path_coordinates(states),
             *(lw, self.weights(first, stop), stack(stored.A, INDEX)),
             *(stack(stored.partners, np.int64), stack(stored.shares, float)),
         )
